@@ -1,0 +1,198 @@
+//! The wires between host and chip, and what can go wrong on them.
+
+use crate::{
+    chip::{Chip, NANOSECOND, State, Time},
+    frame::Frame,
+    power::Mode,
+};
+use embedded_hal::spi::{self, Operation};
+
+/// Why a transaction failed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum BusError {
+    /// The power is off, or failed during the transaction.
+    #[error("the power is off")]
+    PowerOff,
+    /// The fault that [`Sim::fail_frame`](crate::Sim::fail_frame) asked for.
+    #[error("injected bus fault")]
+    Injected,
+    /// A wide transfer asked for this many lanes.
+    #[error("a transfer has 1, 2 or 4 lanes, not {0}")]
+    Lanes(u8),
+}
+
+impl spi::Error for BusError {
+    fn kind(&self) -> spi::ErrorKind {
+        spi::ErrorKind::Other
+    }
+}
+
+/// Frames are named by the value of `Stats::frames` before them.
+#[derive(Clone, Default)]
+pub(crate) struct Faults {
+    pub fail_frame: Option<u64>,
+    pub drop_frame: Option<u64>,
+    pub disconnected: Option<u8>,
+}
+
+/// A transaction in progress.
+struct Wire {
+    frame: Frame,
+    /// What every byte reads as, when the frame does not reach the chip.
+    floating: Option<u8>,
+    /// Bytes until an injected failure.
+    budget: u64,
+}
+
+impl State {
+    /// Answers a status read during which nothing happens, which is nearly all bus traffic.
+    /// Returns false, having done nothing, for any other.
+    #[inline]
+    pub fn quick_status(&mut self, out: &mut [u8]) -> bool {
+        let bytes = 1 + out.len() as u64;
+        let end = self.now + Time::from(self.byte_time) * Time::from(bytes);
+        let frame = Some(self.stats.frames);
+        let quiet = self.mode == Mode::Awake
+            && self.status_clock_ok
+            && self.now >= self.awake_at
+            && self.reset_low_since.is_none()
+            && self
+                .running
+                .as_ref()
+                .is_none_or(|running| running.until > end)
+            && self.stats.bus_bytes + bytes <= self.cut.byte
+            && self.faults.disconnected.is_none()
+            && self.faults.fail_frame != frame
+            && self.faults.drop_frame != frame;
+        if quiet {
+            let status = self.status();
+            out.iter_mut()
+                .enumerate()
+                .for_each(|(index, byte)| *byte = status[index % 2]);
+            self.now = end;
+            self.stats.bus_bytes += bytes;
+            self.stats.frames += 1;
+        }
+        quiet
+    }
+}
+
+fn bytes_in(operation: &Operation<'_, u8>) -> u64 {
+    (match operation {
+        Operation::Read(bytes) | Operation::TransferInPlace(bytes) => bytes.len(),
+        Operation::Write(bytes) => bytes.len(),
+        Operation::Transfer(rx, tx) => rx.len().max(tx.len()),
+        Operation::DelayNs(_) => 0,
+    }) as u64
+}
+
+impl Chip<'_> {
+    /// Runs one frame. The first operation is on one lane, and the rest on `lanes`.
+    pub fn transaction(
+        &mut self,
+        operations: &mut [Operation<'_, u8>],
+        lanes: u8,
+    ) -> Result<(), BusError> {
+        let state = &mut *self.state;
+        if !matches!(lanes, 1 | 2 | 4) {
+            return Err(BusError::Lanes(lanes));
+        }
+        if state.mode == Mode::Off {
+            return Err(BusError::PowerOff);
+        }
+        let number = Some(state.stats.frames);
+        state.stats.frames += 1;
+        let fails = state.faults.fail_frame == number;
+        let dropped = state.faults.drop_frame == number;
+        let mut wire = Wire {
+            frame: Frame::default(),
+            floating: state.faults.disconnected.or(dropped.then_some(0xFF)),
+            budget: if fails {
+                state
+                    .rng
+                    .u64(..=operations.iter().map(bytes_in).sum::<u64>())
+            } else {
+                u64::MAX
+            },
+        };
+        let outcome = operations
+            .iter_mut()
+            .enumerate()
+            .try_for_each(|(index, operation)| {
+                self.operate(&mut wire, operation, if index == 0 { 1 } else { lanes })
+            });
+        if outcome == Err(BusError::PowerOff) {
+            return outcome;
+        }
+        if wire.floating.is_none() {
+            self.release(&wire.frame);
+        }
+        if fails {
+            Err(BusError::Injected)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn operate(
+        &mut self,
+        wire: &mut Wire,
+        operation: &mut Operation<'_, u8>,
+        lanes: u8,
+    ) -> Result<(), BusError> {
+        match operation {
+            Operation::Read(rx) => self.clock(wire, &[], rx, lanes),
+            Operation::Write(tx) => self.clock(wire, tx, &mut [], lanes),
+            Operation::Transfer(rx, tx) => {
+                let both = rx.len().min(tx.len());
+                self.clock(wire, &tx[..both], &mut rx[..both], lanes)?;
+                self.clock(wire, &tx[both..], &mut rx[both..], lanes)
+            }
+            Operation::TransferInPlace(bytes) => {
+                let mut copy = [0; 256];
+                bytes.chunks_mut(copy.len()).try_for_each(|rx| {
+                    let tx = &mut copy[..rx.len()];
+                    tx.copy_from_slice(rx);
+                    self.clock(wire, tx, rx, lanes)
+                })
+            }
+            Operation::DelayNs(ns) => {
+                self.state.now += Time::from(*ns) * NANOSECOND;
+                Ok(())
+            }
+        }
+    }
+
+    /// Moves bytes as far as the next cut or fault. The slices are as for `shift`.
+    fn clock(
+        &mut self,
+        wire: &mut Wire,
+        tx: &[u8],
+        rx: &mut [u8],
+        lanes: u8,
+    ) -> Result<(), BusError> {
+        let wanted = tx.len().max(rx.len()) as u64;
+        let until_cut = self.state.cut.byte - self.state.stats.bus_bytes;
+        let len = wanted.min(until_cut).min(wire.budget);
+        let tx = tx.get(..len as usize).unwrap_or_default();
+        let rx = rx.get_mut(..len as usize).unwrap_or_default();
+        rx.fill(wire.floating.unwrap_or(0xFF));
+        if wire.floating.is_some() {
+            self.state.now += Time::from(self.state.byte_time / u64::from(lanes)) * Time::from(len);
+        } else {
+            self.shift(&mut wire.frame, tx, rx, lanes);
+        }
+        self.state.stats.bus_bytes += len;
+        wire.budget -= len;
+        if len == wanted {
+            Ok(())
+        } else if len == until_cut {
+            self.power_off(self.state.cut.tear);
+            Err(BusError::PowerOff)
+        } else {
+            Err(BusError::Injected)
+        }
+    }
+}
