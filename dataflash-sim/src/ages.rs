@@ -14,11 +14,7 @@ pub(crate) struct Ages {
 
 impl Ages {
     pub fn new() -> Self {
-        Self {
-            clocks: [0; MAX_SECTORS],
-            floors: [0; MAX_SECTORS],
-            peak: 0,
-        }
+        Self { clocks: [0; MAX_SECTORS], floors: [0; MAX_SECTORS], peak: 0 }
     }
 }
 
@@ -29,16 +25,13 @@ impl Chip<'_> {
     }
 
     pub fn oldest_age(&self) -> u32 {
-        (0..self.state.part.pages)
-            .map(|page| self.age(page))
-            .fold(0, u32::max)
+        (0..self.state.part.pages).map(|page| self.age(page)).fold(0, u32::max)
     }
 
     /// Counts `operations` in the sector of `pages`, after which those pages have age zero.
     pub fn renew(&mut self, pages: Range<u32>, operations: u32) {
         let first = pages.start;
-        let stamp =
-            self.state.ages.clocks[self.state.part.sector_of(first)] + u64::from(operations);
+        let stamp = self.state.ages.clocks[self.state.part.sector_of(first)] + u64::from(operations);
         for page in pages {
             self.state.ages.peak = self.state.ages.peak.max(self.age(page));
             self.memory.update(page, |record| {
@@ -65,8 +58,7 @@ impl Chip<'_> {
             if clock - record.stamp <= limit.into() {
                 floor = floor.min(record.stamp);
             } else if !record.has(Record::OVERDUE) {
-                self.memory
-                    .update(page, |record| record.flags |= Record::OVERDUE);
+                self.memory.update(page, |record| record.flags |= Record::OVERDUE);
                 state.log.report(Breach::RewriteLimit { page, limit });
             }
         }

@@ -58,19 +58,14 @@ impl State {
             && self.status_clock_ok
             && self.now >= self.awake_at
             && self.reset_low_since.is_none()
-            && self
-                .running
-                .as_ref()
-                .is_none_or(|running| running.until > end)
+            && self.running.as_ref().is_none_or(|running| running.until > end)
             && self.stats.bus_bytes + bytes <= self.cut.byte
             && self.faults.disconnected.is_none()
             && self.faults.fail_frame != frame
             && self.faults.drop_frame != frame;
         if quiet {
             let status = self.status();
-            out.iter_mut()
-                .enumerate()
-                .for_each(|(index, byte)| *byte = status[index % 2]);
+            out.iter_mut().enumerate().for_each(|(index, byte)| *byte = status[index % 2]);
             self.now = end;
             self.stats.bus_bytes += bytes;
             self.stats.frames += 1;
@@ -90,11 +85,7 @@ fn bytes_in(operation: &Operation<'_, u8>) -> u64 {
 
 impl Chip<'_> {
     /// Runs one frame. The first operation is on one lane, and the rest on `lanes`.
-    pub fn transaction(
-        &mut self,
-        operations: &mut [Operation<'_, u8>],
-        lanes: u8,
-    ) -> Result<(), BusError> {
+    pub fn transaction(&mut self, operations: &mut [Operation<'_, u8>], lanes: u8) -> Result<(), BusError> {
         let state = &mut *self.state;
         if !matches!(lanes, 1 | 2 | 4) {
             return Err(BusError::Lanes(lanes));
@@ -110,30 +101,21 @@ impl Chip<'_> {
             frame: Frame::default(),
             floating: state.faults.disconnected.or(dropped.then_some(0xFF)),
             budget: if fails {
-                state
-                    .rng
-                    .u64(..=operations.iter().map(bytes_in).sum::<u64>())
+                state.rng.u64(..=operations.iter().map(bytes_in).sum::<u64>())
             } else {
                 u64::MAX
             },
         };
-        let outcome = operations
-            .iter_mut()
-            .enumerate()
-            .try_for_each(|(index, operation)| {
-                self.operate(&mut wire, operation, if index == 0 { 1 } else { lanes })
-            });
+        let outcome = operations.iter_mut().enumerate().try_for_each(|(index, operation)| {
+            self.operate(&mut wire, operation, if index == 0 { 1 } else { lanes })
+        });
         if outcome == Err(BusError::PowerOff) {
             return outcome;
         }
         if wire.floating.is_none() {
             self.release(&wire.frame);
         }
-        if fails {
-            Err(BusError::Injected)
-        } else {
-            Ok(())
-        }
+        if fails { Err(BusError::Injected) } else { Ok(()) }
     }
 
     fn operate(
@@ -166,13 +148,7 @@ impl Chip<'_> {
     }
 
     /// Moves bytes as far as the next cut or fault. The slices are as for `shift`.
-    fn clock(
-        &mut self,
-        wire: &mut Wire,
-        tx: &[u8],
-        rx: &mut [u8],
-        lanes: u8,
-    ) -> Result<(), BusError> {
+    fn clock(&mut self, wire: &mut Wire, tx: &[u8], rx: &mut [u8], lanes: u8) -> Result<(), BusError> {
         let wanted = tx.len().max(rx.len()) as u64;
         let until_cut = self.state.cut.byte - self.state.stats.bus_bytes;
         let len = wanted.min(until_cut).min(wire.budget);

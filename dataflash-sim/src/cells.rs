@@ -21,10 +21,7 @@ pub(crate) struct Extent {
 impl Extent {
     fn ranges(self, page_size: usize) -> [Range<usize>; 2] {
         let end = self.start + self.len;
-        [
-            self.start..end.min(page_size),
-            0..end.saturating_sub(page_size),
-        ]
+        [self.start..end.min(page_size), 0..end.saturating_sub(page_size)]
     }
 }
 
@@ -39,11 +36,7 @@ pub(crate) struct Shadows {
 
 impl Shadows {
     pub fn new() -> Self {
-        Self {
-            pages: [0; SHADOWS],
-            serials: [0; SHADOWS],
-            last_serial: 0,
-        }
+        Self { pages: [0; SHADOWS], serials: [0; SHADOWS], last_serial: 0 }
     }
 }
 
@@ -58,20 +51,14 @@ fn is_blank(bytes: &[u8]) -> bool {
 }
 
 fn clear_bits(cells: &mut [u8], data: &[u8]) {
-    cells
-        .iter_mut()
-        .zip(data)
-        .for_each(|(cell, byte)| *cell &= byte);
+    cells.iter_mut().zip(data).for_each(|(cell, byte)| *cell &= byte);
 }
 
 /// Gives a few of the bits in which `bytes` differs from `other` the value they have there.
 fn stray(rng: &mut Rng, bytes: &mut [u8], other: &[u8]) {
     for _ in 0..rng.u8(1..=3) {
         let from = below(rng, bytes.len());
-        if let Some(i) = (from..bytes.len())
-            .chain(0..from)
-            .find(|&i| bytes[i] != other[i])
-        {
+        if let Some(i) = (from..bytes.len()).chain(0..from).find(|&i| bytes[i] != other[i]) {
             let turn = rng.u32(..8);
             let lowest = (bytes[i] ^ other[i]).rotate_right(turn).trailing_zeros();
             bytes[i] ^= 1u8.rotate_left(lowest + turn);
@@ -86,10 +73,7 @@ fn mix(rng: &mut Rng, old: &[u8], new: &mut [u8]) {
     let last = changed.next_back().unwrap_or(first);
     let (old, new) = (&old[first..=last], &mut new[first..=last]);
     match rng.u8(..4) {
-        0 => new
-            .iter_mut()
-            .zip(old)
-            .for_each(|(new, old)| *new ^= (*new ^ old) & rng.u8(..)),
+        0 => new.iter_mut().zip(old).for_each(|(new, old)| *new ^= (*new ^ old) & rng.u8(..)),
         1 => stray(rng, new, old),
         2 => {
             let mut goal = [0; MAX_PAGE];
@@ -129,11 +113,7 @@ impl Chip<'_> {
     pub fn first_unerased(&mut self, page: u32, extent: Extent) -> Option<usize> {
         let torn = self.memory.record(page).has(Record::TORN);
         let ranges = extent.ranges(self.state.page_size);
-        if !torn
-            && ranges
-                .iter()
-                .all(|range| is_blank(&self.page(page)[range.clone()]))
-        {
+        if !torn && ranges.iter().all(|range| is_blank(&self.page(page)[range.clone()])) {
             return None;
         }
         ranges.into_iter().flatten().find(|&byte| {
@@ -148,32 +128,17 @@ impl Chip<'_> {
             self.sample(page);
         }
         self.heal(page);
-        self.memory
-            .update(page, |record| record.wear = record.wear.saturating_add(1));
+        self.memory.update(page, |record| record.wear = record.wear.saturating_add(1));
         self.memory.cells(page).fill(0xFF);
         if self.fails(page, Record::FAILS_ERASE) {
-            stray(
-                &mut self.state.rng,
-                &mut self.memory.cells(page)[..size],
-                &[0; MAX_PAGE],
-            );
+            stray(&mut self.state.rng, &mut self.memory.cells(page)[..size], &[0; MAX_PAGE]);
         }
         if let Some(tear) = tear {
             let old = self.state.view;
             let old = &old[..size];
-            self.mark_torn(
-                page,
-                Extent {
-                    start: 0,
-                    len: size,
-                },
-            );
+            self.mark_torn(page, Extent { start: 0, len: size });
             match tear {
-                Tear::Partial => mix(
-                    &mut self.state.rng,
-                    old,
-                    &mut self.memory.cells(page)[..size],
-                ),
+                Tear::Partial => mix(&mut self.state.rng, old, &mut self.memory.cells(page)[..size]),
                 Tear::Unstable if old != self.page(page) => {
                     let shadow = self.cast_shadow(page);
                     self.memory.shadow(shadow)[..size].copy_from_slice(old);
@@ -186,13 +151,7 @@ impl Chip<'_> {
     }
 
     /// Programs from a buffer, or starts to. Returns whether the cells end up matching it.
-    pub fn program_cells(
-        &mut self,
-        page: u32,
-        buffer: usize,
-        extent: Extent,
-        tear: Option<Tear>,
-    ) -> bool {
+    pub fn program_cells(&mut self, page: u32, buffer: usize, extent: Extent, tear: Option<Tear>) -> bool {
         const BLANK: [u8; MAX_PAGE] = [0xFF; MAX_PAGE];
         let size = self.state.page_size;
         let mut data = BLANK;
@@ -224,10 +183,7 @@ impl Chip<'_> {
         }
         self.force_stuck_bits(page);
         let (cells, wanted) = (self.memory.cells(page), &self.state.buffers[buffer]);
-        extent
-            .ranges(size)
-            .into_iter()
-            .all(|range| cells[range.clone()] == wanted[range])
+        extent.ranges(size).into_iter().all(|range| cells[range.clone()] == wanted[range])
     }
 
     /// Sets cells directly. Only stuck bits resist.
@@ -244,8 +200,7 @@ impl Chip<'_> {
         if self.memory.record(page).has(Record::TORN) {
             self.drop_shadow(page);
             self.memory.torn(page).fill(0);
-            self.memory
-                .update(page, |record| record.flags &= !Record::TORN);
+            self.memory.update(page, |record| record.flags &= !Record::TORN);
         }
     }
 
@@ -260,8 +215,7 @@ impl Chip<'_> {
             return false;
         }
         table[index] = code.to_le_bytes();
-        self.memory
-            .update(page, |record| record.stuck_bits += u8::from(index == count));
+        self.memory.update(page, |record| record.stuck_bits += u8::from(index == count));
         self.force_stuck_bits(page);
         true
     }
@@ -285,8 +239,7 @@ impl Chip<'_> {
     }
 
     fn mark_torn(&mut self, page: u32, extent: Extent) {
-        self.memory
-            .update(page, |record| record.flags |= Record::TORN);
+        self.memory.update(page, |record| record.flags |= Record::TORN);
         let torn = self.memory.torn(page);
         for byte in extent.ranges(self.state.page_size).into_iter().flatten() {
             torn[byte / 8] |= 1 << (byte % 8);
@@ -296,9 +249,7 @@ impl Chip<'_> {
     /// Copies the page to a shadow. If none is free, the oldest unstable page settles for good.
     fn cast_shadow(&mut self, page: u32) -> u8 {
         let serials = &self.state.shadows.serials;
-        let index = (0..SHADOWS)
-            .min_by_key(|&index| serials[index])
-            .unwrap_or(0);
+        let index = (0..SHADOWS).min_by_key(|&index| serials[index]).unwrap_or(0);
         let mut copy = [0; MAX_PAGE];
         if serials[index] != 0 {
             let oldest = self.state.shadows.pages[index].into();
@@ -315,8 +266,7 @@ impl Chip<'_> {
         let copy = &mut copy[..self.state.part.page_bytes];
         copy.copy_from_slice(self.memory.cells(page));
         self.memory.shadow(shadow).copy_from_slice(copy);
-        self.memory
-            .update(page, |record| record.shadow = Some(shadow));
+        self.memory.update(page, |record| record.shadow = Some(shadow));
         shadow
     }
 

@@ -113,11 +113,8 @@ impl State {
     }
 
     pub fn apply_page_mode(&mut self) {
-        self.page_size = if self.registers.binary_pages {
-            self.part.binary_page_bytes()
-        } else {
-            self.part.page_bytes
-        };
+        self.page_size =
+            if self.registers.binary_pages { self.part.binary_page_bytes() } else { self.part.page_bytes };
     }
 
     pub fn scramble_buffers(&mut self) {
@@ -144,10 +141,7 @@ impl State {
         if self.part.series == Series::D {
             return [first; 2];
         }
-        let program = self
-            .suspended_program
-            .as_ref()
-            .and_then(|held| held.job.buffer());
+        let program = self.suspended_program.as_ref().and_then(|held| held.job.buffer());
         let second = ready
             | u8::from(self.registers.failed) << 5
             | u8::from(!self.registers.frozen) << 3

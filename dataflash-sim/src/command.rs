@@ -127,10 +127,7 @@ pub(crate) fn decode(model: Model, bytes: &[u8]) -> Decoded {
         [0x34 | 0xF0, ..] if modern && bytes.len() < 4 => return Decoded::Incomplete,
         _ => return Decoded::Unknown,
     };
-    if command
-        .buffer()
-        .is_some_and(|buffer| buffer >= model.buffers())
-    {
+    if command.buffer().is_some_and(|buffer| buffer >= model.buffers()) {
         return Decoded::Unknown;
     }
     Decoded::Known(command, header)
@@ -147,8 +144,9 @@ impl Command {
             | Self::Rewrite(buffer)
             | Self::Transfer(buffer)
             | Self::Compare(buffer) => Some(buffer),
-            Self::ProgramBytes
-            | Self::Write(Setting::ProgramProtection | Setting::ProgramSecurity) => Some(0),
+            Self::ProgramBytes | Self::Write(Setting::ProgramProtection | Setting::ProgramSecurity) => {
+                Some(0)
+            }
             _ => None,
         }
     }

@@ -58,10 +58,7 @@ impl Chip<'_> {
             done += 1;
             let outcome = match lanes {
                 1 => self.header_byte(frame, began),
-                _ => Err(Breach::WrongLanes {
-                    opcode: frame.header[0],
-                    lanes,
-                }),
+                _ => Err(Breach::WrongLanes { opcode: frame.header[0], lanes }),
             };
             self.judge(frame, outcome);
         }
@@ -118,17 +115,8 @@ impl Chip<'_> {
     /// Takes the address from a complete header.
     fn open(&mut self, frame: &mut Frame, command: Command) -> Result<(), Breach> {
         use Command::*;
-        let at = if command == Write(Setting::Lockdown) {
-            4
-        } else {
-            1
-        };
-        let address = u32::from_be_bytes([
-            0,
-            frame.header[at],
-            frame.header[at + 1],
-            frame.header[at + 2],
-        ]);
+        let at = if command == Write(Setting::Lockdown) { 4 } else { 1 };
+        let address = u32::from_be_bytes([0, frame.header[at], frame.header[at + 1], frame.header[at + 2]]);
         let byte_bits = self.state.page_size.next_power_of_two().trailing_zeros();
         frame.page = (address >> byte_bits) & (self.state.part.pages - 1);
         if !matches!(command, Write(_)) {
@@ -140,9 +128,7 @@ impl Chip<'_> {
             Program(_) | ProgramBytes | Transfer(_) | Compare(_)
                 if self.state.in_suspended_sector(frame.page) =>
             {
-                return Err(Breach::Suspended {
-                    opcode: frame.header[0],
-                });
+                return Err(Breach::Suspended { opcode: frame.header[0] });
             }
             Rewrite(buffer) => self.transfer(frame.page, buffer),
             _ => {}
@@ -169,23 +155,18 @@ impl Chip<'_> {
             Rewrite(_) if part.series != Series::E => {
                 return Err(Breach::UnexpectedData { opcode });
             }
-            ReadArray | ReadPage | ReadBuffer(_) | WriteBuffer(_) | ProgramThrough(_)
-            | ProgramBytes | Rewrite(_)
+            ReadArray | ReadPage | ReadBuffer(_) | WriteBuffer(_) | ProgramThrough(_) | ProgramBytes
+            | Rewrite(_)
                 if frame.start >= size =>
             {
-                return Err(Breach::ByteAddress {
-                    opcode,
-                    byte: frame.start as u32,
-                });
+                return Err(Breach::ByteAddress { opcode, byte: frame.start as u32 });
             }
             ReadArray | ReadPage | ReadBuffer(_) => self.read(frame, command, len, rx),
             WriteBuffer(buffer) | ProgramThrough(buffer) | Rewrite(buffer) => {
                 self.fill_buffer(frame, buffer, size, len, tx)
             }
             ProgramBytes => self.fill_buffer(frame, 0, size, len, tx),
-            Write(Setting::ProgramProtection) => {
-                self.fill_buffer(frame, 0, part.sectors(), len, tx)
-            }
+            Write(Setting::ProgramProtection) => self.fill_buffer(frame, 0, part.sectors(), len, tx),
             Write(Setting::ProgramSecurity) => self.fill_buffer(frame, 0, USER_BYTES, len, tx),
             Status => {
                 for (index, out) in (frame.count..).zip(rx) {
@@ -209,10 +190,7 @@ impl Chip<'_> {
                     _ => &state.registers.security,
                 };
                 for (index, out) in (frame.count..).zip(rx) {
-                    *out = register
-                        .get(index)
-                        .copied()
-                        .unwrap_or_else(|| state.rng.u8(..));
+                    *out = register.get(index).copied().unwrap_or_else(|| state.rng.u8(..));
                 }
             }
             _ => {}
@@ -220,14 +198,7 @@ impl Chip<'_> {
         Ok(())
     }
 
-    fn fill_buffer(
-        &mut self,
-        frame: &mut Frame,
-        buffer: usize,
-        wrap: usize,
-        len: usize,
-        tx: &[u8],
-    ) {
+    fn fill_buffer(&mut self, frame: &mut Frame, buffer: usize, wrap: usize, len: usize, tx: &[u8]) {
         let mut done = 0;
         while done < len {
             let step = (len - done).min(wrap - frame.byte);
@@ -269,9 +240,7 @@ impl Chip<'_> {
         let bytes = frame.byte..frame.byte + out.len();
         if self.state.in_suspended_sector(frame.page) {
             if !core::mem::replace(&mut frame.read_suspended, true) {
-                self.state.log.report(Breach::Suspended {
-                    opcode: frame.header[0],
-                });
+                self.state.log.report(Breach::Suspended { opcode: frame.header[0] });
             }
             self.state.rng.fill(out);
         } else if self.memory.record(frame.page).shadow.is_some() {
@@ -305,24 +274,16 @@ impl Chip<'_> {
         const BYTE_PROGRAM_US: u32 = 8; // tBP
         let state = &mut *self.state;
         let (part, page, delays) = (state.part, frame.page, state.part.series.delays());
-        let whole = Extent {
-            start: 0,
-            len: state.page_size,
-        };
+        let whole = Extent { start: 0, len: state.page_size };
         let (program, erase_program) = (state.time(part.program), state.time(part.erase_program));
         match command {
             Program(buffer) => self.start_program(page, buffer, whole, ProgramKind::Plain, program),
             EraseProgram(buffer) | ProgramThrough(buffer) => {
                 self.start_program(page, buffer, whole, ProgramKind::WithErase, erase_program);
             }
-            Rewrite(buffer) => {
-                self.start_program(page, buffer, whole, ProgramKind::Rewrite, erase_program)
-            }
+            Rewrite(buffer) => self.start_program(page, buffer, whole, ProgramKind::Rewrite, erase_program),
             ProgramBytes if frame.count > 0 => {
-                let extent = Extent {
-                    start: frame.start,
-                    len: frame.count.min(whole.len),
-                };
+                let extent = Extent { start: frame.start, len: frame.count.min(whole.len) };
                 let time = micros(BYTE_PROGRAM_US * extent.len as u32).min(program);
                 self.start_program(page, 0, extent, ProgramKind::Plain, time);
             }
@@ -339,15 +300,11 @@ impl Chip<'_> {
                 let time = state.time(span);
                 self.start_erase(pages, time);
             }
-            Transfer(buffer) => {
-                state.run(Job::Transfer { page, buffer }, state.time(delays.transfer))
-            }
+            Transfer(buffer) => state.run(Job::Transfer { page, buffer }, state.time(delays.transfer)),
             Compare(buffer) => state.run(Job::Compare { page, buffer }, state.time(delays.compare)),
             Suspend => state.suspend(),
             Resume => state.resume(),
-            Protect(on) => {
-                state.registers.protect = on || state.registers.protect && state.wp_asserted()
-            }
+            Protect(on) => state.registers.protect = on || state.registers.protect && state.wp_asserted(),
             Write(setting) => state.start_setting(setting, page),
             DeepPowerDown => state.mode = Mode::Deep,
             UltraDeepPowerDown => {

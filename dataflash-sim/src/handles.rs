@@ -24,14 +24,8 @@ impl Link<'_> {
     /// Lends out the chip, brought up to the present.
     pub fn with<T>(self, action: impl FnOnce(&mut Chip<'_>) -> T) -> T {
         let (mut state, mut bytes) = (self.state.borrow_mut(), self.memory.borrow_mut());
-        let memory = Memory {
-            bytes: bytes.as_mut(),
-            layout: state.layout,
-        };
-        let mut chip = Chip {
-            state: &mut state,
-            memory,
-        };
+        let memory = Memory { bytes: bytes.as_mut(), layout: state.layout };
+        let mut chip = Chip { state: &mut state, memory };
         chip.settle();
         action(&mut chip)
     }
@@ -54,18 +48,12 @@ pub struct Spi<'a>(pub(crate) Link<'a>);
 impl Spi<'_> {
     /// Sends `header` on one lane, then reads `data` on 1, 2 or 4 lanes, in one frame.
     pub fn read_wide(&mut self, header: &[u8], lanes: u8, data: &mut [u8]) -> Result<(), BusError> {
-        self.frame(
-            &mut [Operation::Write(header), Operation::Read(data)],
-            lanes,
-        )
+        self.frame(&mut [Operation::Write(header), Operation::Read(data)], lanes)
     }
 
     /// Sends `header` on one lane, then `data` on 1, 2 or 4 lanes, in one frame.
     pub fn write_wide(&mut self, header: &[u8], lanes: u8, data: &[u8]) -> Result<(), BusError> {
-        self.frame(
-            &mut [Operation::Write(header), Operation::Write(data)],
-            lanes,
-        )
+        self.frame(&mut [Operation::Write(header), Operation::Write(data)], lanes)
     }
 
     fn frame(&self, operations: &mut [Operation<'_, u8>], lanes: u8) -> Result<(), BusError> {

@@ -29,14 +29,7 @@ impl Layout {
         let stuck = records + pages * RECORD;
         let torn = stuck + pages * STUCK_RECORD;
         let shadows = torn + pages * (page / 8);
-        Self {
-            page,
-            records,
-            stuck,
-            torn,
-            shadows,
-            size: shadows + SHADOWS * page,
-        }
+        Self { page, records, stuck, torn, shadows, size: shadows + SHADOWS * page }
     }
 }
 
@@ -92,9 +85,7 @@ impl Memory<'_> {
     }
 
     pub fn stuck(&mut self, page: u32) -> &mut [[u8; 2]] {
-        self.bytes[entry(self.layout.stuck, page, STUCK_RECORD)]
-            .as_chunks_mut()
-            .0
+        self.bytes[entry(self.layout.stuck, page, STUCK_RECORD)].as_chunks_mut().0
     }
 
     pub fn shadow(&mut self, shadow: u8) -> &mut [u8] {

@@ -61,11 +61,7 @@ impl Model {
     }
 
     pub(crate) fn buffers(self) -> usize {
-        if matches!(self, Self::At45db011d | Self::At45db021e) {
-            1
-        } else {
-            2
-        }
+        if matches!(self, Self::At45db011d | Self::At45db021e) { 1 } else { 2 }
     }
 
     pub(crate) fn can_suspend(self) -> bool {
@@ -127,12 +123,7 @@ impl Series {
             software_reset: 35,
         };
         match self {
-            Self::D => &Delays {
-                power_up: 20_000,
-                transfer: [200, 400],
-                compare: [200, 400],
-                ..E
-            },
+            Self::D => &Delays { power_up: 20_000, transfer: [200, 400], compare: [200, 400], ..E },
             Self::E => &E,
             Self::Dq => &Delays {
                 power_up: 5_000,

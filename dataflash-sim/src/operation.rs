@@ -49,9 +49,9 @@ impl Job {
     #[inline]
     pub fn buffer(&self) -> Option<usize> {
         match *self {
-            Self::Program { buffer, .. }
-            | Self::Transfer { buffer, .. }
-            | Self::Compare { buffer, .. } => Some(buffer),
+            Self::Program { buffer, .. } | Self::Transfer { buffer, .. } | Self::Compare { buffer, .. } => {
+                Some(buffer)
+            }
             _ => None,
         }
     }
@@ -84,12 +84,7 @@ pub(crate) struct Suspended {
 
 impl State {
     pub fn run(&mut self, job: Job, time: Time) {
-        self.running = Some(Running {
-            job,
-            until: self.now + time,
-            left: 0,
-            resumed_at: 0,
-        });
+        self.running = Some(Running { job, until: self.now + time, left: 0, resumed_at: 0 });
     }
 
     /// tSUSP, which equals tRES.
@@ -105,27 +100,15 @@ impl State {
         let Some(running) = self.running else { return };
         let until = self.now + self.suspend_time(&running.job);
         if self.now >= running.resumed_at && until < running.until {
-            self.running = Some(Running {
-                until,
-                left: running.until - until,
-                ..running
-            });
+            self.running = Some(Running { until, left: running.until - until, ..running });
         }
     }
 
     pub fn resume(&mut self) {
-        let held = self
-            .suspended_program
-            .take()
-            .or_else(|| self.suspended_erase.take());
+        let held = self.suspended_program.take().or_else(|| self.suspended_erase.take());
         if let Some(Suspended { job, left }) = held {
             let resumed_at = self.now + self.suspend_time(&job);
-            self.running = Some(Running {
-                job,
-                until: resumed_at + left,
-                left: 0,
-                resumed_at,
-            });
+            self.running = Some(Running { job, until: resumed_at + left, left: 0, resumed_at });
         }
     }
 
@@ -152,12 +135,7 @@ impl Chip<'_> {
     /// Ends the running operation if its time has come.
     #[inline]
     pub fn settle(&mut self) {
-        if self
-            .state
-            .running
-            .as_ref()
-            .is_some_and(|running| running.until <= self.state.now)
-        {
+        if self.state.running.as_ref().is_some_and(|running| running.until <= self.state.now) {
             self.turn_ready();
         }
     }
@@ -189,32 +167,16 @@ impl Chip<'_> {
     pub fn start_erase(&mut self, pages: Range<u32>, time: Time) {
         let state = &mut *self.state;
         let protection_on = state.protection_on();
-        let count: usize = state
-            .sectors_of(&pages)
-            .map(|sector| state.erasable(&pages, sector, protection_on).len())
-            .sum();
+        let count: usize =
+            state.sectors_of(&pages).map(|sector| state.erasable(&pages, sector, protection_on).len()).sum();
         state.registers.failed = false;
         if count > 0 {
             state.stats.erases += count as u64;
-            self.start_on_array(
-                Job::Erase {
-                    first: pages.start,
-                    end: pages.end,
-                    protection_on,
-                },
-                time,
-            );
+            self.start_on_array(Job::Erase { first: pages.start, end: pages.end, protection_on }, time);
         }
     }
 
-    pub fn start_program(
-        &mut self,
-        page: u32,
-        buffer: usize,
-        extent: Extent,
-        kind: ProgramKind,
-        time: Time,
-    ) {
+    pub fn start_program(&mut self, page: u32, buffer: usize, extent: Extent, kind: ProgramKind, time: Time) {
         self.state.registers.failed = false;
         if self.state.is_read_only(page, self.state.protection_on()) {
             return;
@@ -222,21 +184,10 @@ impl Chip<'_> {
         if kind != ProgramKind::Plain {
             self.state.stats.erases += 1;
         } else if let Some(byte) = self.first_unerased(page, extent) {
-            self.state.log.report(Breach::NotErased {
-                page,
-                byte: byte as u32,
-            });
+            self.state.log.report(Breach::NotErased { page, byte: byte as u32 });
         }
         self.state.stats.programs += 1;
-        self.start_on_array(
-            Job::Program {
-                page,
-                buffer,
-                extent,
-                kind,
-            },
-            time,
-        );
+        self.start_on_array(Job::Program { page, buffer, extent, kind }, time);
     }
 
     fn start_on_array(&mut self, job: Job, time: Time) {
@@ -251,11 +202,7 @@ impl Chip<'_> {
     fn apply(&mut self, job: Job, tear: Option<Tear>) {
         let size = self.state.page_size;
         match job {
-            Job::Erase {
-                first,
-                end,
-                protection_on,
-            } => {
+            Job::Erase { first, end, protection_on } => {
                 let mut good = true;
                 for sector in self.state.sectors_of(&(first..end)) {
                     let pages = self.state.erasable(&(first..end), sector, protection_on);
@@ -263,12 +210,7 @@ impl Chip<'_> {
                 }
                 self.state.registers.failed = !good && tear.is_none();
             }
-            Job::Program {
-                page,
-                buffer,
-                extent,
-                kind,
-            } => {
+            Job::Program { page, buffer, extent, kind } => {
                 let good = self.program(page, buffer, extent, kind, tear);
                 self.state.registers.failed = !good && tear.is_none();
             }
@@ -276,8 +218,7 @@ impl Chip<'_> {
             Job::Transfer { buffer, .. } => self.state.rng.fill(&mut self.state.buffers[buffer]),
             Job::Compare { page, buffer } if tear.is_none() => {
                 self.sample(page);
-                self.state.registers.mismatch =
-                    self.state.view[..size] != self.state.buffers[buffer][..size];
+                self.state.registers.mismatch = self.state.view[..size] != self.state.buffers[buffer][..size];
             }
             Job::Write { setting, page } => {
                 let done = match tear {

@@ -52,11 +52,7 @@ pub(crate) struct ArmedCut {
 }
 
 impl ArmedCut {
-    pub const NONE: Self = Self {
-        byte: u64::MAX,
-        operation: u64::MAX,
-        tear: Tear::Partial,
-    };
+    pub const NONE: Self = Self { byte: u64::MAX, operation: u64::MAX, tear: Tear::Partial };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,16 +66,11 @@ pub(crate) enum Mode {
 impl Chip<'_> {
     pub fn arm(&mut self, cut: Cut, tear: Tear) {
         let stats = self.state.stats;
-        self.state.cut = ArmedCut {
-            tear,
-            ..ArmedCut::NONE
-        };
+        self.state.cut = ArmedCut { tear, ..ArmedCut::NONE };
         match cut {
             Cut::Now => self.power_off(tear),
             Cut::AfterBytes(count) => self.state.cut.byte = stats.bus_bytes.saturating_add(count),
-            Cut::InOperation(count) => {
-                self.state.cut.operation = stats.operations.saturating_add(count)
-            }
+            Cut::InOperation(count) => self.state.cut.operation = stats.operations.saturating_add(count),
         }
     }
 

@@ -101,11 +101,7 @@ impl State {
         match setting {
             Setting::EraseProtection => registers.protection.fill(0xFF),
             Setting::ProgramProtection => {
-                registers
-                    .protection
-                    .iter_mut()
-                    .zip(data)
-                    .for_each(|(cell, byte)| *cell &= byte);
+                registers.protection.iter_mut().zip(data).for_each(|(cell, byte)| *cell &= byte);
             }
             Setting::Lockdown => registers.lockdown[byte] |= bits,
             Setting::Freeze => registers.frozen = true,

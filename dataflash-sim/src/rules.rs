@@ -50,17 +50,13 @@ impl State {
 
     fn admit_while_suspended(&self, command: Command, opcode: u8) -> Result<(), Breach> {
         use Command::*;
-        let held = self
-            .suspended_program
-            .and_then(|program| program.job.buffer());
+        let held = self.suspended_program.and_then(|program| program.job.buffer());
         match command {
             WriteBuffer(buffer) | Transfer(buffer) | Compare(buffer) if held == Some(buffer) => {
                 Err(Breach::BufferInUse { opcode })
             }
             Program(_) | ProgramBytes if held.is_none() => Ok(()),
-            Protect(_) | DeepPowerDown | UltraDeepPowerDown | Wake => {
-                Err(Breach::Suspended { opcode })
-            }
+            Protect(_) | DeepPowerDown | UltraDeepPowerDown | Wake => Err(Breach::Suspended { opcode }),
             _ if command.writes() => Err(Breach::Suspended { opcode }),
             _ => Ok(()),
         }
@@ -69,13 +65,10 @@ impl State {
     /// Whether `page` shares a sector with a suspended operation.
     pub fn in_suspended_sector(&self, page: u32) -> bool {
         let sector = self.part.pages_of(self.part.sector_of(page));
-        [&self.suspended_erase, &self.suspended_program]
-            .into_iter()
-            .flatten()
-            .any(|held| match held.job {
-                Job::Erase { first, end, .. } => first < sector.end && sector.start < end,
-                Job::Program { page, .. } => sector.contains(&page),
-                _ => false,
-            })
+        [&self.suspended_erase, &self.suspended_program].into_iter().flatten().any(|held| match held.job {
+            Job::Erase { first, end, .. } => first < sector.end && sector.start < end,
+            Job::Program { page, .. } => sector.contains(&page),
+            _ => false,
+        })
     }
 }

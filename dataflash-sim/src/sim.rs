@@ -52,10 +52,7 @@ pub struct Sim<'m> {
 impl fmt::Debug for Sim<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let config = self.state.borrow().config;
-        f.debug_struct("Sim")
-            .field("config", &config)
-            .field("now", &self.now())
-            .finish_non_exhaustive()
+        f.debug_struct("Sim").field("config", &config).field("now", &self.now()).finish_non_exhaustive()
     }
 }
 
@@ -74,19 +71,13 @@ impl<'m> Sim<'m> {
     /// # Errors
     /// If `memory` is shorter than [`Config::memory_size`].
     pub fn with_memory(config: Config, memory: &'m mut [u8]) -> Result<Self, SizeError> {
-        let error = SizeError {
-            needed: config.memory_size(),
-            given: memory.len(),
-        };
+        let error = SizeError { needed: config.memory_size(), given: memory.len() };
         let memory = memory.get_mut(..error.needed).ok_or(error)?;
         Ok(Self::blank(config, Backing::Borrowed(memory)))
     }
 
     fn blank(config: Config, memory: Backing<'m>) -> Self {
-        let sim = Self {
-            state: RefCell::new(State::new(config)),
-            memory: RefCell::new(memory),
-        };
+        let sim = Self { state: RefCell::new(State::new(config)), memory: RefCell::new(memory) };
         sim.with(|chip| chip.memory.format());
         sim
     }
@@ -95,17 +86,11 @@ impl<'m> Sim<'m> {
     #[cfg(feature = "std")]
     pub fn fork(&self) -> Sim<'static> {
         let memory = Backing::Owned(self.memory.borrow_mut().as_mut().to_vec());
-        Sim {
-            state: self.state.clone(),
-            memory: RefCell::new(memory),
-        }
+        Sim { state: self.state.clone(), memory: RefCell::new(memory) }
     }
 
     fn link(&self) -> Link<'_> {
-        Link {
-            state: &self.state,
-            memory: &self.memory,
-        }
+        Link { state: &self.state, memory: &self.memory }
     }
 
     fn with<T>(&self, action: impl FnOnce(&mut Chip<'_>) -> T) -> T {
@@ -139,11 +124,7 @@ impl<'m> Sim<'m> {
     #[track_caller]
     pub fn ready_pin(&self) -> ReadyPin<'_> {
         let model = self.state.borrow().config.model;
-        assert!(
-            model.has_ready_pin(),
-            "the {} has no RDY/BUSY pin",
-            model.name()
-        );
+        assert!(model.has_ready_pin(), "the {} has no RDY/BUSY pin", model.name());
         ReadyPin(self.link())
     }
 
@@ -184,10 +165,7 @@ impl Sim<'_> {
     /// If `image` is not exactly [`capacity`](Self::capacity) bytes long.
     pub fn load(&self, image: &[u8]) -> Result<(), SizeError> {
         if image.len() != self.capacity() {
-            return Err(SizeError {
-                needed: self.capacity(),
-                given: image.len(),
-            });
+            return Err(SizeError { needed: self.capacity(), given: image.len() });
         }
         self.with(|chip| {
             chip.state.running = None;
@@ -221,9 +199,7 @@ impl Sim<'_> {
     /// Overwrites cells behind the chip's back, to model damage. Nothing else about them changes.
     #[track_caller]
     pub fn poke(&self, offset: usize, data: &[u8]) {
-        self.by_page(offset, data.len(), |chip, page, byte, part| {
-            chip.overwrite(page, byte, &data[part])
-        });
+        self.by_page(offset, data.len(), |chip, page, byte, part| chip.overwrite(page, byte, &data[part]));
     }
 
     /// Visits each page of a span, with the first byte there and its share of `0..len`.
@@ -252,11 +228,7 @@ impl Sim<'_> {
 
     #[track_caller]
     fn check_page(&self, page: u32) {
-        assert!(
-            page < self.pages(),
-            "page {page} is beyond the chip's {}",
-            self.pages()
-        );
+        assert!(page < self.pages(), "page {page} is beyond the chip's {}", self.pages());
     }
 }
 
@@ -283,9 +255,7 @@ impl Sim<'_> {
         struct List<'a, 'm>(&'a Sim<'m>);
         impl fmt::Display for List<'_, '_> {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.0
-                    .breaches()
-                    .try_for_each(|breach| write!(f, "\n  {breach}"))
+                self.0.breaches().try_for_each(|breach| write!(f, "\n  {breach}"))
             }
         }
         let count = self.breach_count();
@@ -323,9 +293,7 @@ impl Sim<'_> {
     /// The highest [`wear`](Self::wear) of any page.
     pub fn max_wear(&self) -> u32 {
         self.with(|chip| {
-            (0..chip.state.part.pages)
-                .map(|page| chip.memory.record(page).wear)
-                .fold(0, u32::max)
+            (0..chip.state.part.pages).map(|page| chip.memory.record(page).wear).fold(0, u32::max)
         })
     }
 
@@ -375,15 +343,9 @@ impl Sim<'_> {
     #[track_caller]
     pub fn stick_bit(&self, page: u32, byte: u32, bit: u8, value: bool) {
         self.check_page(page);
-        assert!(
-            (byte as usize) < self.page_size() && bit < 8,
-            "a page has no bit {bit} of byte {byte}"
-        );
+        assert!((byte as usize) < self.page_size() && bit < 8, "a page has no bit {bit} of byte {byte}");
         let stuck = self.with(|chip| chip.stick_bit(page, byte as u16, bit, value));
-        assert!(
-            stuck,
-            "page {page} cannot have more than {STUCK_BITS} stuck bits"
-        );
+        assert!(stuck, "page {page} cannot have more than {STUCK_BITS} stuck bits");
     }
 
     /// Makes each erase of a page leave a few zero bits, even if it was blank.

@@ -44,10 +44,7 @@ fn every_part_has_its_id_status_and_geometry() {
     assert_eq!(parts.len(), Model::ALL.len());
     for (&model, (name, id, status, pages, size)) in Model::ALL.iter().zip(parts) {
         let sim = chip(model);
-        assert_eq!(
-            (model.name(), sim.pages(), sim.page_size()),
-            (name, pages, size)
-        );
+        assert_eq!((model.name(), sim.pages(), sim.page_size()), (name, pages, size));
         assert_eq!(sim.ask(&[0x9F], 5)[1..], id, "{name}");
         assert_eq!(sim.status(), status, "{name}");
     }
@@ -73,17 +70,9 @@ fn the_page_number_sits_above_the_byte_bits() {
 #[test]
 fn array_reads_wrap_at_the_chip_end_and_page_reads_at_the_page_end() {
     let (sim, image) = patterned(Config::new(Model::At45db161e));
-    let read =
-        |opcode, dummies| sim.ask(&[&at(opcode, 4095, 526)[..], &vec![0; dummies]].concat(), 4);
+    let read = |opcode, dummies| sim.ask(&[&at(opcode, 4095, 526)[..], &vec![0; dummies]].concat(), 4);
     let tail = &image[image.len() - 2..];
-    for (opcode, dummies) in [
-        (0x01, 0),
-        (0x03, 0),
-        (0x0B, 1),
-        (0x1B, 2),
-        (0xE8, 4),
-        (0x68, 4),
-    ] {
+    for (opcode, dummies) in [(0x01, 0), (0x03, 0), (0x0B, 1), (0x1B, 2), (0xE8, 4), (0x68, 4)] {
         assert_eq!(read(opcode, dummies), [tail, &image[..2]].concat());
     }
     for opcode in [0xD2, 0x52] {
@@ -106,9 +95,7 @@ fn the_buffers_are_separate_and_wrap() {
 
 #[test]
 fn a_page_is_copied_and_compared_through_either_buffer() {
-    for [transfer, program, erase_program, compare] in
-        [[0x53, 0x88, 0x83, 0x60], [0x55, 0x89, 0x86, 0x61]]
-    {
+    for [transfer, program, erase_program, compare] in [[0x53, 0x88, 0x83, 0x60], [0x55, 0x89, 0x86, 0x61]] {
         let sim = e161();
         sim.poke(PAGE, &[0x5A; PAGE]);
         sim.poke(3 * PAGE, &[0; PAGE]);
@@ -176,11 +163,7 @@ fn busy_times_follow_the_datasheet() {
         sim.send(&at(opcode, 0, 0), &vec![0; data]);
         sim.advance(us(micros - 2));
         let status = sim.status();
-        assert_eq!(
-            [status[0] >> 7, status[1] >> 7],
-            [0, 1],
-            "{model:?} {opcode:02X}"
-        );
+        assert_eq!([status[0] >> 7, status[1] >> 7], [0, 1], "{model:?} {opcode:02X}");
     }
 }
 
@@ -208,33 +191,21 @@ fn a_program_can_be_suspended_inside_a_suspended_erase() {
 fn wide_transfers_need_their_lanes_and_take_less_time() {
     let (sim, image) = patterned(Config::new(Model::At45dq161));
     let mut data = [0; 4000];
-    sim.spi()
-        .read_wide(&[0x6B, 0, 0, 0, 0], 4, &mut data)
-        .unwrap();
+    sim.spi().read_wide(&[0x6B, 0, 0, 0, 0], 4, &mut data).unwrap();
     sim.ask(&[0x3B, 0, 0, 0, 0], 1);
     assert_eq!(
         sim.verdict(),
-        [
-            Breach::QuadDisabled { opcode: 0x6B },
-            Breach::WrongLanes {
-                opcode: 0x3B,
-                lanes: 1
-            }
-        ]
+        [Breach::QuadDisabled { opcode: 0x6B }, Breach::WrongLanes { opcode: 0x3B, lanes: 1 }]
     );
     assert_eq!(sim.ask(&[0x3F], 1), [0x08]);
     sim.run(&[0x3D, 0x2A, 0x81, 0x66], &[]);
     assert_eq!(sim.ask(&[0x3F], 2), [0x88; 2]);
     for (read, write, lanes, micros) in [(0x3B, 0x27, 2, 2005), (0x6B, 0x47, 4, 1005)] {
         let start = sim.now();
-        sim.spi()
-            .read_wide(&[read, 0, 0, 0, 0], lanes, &mut data)
-            .unwrap();
+        sim.spi().read_wide(&[read, 0, 0, 0, 0], lanes, &mut data).unwrap();
         assert_eq!(sim.now() - start, us(micros));
         assert_eq!(data, image[..4000]);
-        sim.spi()
-            .write_wide(&[write, 0, 0, 0], lanes, &[lanes; 3])
-            .unwrap();
+        sim.spi().write_wide(&[write, 0, 0, 0], lanes, &[lanes; 3]).unwrap();
         assert_eq!(sim.ask(&[0xD3, 0, 0, 0], 3), [lanes; 3]);
     }
     sim.assert_clean();

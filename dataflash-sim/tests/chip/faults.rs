@@ -20,10 +20,7 @@ fn cycle(sim: &Sim, byte: u8) -> [bool; 2] {
 fn a_stuck_bit_fails_only_when_it_has_the_wrong_value() {
     let sim = e161();
     sim.stick_bit(0, 527, 7, true);
-    assert_eq!(
-        [cycle(&sim, 0x80), cycle(&sim, 0)],
-        [[false; 2], [false, true]]
-    );
+    assert_eq!([cycle(&sim, 0x80), cycle(&sim, 0)], [[false; 2], [false, true]]);
     assert_eq!(sim.read_page(0)[527], 0x80);
     sim.stick_bit(0, 527, 7, false);
     assert_eq!(cycle(&sim, 0), [true, false]);
@@ -43,10 +40,7 @@ fn erases_and_programs_fail_separately() {
 #[test]
 fn a_page_wears_out_just_beyond_its_endurance() {
     let sim = Sim::new(Config::new(Model::At45db161e).endurance(2));
-    assert_eq!(
-        [0; 3].map(|byte| cycle(&sim, byte)),
-        [[false; 2], [false; 2], [true; 2]]
-    );
+    assert_eq!([0; 3].map(|byte| cycle(&sim, byte)), [[false; 2], [false; 2], [true; 2]]);
 }
 
 #[test]
@@ -56,16 +50,10 @@ fn a_failed_frame_delivers_any_prefix() {
     for _ in 0..60 {
         sim.fail_frame(1);
         sim.send(&at(0x84, 0, 0), &[0; 3]);
-        assert_eq!(
-            sim.spi().write(&[0x84, 0, 0, 0, 1, 1, 1]),
-            Err(BusError::Injected)
-        );
+        assert_eq!(sim.spi().write(&[0x84, 0, 0, 0, 1, 1, 1]), Err(BusError::Injected));
         delivered.insert(sim.ask(&at(0xD1, 0, 0), 3));
     }
-    assert_eq!(
-        Vec::from_iter(delivered),
-        [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]
-    );
+    assert_eq!(Vec::from_iter(delivered), [[0, 0, 0], [1, 0, 0], [1, 1, 0], [1, 1, 1]]);
     sim.assert_clean();
 }
 
@@ -86,10 +74,7 @@ fn dropped_frames_and_a_disconnected_bus_never_reach_the_chip() {
 #[test]
 fn status_polls_suffer_faults_and_cuts_too() {
     let sim = e161();
-    let poll = || {
-        sim.spi()
-            .transaction(&mut [Operation::Write(&[0xD7]), Operation::Read(&mut [0; 2])])
-    };
+    let poll = || sim.spi().transaction(&mut [Operation::Write(&[0xD7]), Operation::Read(&mut [0; 2])]);
     sim.fail_frame(0);
     assert_eq!(poll(), Err(BusError::Injected));
     sim.cut_power(Cut::AfterBytes(5), Tear::Blank);
@@ -103,14 +88,7 @@ fn random_traffic_is_survived_and_repeats_with_its_seed() {
         let mut rng = fastrand::Rng::with_seed(seed);
         let mut answers = Vec::new();
         for _ in 0..20_000 {
-            let mut frame = vec![
-                0;
-                if rng.bool() {
-                    rng.usize(..9)
-                } else {
-                    rng.usize(..1200)
-                }
-            ];
+            let mut frame = vec![0; if rng.bool() { rng.usize(..9) } else { rng.usize(..1200) }];
             rng.fill(&mut frame);
             if rng.u8(..50) == 0 {
                 sim.cut_power(Cut::AfterBytes(rng.u64(..2000)), Tear::ALL[rng.usize(..4)]);

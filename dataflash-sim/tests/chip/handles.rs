@@ -11,12 +11,7 @@ use std::{
 /// Polls a future `times` times and drops it. Returns whether it finished.
 fn poll(future: impl Future, times: usize) -> bool {
     let mut future = pin!(future);
-    (0..times).any(|_| {
-        future
-            .as_mut()
-            .poll(&mut Context::from_waker(Waker::noop()))
-            .is_ready()
-    })
+    (0..times).any(|_| future.as_mut().poll(&mut Context::from_waker(Waker::noop())).is_ready())
 }
 
 #[test]
@@ -36,9 +31,7 @@ fn time_is_bus_bytes_plus_delays() {
     sim.status();
     sim.read_page(0);
     sim.delay().delay_us(7);
-    sim.spi()
-        .transaction(&mut [Operation::DelayNs(2_000)])
-        .unwrap();
+    sim.spi().transaction(&mut [Operation::DelayNs(2_000)]).unwrap();
     assert_eq!(sim.now(), us(535 * 8 + 9));
     assert_eq!((sim.stats().bus_bytes, sim.stats().frames), (535, 3));
 }
@@ -51,10 +44,7 @@ fn full_duplex_transfers_see_the_same_frame() {
     sim.spi().transfer_in_place(&mut in_place).unwrap();
     sim.spi().transfer(&mut longer, &[0x9F]).unwrap();
     assert_eq!([in_place, longer], [[0xFF, 0x1F, 0x26]; 2]);
-    assert_eq!(
-        sim.spi().read_wide(&[0x9F], 3, &mut longer),
-        Err(BusError::Lanes(3))
-    );
+    assert_eq!(sim.spi().read_wide(&[0x9F], 3, &mut longer), Err(BusError::Lanes(3)));
 }
 
 #[test]
@@ -71,22 +61,10 @@ fn a_161e_runs_in_under_three_megabytes_of_borrowed_memory() {
     const CONFIG: Config = Config::new(Model::At45db161e);
     const SIZE: usize = CONFIG.memory_size();
     let mut memory = vec![0xA5; 3_000_000];
-    assert_eq!(
-        Sim::with_memory(CONFIG, &mut memory[..SIZE - 1])
-            .unwrap_err()
-            .needed,
-        SIZE
-    );
+    assert_eq!(Sim::with_memory(CONFIG, &mut memory[..SIZE - 1]).unwrap_err().needed, SIZE);
     let sim = Sim::with_memory(CONFIG, &mut memory).unwrap();
     sim.run(&at(0x02, 4095, 527), &[7]);
-    assert_eq!(
-        sim.fork()
-            .image()
-            .iter()
-            .filter(|&&byte| byte != 0xFF)
-            .count(),
-        1
-    );
+    assert_eq!(sim.fork().image().iter().filter(|&&byte| byte != 0xFF).count(), 1);
     assert_eq!(sim.load(&[0; 5]).unwrap_err().needed, 4096 * PAGE);
     sim.assert_clean();
 }

@@ -50,16 +50,12 @@ pub trait Host {
 
 impl Host for Sim<'_> {
     fn send(&self, header: &[u8], data: &[u8]) {
-        self.spi()
-            .transaction(&mut [Operation::Write(header), Operation::Write(data)])
-            .unwrap();
+        self.spi().transaction(&mut [Operation::Write(header), Operation::Write(data)]).unwrap();
     }
 
     fn ask(&self, header: &[u8], len: usize) -> Vec<u8> {
         let mut answer = vec![0; len];
-        self.spi()
-            .transaction(&mut [Operation::Write(header), Operation::Read(&mut answer)])
-            .unwrap();
+        self.spi().transaction(&mut [Operation::Write(header), Operation::Read(&mut answer)]).unwrap();
         answer
     }
 

@@ -39,17 +39,9 @@ fn keeps_ones(page: &[u8], of: u8) -> bool {
 
 #[test]
 fn blank_and_finished_tears_read_as_named() {
-    for (opcode, page, finished) in [
-        (0x88, 1, NEW),
-        (0x81, 2, BLANK),
-        (0x83, 2, NEW),
-        (0x58, 2, OLD),
-    ] {
+    for (opcode, page, finished) in [(0x88, 1, NEW), (0x81, 2, BLANK), (0x83, 2, NEW), (0x58, 2, OLD)] {
         assert_eq!(torn(0, opcode, page, Tear::Blank).read_page(page), BLANK);
-        assert_eq!(
-            torn(0, opcode, page, Tear::Finished).read_page(page),
-            finished
-        );
+        assert_eq!(torn(0, opcode, page, Tear::Finished).read_page(page), finished);
     }
 }
 
@@ -86,16 +78,10 @@ fn an_unstable_page_reads_and_transfers_three_ways_until_erased() {
         for _ in 0..150 {
             sim.run(&at(0x53, page, 0), &[]);
             for view in [sim.read_page(page), sim.ask(&at(0xD1, 0, 0), PAGE)] {
-                seen[[before, after]
-                    .iter()
-                    .position(|known| *known == *view)
-                    .unwrap_or(2)] += 1;
+                seen[[before, after].iter().position(|known| *known == *view).unwrap_or(2)] += 1;
             }
         }
-        assert!(
-            seen.iter().all(|count| (70..130).contains(count)),
-            "{seen:?}"
-        );
+        assert!(seen.iter().all(|count| (70..130).contains(count)), "{seen:?}");
         sim.run(&at(0x81, page, 0), &[]);
         assert!((0..20).all(|_| sim.read_page(page) == BLANK));
     }
@@ -138,16 +124,8 @@ fn the_oldest_of_too_many_unstable_pages_settles_but_stays_torn() {
     for page in 0..257 {
         cut_in(&sim, at(0x81, page, 0), &[], Tear::Unstable);
     }
-    let versions = |page| {
-        (0..30)
-            .map(|_| sim.read_page(page))
-            .collect::<BTreeSet<_>>()
-            .len()
-    };
-    assert_eq!(
-        [0, 1, 256].map(|page| versions(page) > 1),
-        [false, true, true]
-    );
+    let versions = |page| (0..30).map(|_| sim.read_page(page)).collect::<BTreeSet<_>>().len();
+    assert_eq!([0, 1, 256].map(|page| versions(page) > 1), [false, true, true]);
     sim.run(&at(0x88, 0, 0), &[]);
     assert_eq!(sim.breach_count(), 1);
 }
@@ -158,14 +136,9 @@ fn a_cut_at_any_byte_stops_the_frame_and_tears_the_running_operation() {
     for bytes in 0..=7 {
         let sim = base.fork();
         sim.cut_power(Cut::AfterBytes(bytes), Tear::Blank);
-        let outcome = sim
-            .spi()
-            .write(&at(0x83, 2, 0))
-            .and_then(|()| sim.spi().write_wide(&[0xD7], 1, &[0; 2]));
-        assert_eq!(
-            (outcome.is_ok(), sim.is_powered()),
-            (bytes == 7, bytes == 7)
-        );
+        let outcome =
+            sim.spi().write(&at(0x83, 2, 0)).and_then(|()| sim.spi().write_wide(&[0xD7], 1, &[0; 2]));
+        assert_eq!((outcome.is_ok(), sim.is_powered()), (bytes == 7, bytes == 7));
         assert_eq!(sim.stats().bus_bytes - base.stats().bus_bytes, bytes);
         sim.boot();
         let expected = match bytes {

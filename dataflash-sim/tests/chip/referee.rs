@@ -11,14 +11,8 @@ fn ages_count_each_page_erased_and_each_program_in_the_sector() {
         sim.run(&at(opcode, 0, 0), &[]);
     }
     sim.run(&at(0x02, 1, 0), &[0]);
-    assert_eq!(
-        [0, 1, 8, 255, 256].map(|page| sim.age(page)),
-        [2, 4, 12, 12, 0]
-    );
-    assert_eq!(
-        [sim.wear(0), sim.wear(1), sim.wear(8), sim.max_wear()],
-        [2, 1, 0, 2]
-    );
+    assert_eq!([0, 1, 8, 255, 256].map(|page| sim.age(page)), [2, 4, 12, 12, 0]);
+    assert_eq!([sim.wear(0), sim.wear(1), sim.wear(8), sim.max_wear()], [2, 1, 0, 2]);
     sim.run(&[0xC7, 0x94, 0x80, 0x9A], &[]);
     assert_eq!((sim.oldest_age(), sim.peak_age()), (0, 12));
 }
@@ -33,13 +27,7 @@ fn a_page_is_reported_once_when_it_passes_the_limit() {
         sim.assert_clean();
         erase(257);
         erase(258);
-        assert_eq!(
-            sim.verdict(),
-            [Breach::RewriteLimit {
-                page: 256,
-                limit: 300
-            }]
-        );
+        assert_eq!(sim.verdict(), [Breach::RewriteLimit { page: 256, limit: 300 }]);
     }
 }
 
@@ -64,22 +52,9 @@ fn a_busy_chip_takes_only_status_id_and_its_free_buffer() {
         assert_eq!(sim.ask(&[0x9F], 1), [0x1F]);
         sim.send(&at(0x84, 0, 0), &[3]);
         sim.send(&at(0x81, 0, 0), &[]);
-        assert_eq!(
-            sim.verdict(),
-            [
-                Breach::BufferInUse { opcode: 0x84 },
-                Breach::Busy { opcode: 0x81 }
-            ]
-        );
-        let expected = if model == Model::At45db161e {
-            (0xFF, 1)
-        } else {
-            (2, 0)
-        };
-        assert_eq!(
-            (sim.ask(&at(0xD3, 0, 0), 1)[0], sim.breach_count()),
-            expected
-        );
+        assert_eq!(sim.verdict(), [Breach::BufferInUse { opcode: 0x84 }, Breach::Busy { opcode: 0x81 }]);
+        let expected = if model == Model::At45db161e { (0xFF, 1) } else { (2, 0) };
+        assert_eq!((sim.ask(&at(0xD3, 0, 0), 1)[0], sim.breach_count()), expected);
         sim.wait();
         assert_eq!(sim.read_page(0), [1; PAGE]);
     }
@@ -109,14 +84,8 @@ fn programming_unerased_bytes_is_reported_and_only_clears_bits() {
 #[test]
 fn commands_that_a_part_lacks_are_reported() {
     for (model, opcodes) in [
-        (
-            Model::At45db161d,
-            &[0x01, 0x02, 0x1B, 0x34, 0x79, 0xB0, 0xD0, 0xF0][..],
-        ),
-        (
-            Model::At45db161e,
-            &[0x00, 0x24, 0x3B, 0x3D, 0x3F, 0x6B, 0xC7],
-        ),
+        (Model::At45db161d, &[0x01, 0x02, 0x1B, 0x34, 0x79, 0xB0, 0xD0, 0xF0][..]),
+        (Model::At45db161e, &[0x00, 0x24, 0x3B, 0x3D, 0x3F, 0x6B, 0xC7]),
         (Model::At45db021e, &[0x55, 0x87, 0x89, 0xB0]),
         (Model::At45dq161, &[0x57]),
     ] {
@@ -147,10 +116,7 @@ fn each_opcode_has_its_own_clock_limit() {
             sim.verdict()
         };
         assert_eq!(verdict(max_hz), []);
-        assert_eq!(
-            verdict(max_hz + 1),
-            [Breach::ClockTooFast { opcode, max_hz }]
-        );
+        assert_eq!(verdict(max_hz + 1), [Breach::ClockTooFast { opcode, max_hz }]);
     }
 }
 
@@ -169,13 +135,7 @@ fn a_suspend_forbids_erases_its_sector_and_its_buffer() {
     sim.run(&[0xB0], &[]);
     sim.send(&at(0x84, 0, 0), &[0]);
     sim.send(&at(0x89, 512, 0), &[]);
-    assert_eq!(
-        sim.verdict(),
-        [
-            Breach::BufferInUse { opcode: 0x84 },
-            Breach::Suspended { opcode: 0x89 }
-        ]
-    );
+    assert_eq!(sim.verdict(), [Breach::BufferInUse { opcode: 0x84 }, Breach::Suspended { opcode: 0x89 }]);
 }
 
 #[test]
@@ -195,13 +155,7 @@ fn a_byte_address_must_be_inside_the_page_unless_it_is_a_dummy() {
     let sim = e161();
     sim.run(&at(0x81, 0, 1023), &[]);
     sim.ask(&at(0x03, 0, 528), 1);
-    assert_eq!(
-        sim.verdict(),
-        [Breach::ByteAddress {
-            opcode: 0x03,
-            byte: 528
-        }]
-    );
+    assert_eq!(sim.verdict(), [Breach::ByteAddress { opcode: 0x03, byte: 528 }]);
 }
 
 #[test]
@@ -214,13 +168,7 @@ fn deep_power_down_allows_probes_and_needs_time_to_wake() {
     sim.send(&[0xAB], &[]);
     sim.advance(us(34));
     assert_eq!([sim.status(), sim.status()], [[0xFF; 2], [0xAC, 0x88]]);
-    assert_eq!(
-        sim.verdict(),
-        [
-            Breach::Asleep { opcode: 0x81 },
-            Breach::Waking { opcode: 0xD7 }
-        ]
-    );
+    assert_eq!(sim.verdict(), [Breach::Asleep { opcode: 0x81 }, Breach::Waking { opcode: 0xD7 }]);
 }
 
 #[test]
@@ -243,10 +191,7 @@ fn the_reset_pin_needs_a_quiet_bus_and_a_long_enough_pulse() {
     sim.reset_pin().set_low().unwrap();
     sim.status();
     sim.reset_pin().set_high().unwrap();
-    assert_eq!(
-        sim.verdict(),
-        [Breach::InReset { opcode: 0xD7 }, Breach::ResetTooShort]
-    );
+    assert_eq!(sim.verdict(), [Breach::InReset { opcode: 0xD7 }, Breach::ResetTooShort]);
 }
 
 #[test]

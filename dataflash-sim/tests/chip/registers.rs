@@ -31,15 +31,9 @@ fn software_protection_guards_marked_sectors_until_power_is_lost() {
     let sim = marked();
     protection(&sim, 0xA9, &[]);
     assert_eq!(sim.status()[0], 0xAE);
-    assert_eq!(
-        [7, 8, 256, 512].map(|page| writable(&sim, page)),
-        [true, false, true, false]
-    );
+    assert_eq!([7, 8, 256, 512].map(|page| writable(&sim, page)), [true, false, true, false]);
     sim.run(&[0xC7, 0x94, 0x80, 0x9A], &[]);
-    assert_eq!(
-        [7, 8, 256, 512].map(|page| sim.read_page(page)[0]),
-        [0xFF, 0, 0xFF, 0]
-    );
+    assert_eq!([7, 8, 256, 512].map(|page| sim.read_page(page)[0]), [0xFF, 0, 0xFF, 0]);
     sim.boot();
     assert!(writable(&sim, 512));
     sim.assert_clean();
@@ -68,10 +62,7 @@ fn lockdown_is_permanent_and_freezing_ends_it() {
     sim.boot();
     assert_eq!(sim.status(), [0xAC, 0x80]);
     assert_eq!(sim.ask(&[0x35, 0, 0, 0], 2), [0xC0, 0]);
-    assert_eq!(
-        [0, 8, 256].map(|page| writable(&sim, page)),
-        [false, true, true]
-    );
+    assert_eq!([0, 8, 256].map(|page| writable(&sim, page)), [false, true, true]);
 }
 
 #[test]
@@ -83,10 +74,7 @@ fn the_security_register_programs_once_beside_a_seeded_id() {
     sim.run(&[0x9B, 0, 0, 0], &[0x55; 64]);
     sim.run(&[0x9B, 0, 0, 0], &[0; 64]);
     assert_eq!(read(&sim), [&[0x55; 64], &factory[64..]].concat());
-    assert_ne!(
-        read(&Sim::new(Config::new(Model::At45db161e).seed(1))),
-        factory
-    );
+    assert_ne!(read(&Sim::new(Config::new(Model::At45db161e).seed(1))), factory);
 }
 
 #[test]

@@ -1,0 +1,126 @@
+//! What can go wrong.
+
+use core::fmt::Debug;
+
+use embedded_storage::nor_flash::{NorFlashError, NorFlashErrorKind};
+
+use crate::Part;
+
+/// An error from the driver. `E` is the bus's own error.
+///
+/// The driver stays usable after any of them: the next call finds out what state the chip is in.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum Error<E> {
+    /// The bus failed.
+    #[error("the bus failed: {0:?}")]
+    Bus(E),
+    /// The WP or RESET pin could not be driven.
+    #[error("a control pin could not be driven")]
+    Pin,
+    /// Nothing answers, or the chip has stopped answering.
+    #[error("no chip answers; check power, wiring and chip select")]
+    NoChip,
+    /// Something answers that is not a known AT45.
+    #[error("the chip with ID {id:02X?} is not a known AT45")]
+    UnknownChip {
+        /// The answer to 9Fh.
+        id: [u8; 5],
+    },
+    /// The chip is an AT45, but not of the geometry or the part that was named.
+    #[error("the chip is an {found}, which is not the one that was named")]
+    WrongChip {
+        /// The part that answered.
+        found: Part,
+    },
+    /// The chip is in the other page mode. The driver never changes it unasked.
+    #[error("the chip has {found}-byte pages, but {expected}-byte pages were expected")]
+    WrongPageSize {
+        /// The size that the geometry type, or the data on the chip, calls for.
+        expected: u16,
+        /// The size that the chip is set to.
+        found: u16,
+    },
+    /// The stated SPI clock is more than the part, or the chosen read command, takes.
+    #[error("the SPI clock is over the limit of {max_mhz} MHz")]
+    ClockTooFast {
+        /// The fastest clock allowed.
+        max_mhz: u8,
+    },
+    /// The chip stayed busy far beyond the datasheet's maximum.
+    #[error("the chip stayed busy for too long")]
+    Timeout,
+    /// An offset or a length is not a multiple of the page (writes) or the block (erases).
+    #[error("the offset and length must be multiples of {unit} bytes")]
+    NotAligned {
+        /// The size that they must be multiples of.
+        unit: u16,
+    },
+    /// An address, length, page, block or sector is out of range.
+    #[error("the address or length is out of range")]
+    OutOfBounds,
+    /// This part, or this bus, lacks the command. Nothing was sent.
+    #[error("this part or bus lacks the command")]
+    Unsupported,
+    /// The command is not allowed while an operation is suspended. Nothing was sent.
+    #[error("not allowed while an operation is suspended")]
+    Suspended,
+    /// Protection, lockdown or the WP pin made the chip ignore the command.
+    #[error("the target is protected or locked down")]
+    Protected,
+    /// An erase or a program did not take. Only [`Chip`](crate::Chip) and
+    /// [`format`](crate::DataFlash::format) give this; `DataFlash` moves the data instead.
+    #[error("an erase or program failed verification")]
+    WriteFailed,
+    /// The configured rewrite limit is above the part's, or too low to be kept.
+    #[error("the rewrite limit must be from {min} to {max} for this chip")]
+    BadRewriteLimit {
+        /// The lowest limit that can be kept.
+        min: u16,
+        /// The highest limit allowed. Naming the part may raise it.
+        max: u16,
+    },
+    /// The chip holds a volume on other sectors than the configured ones. Nothing was written.
+    #[error("the chip holds a volume on sectors {start}..{end}, not on the configured ones")]
+    WrongSectors {
+        /// The volume's first sector.
+        start: u8,
+        /// One past its last sector.
+        end: u8,
+    },
+    /// The journal is damaged beyond its redundancy, or other data lies in its place. Nothing
+    /// was written.
+    #[error("the block journal is damaged, or other data lies in its place")]
+    JournalDamaged,
+    /// A later release wrote the journal. Nothing was written.
+    #[error("the block journal has format version {version}, which is newer than this driver")]
+    NewerFormat {
+        /// The version on the chip.
+        version: u8,
+    },
+    /// No spare block is left. All data stays readable, but nothing can be written.
+    #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
+    WornOut,
+}
+
+impl<E: Debug> NorFlashError for Error<E> {
+    fn kind(&self) -> NorFlashErrorKind {
+        match self {
+            Self::NotAligned { .. } => NorFlashErrorKind::NotAligned,
+            Self::OutOfBounds => NorFlashErrorKind::OutOfBounds,
+            _ => NorFlashErrorKind::Other,
+        }
+    }
+}
+
+/// Checks that `len` bytes at `offset` lie within `capacity` and on multiples of `unit`.
+pub(crate) fn check_span<E>(offset: u32, len: usize, capacity: u32, unit: u32) -> Result<(), Error<E>> {
+    if offset > capacity || len > (capacity - offset) as usize {
+        Err(Error::OutOfBounds)
+    } else if !offset.is_multiple_of(unit) || !(len as u32).is_multiple_of(unit) {
+        Err(Error::NotAligned { unit: unit as u16 })
+    } else {
+        Ok(())
+    }
+}

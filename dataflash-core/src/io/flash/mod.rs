@@ -1,0 +1,192 @@
+//! The guarded flash: its state and the calls that do not write data.
+
+mod journal;
+mod mount;
+mod moves;
+mod nor_flash;
+mod write;
+
+pub use nor_flash::Bytes;
+
+use super::{Bus, Chip, Result, bisync};
+use crate::error::check_span;
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::layer::layout::Layout;
+use crate::layer::plan::Rule;
+use crate::layer::ring::Head;
+use crate::layer::table::{Physical, Slot, Table};
+use crate::{BlockHealth, Config, Error, Health, PowerDown};
+
+/// An AT45 as a `NorFlash` that keeps the rewrite rule, levels wear and retires failing blocks.
+///
+/// - Offsets are logical. Writes take whole pages, and erases whole blocks of eight pages.
+/// - When a call returns, its data is verified and durable.
+/// - A power cut, a bus error or a dropped future can only affect the bytes that the interrupted
+///   call was changing. The next call recovers, and may simply repeat it.
+///
+/// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
+/// to physical ones. If it has a past, call [`refresh`](Self::refresh) once.
+pub struct DataFlash<B, G: Geometry> {
+    chip: Chip<B, G>,
+    config: Config,
+    table: Table<G>,
+    rule: Rule,
+    head: Head,
+    recorded_limit: u16,
+    boot: Boot,
+    /// The fields above match the chip. Cleared for the length of each change, so that after an
+    /// error or a dropped future they are read again, just as after a power cut.
+    mounted: bool,
+}
+
+/// What is known only until the next mount.
+#[derive(Clone, Copy)]
+struct Boot {
+    /// A record has been written, so the newest one is not torn.
+    recorded: bool,
+    /// The operations that the user has asked for.
+    demand: u32,
+    erases: u32,
+    /// The operations that may pass before any block can fall due.
+    calm: u32,
+    /// Chip pages erased on their own, which are safe for byte writes.
+    fresh_pages: [u16; 4],
+}
+
+impl Boot {
+    const NEW: Self = Self { recorded: false, demand: 0, erases: 0, calm: 0, fresh_pages: [u16::MAX; 4] };
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// The whole chip, with the default [`Config`]. Nothing is sent yet.
+    pub const fn new(bus: B, geometry: G) -> Self {
+        Self::with_config(bus, geometry, Config::new())
+    }
+
+    /// Nothing is sent yet; [`mount`](Self::mount) reports a configuration that does not suit
+    /// the chip.
+    pub const fn with_config(bus: B, geometry: G, config: Config) -> Self {
+        let mut layout = Layout::EMPTY;
+        if let Some(shape) = G::SHAPE
+            && let Some(known) = Layout::new(shape, config.sectors)
+        {
+            layout = known;
+        }
+        Self {
+            chip: Chip::build(bus, geometry, config.part),
+            config,
+            table: Table::new(layout),
+            rule: Rule::NONE,
+            head: Head::before_first(&layout),
+            recorded_limit: 0,
+            boot: Boot::NEW,
+            mounted: false,
+        }
+    }
+
+    /// Gives back the bus. There is nothing to flush.
+    pub fn release(self) -> B {
+        self.chip.release()
+    }
+
+    /// The bare chip, for its registers and for sectors outside [`Config::sectors`]. Erasing or
+    /// programming the volume's own sectors through it destroys data.
+    pub fn chip(&mut self) -> &mut Chip<B, G> {
+        &mut self.chip
+    }
+
+    /// The bytes in a page. With [`Any`](crate::geometry::Any), mount first.
+    pub fn page_size(&self) -> u32 {
+        self.chip.page_size()
+    }
+
+    /// The bytes in an erase block. With [`Any`](crate::geometry::Any), mount first.
+    pub fn block_size(&self) -> u32 {
+        self.page_size() * BLOCK_PAGES
+    }
+
+    /// The bytes left for data. With [`Any`](crate::geometry::Any), mount first.
+    pub fn capacity(&self) -> usize {
+        self.table.layout.capacity() as usize
+    }
+
+    /// Reads any bytes.
+    pub async fn read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), B> {
+        self.mount().await?;
+        check_span(offset, data.len(), self.table.layout.capacity(), 1)?;
+        while !data.is_empty() {
+            let (slot, within) = self.locate(offset);
+            let len = data.len().min((self.block_size() - within) as usize);
+            let (chunk, rest) = data.split_at_mut(len);
+            self.chip.read(self.address(slot) + within, chunk).await?;
+            (offset, data) = (offset + len as u32, rest);
+        }
+        Ok(())
+    }
+
+    /// Puts the chip in its deepest sleep. The next call wakes it; nothing is mounted again.
+    pub async fn sleep(&mut self) -> Result<(), B> {
+        let deepest = if self.chip.identify().await?.has_byte_writes() {
+            PowerDown::UltraDeep
+        } else {
+            PowerDown::Deep
+        };
+        self.chip.power_down(deepest).await
+    }
+
+    /// Wakes the chip ahead of the next call.
+    pub async fn wake(&mut self) -> Result<(), B> {
+        self.chip.wake().await
+    }
+
+    /// Wear, age, spares and life used.
+    pub async fn health(&mut self) -> Result<Health, B> {
+        self.mount().await?;
+        Ok(self.table.health(&self.head, self.chip.part(), self.rule.limit, self.recorded_limit))
+    }
+
+    /// Each block outside the journal: the data blocks in logical order, then the rest.
+    pub async fn blocks(&mut self) -> Result<impl Iterator<Item = BlockHealth>, B> {
+        self.mount().await?;
+        Ok(self.table.slots().map(|slot| self.table.block_health(slot)))
+    }
+
+    /// Erases the whole volume with its journal, wear history and list of retired blocks.
+    ///
+    /// This is the way out when [`mount`](Self::mount) refuses the chip's contents. To clear a
+    /// healthy volume, [`erase`](Self::erase) it instead. Repeat a format that was interrupted.
+    pub async fn format(&mut self) -> Result<(), B> {
+        self.mounted = false;
+        self.configure().await?;
+        let layout = self.table.layout;
+        let offset = |block| layout.first_page(Physical(block)) * u32::from(layout.page_size);
+        self.chip.erase(offset(0), offset(layout.slots + layout.journal_blocks)).await?;
+        self.mount().await
+    }
+
+    /// Starts a change. Until [`end`](Self::end), the state in RAM counts as lost.
+    async fn begin(&mut self) -> Result<(), B> {
+        self.mount().await?;
+        // Without a spare the rule cannot be kept, so any write could cost static data.
+        if self.table.spares().next().is_none() {
+            return Err(Error::WornOut);
+        }
+        self.chip.wait().await?;
+        self.mounted = false;
+        Ok(())
+    }
+
+    fn end(&mut self) {
+        self.mounted = true;
+    }
+
+    fn locate(&self, offset: u32) -> (Slot, u32) {
+        (Slot((offset / self.block_size()) as u16), offset % self.block_size())
+    }
+
+    /// The chip's byte offset of a slot's block.
+    fn address(&self, slot: Slot) -> u32 {
+        self.table.first_page(slot) * self.page_size()
+    }
+}

@@ -1,0 +1,161 @@
+//! Which block moves next, where to, and how much to lease.
+
+use super::layout::Layout;
+use super::record;
+use super::ring::Head;
+use super::table::{Physical, Slot, TICK, Table};
+use crate::geometry::Geometry;
+
+/// The most operations in one step: a block erased and filled, or eight pages replaced.
+pub const STEP: u32 = 16;
+
+/// How far a block's wear may run ahead of the least worn one's.
+const WEAR_GAP: u32 = 256;
+
+/// The thresholds that follow from a rewrite limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    pub limit: u32,
+    /// From this age, each call refreshes one block.
+    pub due: u32,
+    /// From this age, nothing else is written until the block has been refreshed.
+    pub overdue: u32,
+    max_lease: u16,
+    /// For the sector that data shares with the journal.
+    shared_lease: u16,
+}
+
+impl Rule {
+    pub const NONE: Self = Self { limit: 0, due: 0, overdue: 0, max_lease: 0, shared_lease: 0 };
+
+    /// Below this, refreshing a sector would itself make it due again.
+    pub const fn min_limit(layout: &Layout) -> u32 {
+        let floor = 128 * layout.sector_blocks();
+        if floor < 4096 { 4096 } else { floor }
+    }
+
+    /// `docs/design.md` accounts for each margin.
+    pub fn new(limit: u32, layout: &Layout) -> Self {
+        let blocks = layout.sector_blocks();
+        // A stamp must be saved again long before its 13 bits of ticks wrap.
+        let max_lease = (limit / 20).min(32_768 / record::rotation(layout));
+        let overdue = limit - limit / 20 - limit / 32 - 24 * blocks;
+        // The ring must go round once within the limit, at one record for each lease.
+        let per_record = (limit - limit / 8) / u32::from(layout.ring_pages());
+        Self {
+            limit,
+            due: overdue - limit / 20 - 2 * STEP * blocks,
+            overdue,
+            max_lease: max_lease as u16,
+            shared_lease: per_record.saturating_sub(4).min(max_lease) as u16,
+        }
+    }
+
+    /// The age from which idle time is used for refreshing.
+    pub const fn early(&self) -> u32 {
+        self.due - self.limit / 8
+    }
+
+    /// The lease for the sector of `block`, after `demand` operations were asked for since the
+    /// mount. A reboot counts all of it as spent, so it starts small.
+    pub fn lease(&self, layout: &Layout, block: Physical, demand: u32) -> u32 {
+        let shared = layout.sector_of(block) == layout.sector_of(Physical(layout.slots));
+        let most = if shared { self.shared_lease } else { self.max_lease };
+        demand.saturating_mul(2).next_multiple_of(TICK).min(most.into()).max(STEP)
+    }
+}
+
+/// What a move carries, which decides the spare that suits it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cargo {
+    /// Data that is being rewritten: it gets the least worn spare.
+    Hot,
+    /// Data that has lain still: it gives the most worn spare a rest.
+    Cold,
+}
+
+/// What levelling asks for before a block is erased.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Levelling {
+    Nothing,
+    /// Move the block's user to a spare.
+    Leave,
+    /// No spare is fresh enough. Free this little-worn block to be the next one.
+    Evict(Slot),
+}
+
+/// The answer to "what needs refreshing?".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refresh {
+    Overdue(Slot),
+    Due(Slot),
+    /// Nothing, for at least this many operations.
+    NotFor(u32),
+}
+
+impl<G: Geometry> Table<G> {
+    /// The oldest block that has reached `due`.
+    pub fn next_refresh(&self, rule: &Rule, due: u32) -> Refresh {
+        // A block that was just vacated is old too. Give the next move time to erase it anyway.
+        let grace = STEP * self.layout.sector_blocks();
+        let (mut calm, mut oldest) = (u32::MAX, None);
+        for slot in self.slots() {
+            let age = self.age(slot);
+            let left = (due + if self.holds_data(slot) { 0 } else { grace }).saturating_sub(age);
+            calm = calm.min(left);
+            if left == 0 && oldest.is_none_or(|(_, most)| age > most) {
+                oldest = Some((slot, age));
+            }
+        }
+        match oldest {
+            Some((slot, age)) if age >= rule.overdue => Refresh::Overdue(slot),
+            Some((slot, _)) => Refresh::Due(slot),
+            None => Refresh::NotFor(calm),
+        }
+    }
+
+    /// The spare to move to. One that was just vacated comes last, as it costs records to reuse.
+    pub fn best_spare(&self, cargo: Cargo, rule: &Rule, head: &Head) -> Option<Slot> {
+        self.spares().min_by_key(|&slot| {
+            let wear = self[slot].wear();
+            let rank = match cargo {
+                Cargo::Hot => wear,
+                Cargo::Cold if self.age(slot) >= rule.early() => 0,
+                Cargo::Cold => (1 << 20) - wear,
+            };
+            // A freshly evicted block is the very one that hot data is waiting for.
+            let costly = cargo == Cargo::Cold && head.is_unconfirmed(slot);
+            u32::from(costly) << 24 | rank
+        })
+    }
+
+    /// The little-worn data block to free, if every spare is far more worn.
+    pub fn next_eviction(&self) -> Option<Slot> {
+        let (coldest, least) = self.least_worn_data();
+        self.spares().all(|spare| self[spare].wear() > least + WEAR_GAP / 2).then_some(coldest)
+    }
+
+    pub fn levelling(&self, slot: Slot) -> Levelling {
+        let wear = self[slot].wear();
+        let least_spare = self.spares().map(|spare| self[spare].wear()).min().unwrap_or(wear);
+        if wear < WEAR_GAP || wear < self.least_worn_data().1.min(least_spare) + WEAR_GAP {
+            Levelling::Nothing
+        } else {
+            self.next_eviction().map_or(Levelling::Leave, Levelling::Evict)
+        }
+    }
+
+    fn least_worn_data(&self) -> (Slot, u32) {
+        let wears = (0..self.layout.data_blocks).map(|slot| (Slot(slot), self[Slot(slot)].wear()));
+        wears.min_by_key(|&(_, wear)| wear).unwrap_or((Slot(0), 0))
+    }
+}
+
+/// Whether the `count`th erase since the mount gets a record of its own, written before it.
+///
+/// Wear that no record has is lost at power-off. With odds of one in `count`, a device that
+/// erases once per boot counts every erase, and one that erases all day pays almost nothing.
+pub fn records_erase(count: u32, sequence: u32) -> bool {
+    let dice = (sequence ^ count.rotate_left(16)).wrapping_mul(0x9E37_79B1) >> 8;
+    dice.is_multiple_of(count)
+}

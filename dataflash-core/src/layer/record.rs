@@ -1,0 +1,225 @@
+//! The bytes of a journal record, as `docs/format.md` gives them.
+
+use crc::{CRC_32_ISO_HDLC, Crc, NoTable};
+
+use super::layout::Layout;
+use super::ring::{COPIES, Head};
+use super::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
+use crate::geometry::Geometry;
+
+pub const VERSION: u8 = 1;
+pub const MAX_SIZE: usize = 512;
+pub const LABEL_SIZE: usize = 12;
+
+const RECORD_MAGIC: [u8; 4] = [b'D', b'F', b'J', VERSION];
+const FLOOR_MAGIC: [u8; 4] = [b'D', b'F', b'M', VERSION];
+const HEADER_SIZE: usize = 26;
+/// Entries out of rotation: the recent changes, then four whose wear or age has changed.
+const EXTRAS: usize = 2 * COPIES + 4;
+const EXTRA_SIZE: usize = 2 + Entry::SIZE;
+const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
+const NO_SLOT: u16 = 0xFFFF;
+
+/// Records are few, so the table's kilobyte of flash would not pay.
+fn crc32(bytes: &[u8]) -> u32 {
+    Crc::<u32, NoTable>::new(&CRC_32_ISO_HDLC).checksum(bytes)
+}
+
+fn u16_at(bytes: &[u8], at: usize) -> u16 {
+    u16::from_le_bytes([bytes[at], bytes[at + 1]])
+}
+
+fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from(u16_at(bytes, at)) | u32::from(u16_at(bytes, at + 2)) << 16
+}
+
+pub fn size(layout: &Layout) -> usize {
+    if usize::from(layout.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }
+}
+
+fn slice_at(layout: &Layout) -> usize {
+    CLOCKS_AT + 2 * usize::from(layout.sectors)
+}
+
+fn slice_len(layout: &Layout) -> u32 {
+    ((size(layout) - slice_at(layout) - 4) / Entry::SIZE) as u32
+}
+
+/// The records that it takes to write out the whole table.
+pub fn rotation(layout: &Layout) -> u32 {
+    u32::from(layout.slots).div_ceil(slice_len(layout))
+}
+
+fn slice(layout: &Layout, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
+    let first = sequence % rotation(layout) * slice_len(layout);
+    (first as u16..layout.slots.min((first + slice_len(layout)) as u16)).map(Slot)
+}
+
+/// What the first bytes of a ring page say it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Label {
+    Blank,
+    /// A record with this sequence number, of any version. Its body may still be bad.
+    Record(u32),
+    /// The promise that a record with this sequence number was written.
+    Floor(u32),
+    /// What a cut leaves of a record: bits of the magic are still set, but none is wrongly clear.
+    Torn,
+    Other,
+}
+
+impl Label {
+    pub fn decode(bytes: &[u8]) -> Self {
+        let (magic, sequence) = (u32_at(bytes, 0), u32_at(bytes, 4));
+        let record = u32::from_le_bytes(RECORD_MAGIC);
+        let whole = sequence == !u32_at(bytes, 8) && sequence != u32::MAX;
+        if bytes[..LABEL_SIZE] == [0xFF; LABEL_SIZE] {
+            Self::Blank
+        } else if whole && bytes[..3] == RECORD_MAGIC[..3] {
+            Self::Record(sequence)
+        } else if whole && bytes[..4] == FLOOR_MAGIC {
+            Self::Floor(sequence)
+        } else if magic & record == record {
+            Self::Torn
+        } else {
+            Self::Other
+        }
+    }
+}
+
+fn label(magic: [u8; 4], sequence: u32) -> [u8; LABEL_SIZE] {
+    let mut bytes = [0; LABEL_SIZE];
+    bytes.copy_from_slice([magic, sequence.to_le_bytes(), (!sequence).to_le_bytes()].as_flattened());
+    bytes
+}
+
+pub fn floor(sequence: u32) -> [u8; LABEL_SIZE] {
+    label(FLOOR_MAGIC, sequence)
+}
+
+/// Writes the record for `head` and sets its CRC. The search for unsaved entries starts at `focus`.
+pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head, limit: u32, focus: Slot) {
+    let layout = table.layout;
+    out.fill(0xFF);
+    let mut at = 0;
+    let mut put = |bytes: &[u8]| {
+        out[at..at + bytes.len()].copy_from_slice(bytes);
+        at += bytes.len();
+    };
+    put(&label(RECORD_MAGIC, head.sequence));
+    put(&head.previous_crc.to_le_bytes());
+    put(&layout.page_size.to_le_bytes());
+    put(&[layout.first_sector, layout.sectors]);
+    put(&head.dead);
+    put(&(limit as u16).to_le_bytes());
+
+    let mut candidates = (0..layout.slots).map(|step| Slot((focus.0 + step) % layout.slots));
+    for extra in 0..EXTRAS {
+        let slot = match head.recent.get(extra / 2) {
+            Some(change) => change.map(|slots| slots[extra % 2]),
+            None => candidates.find(|&slot| table[slot].is_unsaved()),
+        };
+        if let Some(slot) = slot {
+            put(&slot.0.to_le_bytes());
+            put(&table[slot].encode());
+            table[slot].mark_saved();
+        } else {
+            put(&[0xFF; EXTRA_SIZE]);
+        }
+    }
+    for clock in table.clocks() {
+        let ticks = clock.now.wrapping_add(clock.lease + TICK - 1) / TICK;
+        put(&(ticks as u16 & TICK_MASK).to_le_bytes());
+    }
+    for slot in slice(&layout, head.sequence) {
+        put(&table[slot].encode());
+        table[slot].mark_saved();
+    }
+    let (body, trailer) = out.split_at_mut(out.len() - 4);
+    head.crc = crc32(body);
+    trailer.copy_from_slice(&head.crc.to_le_bytes());
+}
+
+/// A record whose CRC holds. Beyond the version, nothing of it may be used until
+/// [`volume`](Self::volume) and [`page_size`](Self::page_size) match the layout.
+#[derive(Clone, Copy)]
+pub struct Record<'a>(&'a [u8]);
+
+impl<'a> Record<'a> {
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let (body, crc) = bytes.split_at(bytes.len() - 4);
+        (matches!(Label::decode(bytes), Label::Record(_)) && crc32(body) == u32_at(crc, 0))
+            .then_some(Self(bytes))
+    }
+
+    pub fn version(self) -> u8 {
+        self.0[3]
+    }
+
+    pub fn sequence(self) -> u32 {
+        u32_at(self.0, 4)
+    }
+
+    pub fn crc(self) -> u32 {
+        u32_at(self.0, self.0.len() - 4)
+    }
+
+    pub fn page_size(self) -> u16 {
+        u16_at(self.0, 16)
+    }
+
+    /// The first sector, and one past the last.
+    pub fn volume(self) -> (u8, u8) {
+        (self.0[18], self.0[18].saturating_add(self.0[19]))
+    }
+
+    pub fn limit(self) -> u16 {
+        u16_at(self.0, 24)
+    }
+
+    fn extra(self, index: usize) -> (u16, &'a [u8]) {
+        let at = HEADER_SIZE + index * EXTRA_SIZE;
+        (u16_at(self.0, at), &self.0[at + 2..at + EXTRA_SIZE])
+    }
+
+    /// Takes this record, found at ring page `index`, as the newest.
+    pub fn adopt<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
+        table.reset();
+        for (sector, clock) in table.clocks().iter_mut().enumerate() {
+            *clock = Clock { now: u32::from(u16_at(self.0, CLOCKS_AT + 2 * sector)) * TICK, lease: 0 };
+        }
+        let change = |age: usize| {
+            let slots = [self.extra(2 * age).0, self.extra(2 * age + 1).0];
+            slots.iter().all(|&slot| slot < table.layout.slots).then_some(slots.map(Slot))
+        };
+        Head {
+            index,
+            sequence: self.sequence(),
+            crc: self.crc(),
+            previous_crc: u32_at(self.0, 12),
+            dead: u32_at(self.0, 20).to_le_bytes(),
+            recent: core::array::from_fn(change),
+        }
+    }
+
+    /// Fills in the entries that no newer record has given. False if it names a slot that
+    /// does not exist.
+    pub fn replay<G: Geometry>(self, table: &mut Table<G>) -> bool {
+        let layout = table.layout;
+        let mut learn = |slot: Slot, bytes: &[u8]| {
+            if table[slot].is_unsaved() {
+                table[slot] = Entry::decode(bytes);
+            }
+        };
+        for index in 0..EXTRAS {
+            match self.extra(index) {
+                (NO_SLOT, _) => {}
+                (slot, bytes) if slot < layout.slots => learn(Slot(slot), bytes),
+                _ => return false,
+            }
+        }
+        let entries = self.0[slice_at(&layout)..].chunks_exact(Entry::SIZE);
+        slice(&layout, self.sequence()).zip(entries).for_each(|(slot, bytes)| learn(slot, bytes));
+        true
+    }
+}

@@ -1,0 +1,103 @@
+//! The journal's position in its ring of pages.
+
+use super::layout::Layout;
+use super::table::Slot;
+use crate::geometry::BLOCK_PAGES;
+
+/// Each map change stands in this many records before anything depends on it. So a torn record
+/// and a lost one beside it still leave the map.
+pub const COPIES: usize = 3;
+
+const BLOCK: u16 = BLOCK_PAGES as u16;
+const UNUSED: u8 = 0xFF;
+
+/// The two slots that a move swapped. A retired spare is named twice.
+pub type Change = Option<[Slot; 2]>;
+
+/// What the newest record says of the journal itself.
+#[derive(Clone, Copy, Debug)]
+pub struct Head {
+    pub index: u16,
+    pub sequence: u32,
+    pub crc: u32,
+    /// The CRC of the record before, which exposes a torn record from an abandoned history.
+    pub previous_crc: u32,
+    /// Ring blocks that failed.
+    pub dead: [u8; 4],
+    /// The changes that this record and the two before it made, newest first.
+    pub recent: [Change; COPIES],
+}
+
+impl Head {
+    /// The state before the first record.
+    pub const fn before_first(layout: &Layout) -> Self {
+        Self {
+            index: layout.ring_pages().wrapping_sub(1),
+            sequence: u32::MAX,
+            crc: 0,
+            previous_crc: 0,
+            dead: [UNUSED; 4],
+            recent: [None; COPIES],
+        }
+    }
+
+    pub const fn exists(&self) -> bool {
+        self.sequence != u32::MAX
+    }
+
+    /// The pages ahead have never been written.
+    pub const fn on_first_lap(&self) -> bool {
+        self.sequence <= self.index as u32
+    }
+
+    pub fn is_dead(&self, index: u16) -> bool {
+        self.dead.iter().any(|&block| u16::from(block) == index / BLOCK)
+    }
+
+    pub fn dead_blocks(&self) -> usize {
+        self.dead.iter().filter(|&&block| block != UNUSED).count()
+    }
+
+    /// The next usable page.
+    pub fn after(&self, mut index: u16, layout: &Layout) -> u16 {
+        // Bounded, since a record from the chip could name every block as dead.
+        for _ in 0..layout.ring_pages() {
+            index = (index + 1) % layout.ring_pages();
+            if !self.is_dead(index) {
+                break;
+            }
+        }
+        index
+    }
+
+    /// The first usable page of a later block.
+    pub fn after_block(&self, index: u16, layout: &Layout) -> u16 {
+        self.after(index | (BLOCK - 1), layout)
+    }
+
+    /// Becomes the next record, which introduces `change`.
+    pub fn advance(&mut self, change: Change, layout: &Layout) {
+        self.index = self.after(self.index, layout);
+        self.sequence = self.sequence.wrapping_add(1);
+        self.previous_crc = self.crc;
+        self.recent = [change, self.recent[0], self.recent[1]];
+    }
+
+    /// Gives up the current block and moves to the next. False if too few would be left.
+    pub fn abandon_block(&mut self, layout: &Layout) -> bool {
+        let count = self.dead_blocks();
+        match self.dead.get_mut(count) {
+            Some(free) if count < usize::from(layout.journal_blocks / 2) => {
+                *free = (self.index / BLOCK) as u8
+            }
+            _ => return false,
+        }
+        self.index = self.after_block(self.index, layout);
+        true
+    }
+
+    /// Whether the slot's place is not yet in [`COPIES`] records.
+    pub fn is_unconfirmed(&self, slot: Slot) -> bool {
+        self.recent[..COPIES - 1].iter().any(|change| change.is_some_and(|[a, b]| a == slot || b == slot))
+    }
+}

@@ -1,0 +1,202 @@
+//! The block map, with each block's wear and age.
+
+use core::ops::{Index, IndexMut};
+
+use super::layout::Layout;
+use crate::geometry::Geometry;
+
+/// A row of the map. The first rows are the user's logical blocks; the rest are spare or retired.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Slot(pub u16);
+
+/// A block of the chip, counted from the start of the volume.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Physical(pub u16);
+
+/// Stamps and stored clocks count in steps of this many operations.
+pub const TICK: u32 = 16;
+/// They have 13 bits.
+pub const TICK_MASK: u16 = 0x1FFF;
+
+const PHYSICAL: u16 = 0x0FFF;
+const RETIRED: u16 = 0x2000;
+const UNSAVED: u16 = 0x4000;
+const MAX_WEAR: u32 = 0x1_FFFF;
+
+/// All that is known of one physical block, in six bytes. A move swaps two entries.
+#[derive(Clone, Copy, Debug)]
+pub struct Entry([u16; 3]);
+
+impl Entry {
+    pub const ZERO: Self = Self([0; 3]);
+    pub const SIZE: usize = 6;
+
+    /// The entry of a slot that no record has mentioned.
+    pub const fn initial(slot: Slot) -> Self {
+        Self([slot.0, UNSAVED, 0])
+    }
+
+    pub fn decode(bytes: &[u8]) -> Self {
+        Self(core::array::from_fn(|i| u16::from_le_bytes([bytes[2 * i], bytes[2 * i + 1]]))).stored()
+    }
+
+    pub fn encode(self) -> [u8; Self::SIZE] {
+        let [[a, b], [c, d], [e, f]] = self.stored().0.map(u16::to_le_bytes);
+        [a, b, c, d, e, f]
+    }
+
+    /// Without the bits that only hold until the next boot.
+    const fn stored(self) -> Self {
+        Self([self.0[0] & PHYSICAL, self.0[1] & !UNSAVED, self.0[2]])
+    }
+
+    pub const fn physical(self) -> Physical {
+        Physical(self.0[0] & PHYSICAL)
+    }
+
+    /// For a block that was erased since the mount, and so has no torn page: the page from which
+    /// on nothing has been written.
+    pub const fn blank_from(self) -> Option<u32> {
+        (self.0[0] as u32 >> 12).checked_sub(1)
+    }
+
+    pub const fn set_blank_from(&mut self, page: u32) {
+        self.0[0] = self.0[0] & PHYSICAL | (page as u16 + 1) << 12;
+    }
+
+    /// Notes that the pages before `end` may now hold data.
+    pub fn mark_written(&mut self, end: u32) {
+        if let Some(blank) = self.blank_from() {
+            self.set_blank_from(blank.max(end));
+        }
+    }
+
+    pub const fn wear(self) -> u32 {
+        (self.0[1] as u32 >> 15) << 16 | self.0[2] as u32
+    }
+
+    pub fn add_wear(&mut self) {
+        let wear = (self.wear() + 1).min(MAX_WEAR);
+        self.0[1] |= ((wear >> 16) as u16) << 15 | UNSAVED;
+        self.0[2] = wear as u16;
+    }
+
+    /// Notes a completed erase that began when the sector's clock read `now`.
+    pub const fn stamp(&mut self, now: u32) {
+        self.0[1] = self.0[1] & !TICK_MASK | (now / TICK) as u16 & TICK_MASK | UNSAVED;
+        self.set_blank_from(0);
+    }
+
+    pub const fn age(self, now: u32) -> u32 {
+        now.wrapping_sub((self.0[1] & TICK_MASK) as u32 * TICK) % ((TICK_MASK as u32 + 1) * TICK)
+    }
+
+    pub const fn is_retired(self) -> bool {
+        self.0[1] & RETIRED != 0
+    }
+
+    pub const fn retire(&mut self) {
+        self.0[1] |= RETIRED;
+    }
+
+    /// The journal does not have this entry as it is now.
+    pub const fn is_unsaved(self) -> bool {
+        self.0[1] & UNSAVED != 0
+    }
+
+    pub const fn mark_saved(&mut self) {
+        self.0[1] &= !UNSAVED;
+    }
+}
+
+/// An upper bound on the operations that a sector has seen.
+#[derive(Clone, Copy, Debug)]
+pub struct Clock {
+    pub now: u32,
+    /// The operations that the journal already counts beyond `now`.
+    pub lease: u32,
+}
+
+impl Clock {
+    pub const ZERO: Self = Self { now: 0, lease: 0 };
+}
+
+/// The map and the clocks of one volume.
+pub struct Table<G: Geometry> {
+    pub layout: Layout,
+    entries: G::Table,
+    clocks: G::Clocks,
+}
+
+impl<G: Geometry> Table<G> {
+    pub const fn new(layout: Layout) -> Self {
+        Self { layout, entries: G::TABLE, clocks: G::CLOCKS }
+    }
+
+    /// The identity map, with no wear and no age.
+    pub fn reset(&mut self) {
+        for (slot, entry) in self.entries.as_mut().iter_mut().enumerate() {
+            *entry = Entry::initial(Slot(slot as u16));
+        }
+        self.clocks.as_mut().fill(Clock::ZERO);
+    }
+
+    pub fn slots(&self) -> impl Iterator<Item = Slot> + use<G> {
+        (0..self.layout.slots).map(Slot)
+    }
+
+    pub fn spares(&self) -> impl Iterator<Item = Slot> {
+        (self.layout.data_blocks..self.layout.slots).map(Slot).filter(|&slot| !self[slot].is_retired())
+    }
+
+    pub fn holds_data(&self, slot: Slot) -> bool {
+        slot.0 < self.layout.data_blocks
+    }
+
+    pub fn clocks(&mut self) -> &mut [Clock] {
+        &mut self.clocks.as_mut()[..usize::from(self.layout.sectors)]
+    }
+
+    pub fn clock(&mut self, block: Physical) -> &mut Clock {
+        &mut self.clocks.as_mut()[self.layout.sector_of(block)]
+    }
+
+    pub fn age(&self, slot: Slot) -> u32 {
+        let entry = self[slot];
+        entry.age(self.clocks.as_ref()[self.layout.sector_of(entry.physical())].now)
+    }
+
+    pub fn first_page(&self, slot: Slot) -> u32 {
+        self.layout.first_page(self[slot].physical())
+    }
+
+    pub fn swap(&mut self, a: Slot, b: Slot) {
+        self.entries.as_mut().swap(a.0.into(), b.0.into());
+    }
+
+    /// Whether each physical block appears once, and no data lies on a retired one.
+    pub fn is_consistent(&self, scratch: &mut [u8; 512]) -> bool {
+        scratch.fill(0);
+        self.slots().all(|slot| {
+            let Physical(block) = self[slot].physical();
+            let (byte, bit) = (&mut scratch[usize::from(block / 8)], 1 << (block % 8));
+            let first = *byte & bit == 0;
+            *byte |= bit;
+            first && block < self.layout.slots && !(self.holds_data(slot) && self[slot].is_retired())
+        })
+    }
+}
+
+impl<G: Geometry> Index<Slot> for Table<G> {
+    type Output = Entry;
+
+    fn index(&self, slot: Slot) -> &Entry {
+        &self.entries.as_ref()[usize::from(slot.0)]
+    }
+}
+
+impl<G: Geometry> IndexMut<Slot> for Table<G> {
+    fn index_mut(&mut self, slot: Slot) -> &mut Entry {
+        &mut self.entries.as_mut()[usize::from(slot.0)]
+    }
+}
