@@ -1,1 +1,52 @@
-//! .
+//! Files, a key-value store and a record log on one AT45 DataFlash chip.
+//!
+//! [`Storage`] splits a [`DataFlash`](dataflash_core::DataFlash) into three regions that share
+//! one wear pool. Nothing here uses a heap. When a call returns, its change is durable; a power
+//! cut before that leaves the old state or the new one.
+//!
+//! ```
+//! use dataflash_core::{DataFlash, Spi, geometry::At45db161};
+//! use dataflash_storage::{Cursor, Layout, Storage, WhenFull};
+//! # let sim = dataflash_sim::Sim::new(dataflash_sim::Config::new(dataflash_sim::Model::At45db161e));
+//! # let (spi, delay) = (sim.spi(), sim.delay());
+//!
+//! let flash = DataFlash::new(Spi::new(spi, delay), At45db161);
+//! let layout = Layout::new().kv_blocks(16).log_blocks(32, WhenFull::Overwrite);
+//! let mut storage: Storage<_, _> = Storage::new(flash, layout);
+//! storage.mount()?;
+//!
+//! storage.kv().set("volume", &7u8)?;
+//! assert_eq!(storage.kv().get::<u8>("volume")?, Some(7));
+//!
+//! let number = storage.log().append(&21.5f32)?;
+//! assert_eq!(storage.log().read(&mut Cursor::oldest())?, Some((number, 21.5f32)));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+
+#![no_std]
+#![deny(unsafe_code)]
+// `io` is compiled twice on purpose: once blocking, once async.
+#![allow(clippy::duplicate_mod)]
+
+pub mod asynch;
+mod blocking;
+mod change;
+mod checksum;
+mod cursor;
+mod error;
+#[cfg(feature = "littlefs")]
+mod files;
+mod index;
+mod layout;
+mod record;
+mod superblock;
+mod value;
+
+pub use blocking::{Kv, Log, Storage};
+pub use change::{Change, MAX_KEY_LEN};
+pub use cursor::{Cursor, Keys};
+pub use error::Error;
+#[cfg(feature = "littlefs")]
+pub use files::{Attributes, DirEntry, File, Files, MAX_PATH_LEN, Stat};
+pub use layout::{Layout, Region, WhenFull};
+pub use value::Raw;

@@ -1,0 +1,123 @@
+//! The attribute that each file carries.
+
+use serde::{Deserialize, Serialize};
+
+use super::lfs::Lfs;
+use super::path::Path;
+use crate::Error;
+use crate::value::Encode;
+
+pub const ATTRIBUTE: u8 = 0xDF;
+const VERSION: u8 = 1;
+const MAX_APP: usize = 128;
+/// A version, an optional u64, a u32 and four bytes, at their longest.
+pub const MAX_SIZE: usize = 1 + 11 + 5 + 4 + MAX_APP;
+
+/// The metadata to store with a file. Its length and CRC-32 are always added.
+#[derive(Clone, Copy, Default)]
+pub struct Attributes<'a> {
+    time: Option<u64>,
+    app: Option<&'a dyn Encode>,
+}
+
+impl<'a> Attributes<'a> {
+    /// No time and no value.
+    pub const fn new() -> Self {
+        Self { time: None, app: None }
+    }
+
+    /// A time. The host tool reads and writes it as seconds since 1970, in UTC.
+    pub const fn time(mut self, time: u64) -> Self {
+        self.time = Some(time);
+        self
+    }
+
+    /// A value of your own, of up to 128 bytes in postcard.
+    pub fn app(mut self, value: &'a impl Serialize) -> Self {
+        self.app = Some(value);
+        self
+    }
+}
+
+/// What is known of a file or a folder.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub struct Stat {
+    /// Whether it is a folder.
+    pub is_dir: bool,
+    /// The bytes in a file.
+    pub len: u32,
+    /// The time that was stored with it.
+    pub time: Option<u64>,
+    /// The CRC-32 of a file, unless another tool wrote it or changed its length.
+    pub checksum: Option<u32>,
+}
+
+/// The attribute's first bytes. The application's value follows.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct Fields {
+    version: u8,
+    time: Option<u64>,
+    len: u32,
+    crc: [u8; 4],
+}
+
+pub struct Metadata {
+    /// The length and the CRC.
+    content: Option<(u32, u32)>,
+    time: Option<u64>,
+    app: [u8; MAX_APP],
+    app_len: usize,
+}
+
+impl Metadata {
+    pub const EMPTY: Self = Self { content: None, time: None, app: [0; MAX_APP], app_len: 0 };
+
+    pub fn load<E>(lfs: &mut Lfs<'_, E>, path: &Path) -> Result<Self, Error<E>> {
+        let (mut metadata, mut buffer) = (Self::EMPTY, [0; MAX_SIZE]);
+        let Some(len) = lfs.attribute(path, ATTRIBUTE, &mut buffer)? else { return Ok(metadata) };
+        if buffer[0] > VERSION {
+            return Err(Error::NewerFormat { version: buffer[0] });
+        }
+        let bytes = buffer.get(..len).ok_or(Error::Damaged)?;
+        let (fields, app) = postcard::take_from_bytes::<Fields>(bytes).map_err(|_| Error::Damaged)?;
+        metadata.app.get_mut(..app.len()).ok_or(Error::Damaged)?.copy_from_slice(app);
+        metadata.app_len = app.len();
+        metadata.time = fields.time;
+        metadata.content = Some((fields.len, u32::from_le_bytes(fields.crc)));
+        Ok(metadata)
+    }
+
+    pub fn update<E>(&mut self, attributes: Attributes<'_>) -> Result<(), Error<E>> {
+        self.time = attributes.time.or(self.time);
+        if let Some(value) = attributes.app {
+            self.app_len = value.window(0, &mut self.app).ok_or(Error::Encode)?;
+        }
+        if self.app_len > MAX_APP { Err(Error::TooLarge { max: MAX_APP as u16 }) } else { Ok(()) }
+    }
+
+    pub fn encode<'b, E>(
+        &self,
+        len: u32,
+        crc: u32,
+        buffer: &'b mut [u8; MAX_SIZE],
+    ) -> Result<&'b [u8], Error<E>> {
+        let fields = Fields { version: VERSION, time: self.time, len, crc: crc.to_le_bytes() };
+        let used = (fields, crate::Raw(self.app())).window(0, buffer);
+        used.and_then(|used| buffer.get(..used)).ok_or(Error::Encode)
+    }
+
+    pub fn app(&self) -> &[u8] {
+        &self.app[..self.app_len]
+    }
+
+    /// littlefs protects a file's length, so another one means that another tool rewrote it.
+    pub fn checksum(&self, len: u32) -> Option<u32> {
+        self.content.filter(|&(stored, _)| stored == len).map(|(_, crc)| crc)
+    }
+
+    pub fn stat(&self, is_dir: bool, len: u32) -> Stat {
+        Stat { is_dir, len, time: self.time, checksum: self.checksum(len) }
+    }
+}

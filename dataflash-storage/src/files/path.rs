@@ -1,0 +1,58 @@
+//! Paths as littlefs wants them.
+
+use crate::Error;
+
+/// The longest path, in bytes.
+pub const MAX_PATH_LEN: usize = 255;
+
+/// The name in the root under which a new file is built.
+pub const TEMPORARY: &str = ".dataflash-tmp";
+
+/// A path with single slashes, none at either end, and a NUL behind it.
+pub struct Path {
+    bytes: [u8; MAX_PATH_LEN + 1],
+    len: usize,
+}
+
+impl Path {
+    pub fn new<E>(text: &str) -> Result<Self, Error<E>> {
+        let mut path = Self { bytes: [0; MAX_PATH_LEN + 1], len: 0 };
+        for part in text.as_bytes().split(|&byte| byte == b'/').filter(|part| !part.is_empty()) {
+            let start = path.len + usize::from(path.len > 0);
+            let reserved = start == 0 && part == TEMPORARY.as_bytes();
+            if reserved
+                || matches!(part, b"." | b"..")
+                || part.contains(&0)
+                || start + part.len() > MAX_PATH_LEN
+            {
+                return Err(Error::BadPath);
+            }
+            path.bytes[path.len] = b'/';
+            path.len = start + part.len();
+            path.bytes[start..path.len].copy_from_slice(part);
+        }
+        Ok(path)
+    }
+
+    pub fn temporary() -> &'static Self {
+        const PATH: Path = {
+            let mut bytes = [0; MAX_PATH_LEN + 1];
+            bytes.split_at_mut(TEMPORARY.len()).0.copy_from_slice(TEMPORARY.as_bytes());
+            Path { bytes, len: TEMPORARY.len() }
+        };
+        &PATH
+    }
+
+    pub fn as_ptr(&self) -> *const core::ffi::c_char {
+        self.bytes.as_ptr().cast()
+    }
+
+    pub fn is_root(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn is_inside(&self, folder: &Self) -> bool {
+        folder.is_root()
+            || self.bytes.starts_with(&folder.bytes[..folder.len]) && self.bytes[folder.len] == b'/'
+    }
+}

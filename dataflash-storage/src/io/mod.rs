@@ -1,0 +1,32 @@
+//! Everything that touches the flash. It is written as async code; `#[bisync]` strips the
+//! `async` and `.await` for the blocking build.
+
+mod kv;
+mod log;
+mod ring;
+mod storage;
+mod volume;
+
+use super::flavor::{Bus, DataFlash, FileState, bisync};
+
+pub use kv::Kv;
+pub use log::Log;
+pub use storage::Storage;
+pub(crate) use volume::Volume;
+
+type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
+
+/// Takes the place of littlefs's state in a build that has no files.
+#[allow(dead_code)] // in the blocking build with littlefs
+pub(crate) struct NoFiles<G, const CACHE: usize>(core::marker::PhantomData<G>);
+
+#[allow(dead_code)]
+impl<G: dataflash_core::geometry::Geometry, const CACHE: usize> NoFiles<G, CACHE> {
+    pub const NEW: Self = Self(core::marker::PhantomData);
+
+    pub fn forget(&mut self) {}
+
+    pub fn mount<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<(), B> {
+        Ok(())
+    }
+}

@@ -1,0 +1,154 @@
+//! Finding the head of a ring, and the end of its last transaction.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Check, Result, Ring, bisync};
+use crate::record::{BLOCK_HEADER_SIZE, BlockHeader, Kind, OVERHEAD, Place};
+use crate::{Error, Region};
+
+/// A block's state after one of its transactions.
+#[derive(Clone, Copy)]
+struct Commit {
+    end: u32,
+    next: u64,
+    mark: u64,
+}
+
+/// What a block holds, taken as the head.
+#[derive(Clone, Copy)]
+struct Tail {
+    commit: Commit,
+    /// The end of everything that was written, good or not.
+    written: u32,
+}
+
+impl Tail {
+    const fn counts(&self) -> bool {
+        self.commit.end > BLOCK_HEADER_SIZE
+    }
+
+    /// The most records that can have been lost. Damage to an acknowledged last record looks like
+    /// a cut, so their sequence numbers are never used again.
+    fn lost_records(&self) -> u64 {
+        self.written.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
+    }
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    /// Reads the state of the ring. False if the region is blank and must be formatted.
+    pub async fn load(&mut self) -> Result<bool, B> {
+        let blocks = self.volume.blocks(self.state.region).await?;
+        self.state.sizes = self.volume.open().await?;
+        let mut newest: Option<BlockHeader> = None;
+        for position in 0..self.blocks() {
+            if let Some(header) = self.header_at(position).await?
+                && newest.is_none_or(|newest| header.block > newest.block)
+            {
+                newest = Some(header);
+            }
+        }
+
+        // A block whose header is damaged still shows by its records that it is the next one.
+        let mut block = newest.map_or(0, |header| header.block + 1);
+        let mut known = newest.map_or((0, 0), |header| (header.base, header.mark));
+        let (mut head, mut lost) = (None, 0);
+        for _ in 0..self.blocks() {
+            if self.header_at(block).await?.is_some_and(|header| header.block < block) {
+                break;
+            }
+            let tail = self.settled_tail(block, known).await?;
+            if !tail.counts() {
+                lost = tail.lost_records();
+                break;
+            }
+            head = Some((block, known.0, tail));
+            known = (tail.commit.next, tail.commit.mark);
+            block += 1;
+        }
+        // The newest block counts only if its first transaction committed.
+        for back in 1..=2 {
+            let Some(block) = block.checked_sub(back).filter(|_| head.is_none()) else { break };
+            let fallback = (known.0.saturating_sub(self.block_size().into()), known.1);
+            let start = self.header(block).await?.map_or(fallback, |header| (header.base, header.mark));
+            let tail = self.settled_tail(block, start).await?;
+            if tail.counts() || back == 2 {
+                head = Some((block, start.0, tail));
+            } else {
+                lost += tail.lost_records().max(1);
+            }
+        }
+
+        let Some((block, base, tail)) = head else {
+            (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
+            (self.state.torn, self.state.rolled_back) = (false, false);
+            let blank = self.volume.is_blank(self.state.region, blocks).await?;
+            return if blank { Ok(false) } else { Err(Error::Unreadable(self.state.region)) };
+        };
+        let state = &mut *self.state;
+        state.end = Place { block, offset: tail.commit.end };
+        state.torn = tail.written > tail.commit.end;
+        state.rolled_back = state.torn || lost > 0 && newest.is_some_and(|header| header.block > block);
+        (state.base, state.mark) = (base, tail.commit.mark);
+        state.next = tail.commit.next.max(known.0) + tail.lost_records() + lost;
+        // The rest of the last page may be torn and only look blank.
+        self.state.free = if tail.counts() {
+            tail.commit.end.next_multiple_of(self.page_size())
+        } else {
+            self.block_size()
+        };
+        Ok(true)
+    }
+
+    /// The tail of a block, once the pages that a cut can have torn read the same every time.
+    async fn settled_tail(&mut self, block: u32, start: (u64, u64)) -> Result<Tail, B> {
+        let tail = self.tail(block, start).await?;
+        let size = self.page_size();
+        let last = (tail.written - 1) / size * size;
+        // In a block with nothing in it, only the first page can have been started.
+        let next =
+            if tail.written > BLOCK_HEADER_SIZE { (last + size).min(self.block_size() - size) } else { last };
+        for offset in (last..=next).step_by(size as usize) {
+            if self.volume.settle(self.address(Place { block, offset })).await? {
+                return self.tail(block, start).await;
+            }
+        }
+        Ok(tail)
+    }
+
+    async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Result<Tail, B> {
+        let mut tail =
+            Tail { commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark }, written: BLOCK_HEADER_SIZE };
+        // What stands if the last transaction turns out to be torn.
+        let mut before = None;
+        let mut damage_end = None;
+        loop {
+            let place = Place { block, offset: tail.written };
+            let found = self.next_record(place, self.block_size(), Check::Whole(base)).await?;
+            damage_end = found.damage_end.or(damage_end);
+            let Some(record) = found.record else {
+                tail.written = found.damage_end.unwrap_or(tail.written);
+                tail.commit = before.unwrap_or(tail.commit);
+                return Ok(tail);
+            };
+            tail.written = record.end();
+            if record.first {
+                (before, damage_end) = (None, None);
+            }
+            if record.last {
+                // Pages are written in order, so a bad record on an earlier page is not torn.
+                let last_page = (record.end() - 1) / self.page_size() * self.page_size();
+                before = damage_end.take().filter(|&end| end > last_page).map(|_| tail.commit);
+                tail.commit.end = record.end();
+                if self.state.region == Region::Log {
+                    tail.commit.next = record.sequence(base) + u64::from(record.kind == Kind::Data);
+                    if let (Kind::Remove, Ok(Ok(mark))) =
+                        (record.kind, self.fetched_body(record.size(), 0).map(<[u8; 8]>::try_from))
+                    {
+                        tail.commit.mark = tail.commit.mark.max(u64::from_le_bytes(mark));
+                    }
+                }
+            }
+        }
+    }
+}

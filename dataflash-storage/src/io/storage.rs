@@ -1,0 +1,103 @@
+//! The type that owns the flash and all three regions.
+
+use dataflash_core::geometry::Geometry;
+
+use super::ring::{Ring, RingState};
+use super::{Bus, DataFlash, FileState, Kv, Log, Result, Volume, bisync};
+use crate::index::{Entry, Index};
+use crate::{Layout, Region};
+
+/// Files, keys and a log on one `DataFlash`.
+///
+/// It borrows nothing and its constructor is `const`, so it can live in a struct or a static.
+///
+/// - `KEYS` is the most keys that the store can hold. Each takes 14 bytes of RAM.
+/// - `CACHE` is littlefs's cache in pages: 1, 2, 4 or 8. It takes three times that in RAM, and a
+///   larger one writes large files faster. It may change between firmware versions.
+pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 1> {
+    pub(crate) volume: Volume<B, G>,
+    pub(crate) files: FileState<G, CACHE>,
+    kv: RingState,
+    index: heapless::Vec<Entry, KEYS>,
+    log: RingState,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
+    /// Nothing is sent yet.
+    pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
+        Self {
+            volume: Volume::new(flash, layout),
+            files: FileState::NEW,
+            kv: RingState::new(Region::Kv),
+            index: heapless::Vec::new(),
+            log: RingState::new(Region::Log),
+        }
+    }
+
+    /// Opens all regions, and formats those that are blank. A layout that differs from the one on
+    /// the chip is refused with nothing written.
+    ///
+    /// Each region also opens at its first use. So if one is damaged, the others still work.
+    pub async fn mount(&mut self) -> Result<(), B> {
+        let sizes = self.volume.open().await?;
+        if !sizes.blocks(Region::Files).is_empty() {
+            self.files.mount(&mut self.volume)?;
+        }
+        if !sizes.blocks(Region::Kv).is_empty() {
+            self.kv().ready().await?;
+        }
+        if !sizes.blocks(Region::Log).is_empty() {
+            self.log().ready().await?;
+        }
+        Ok(())
+    }
+
+    /// The key-value store.
+    pub fn kv(&mut self) -> Kv<'_, B, G> {
+        Kv { ring: Ring { volume: &mut self.volume, state: &mut self.kv }, index: Index(&mut self.index) }
+    }
+
+    /// The record log.
+    pub fn log(&mut self) -> Log<'_, B, G> {
+        Log { ring: Ring { volume: &mut self.volume, state: &mut self.log } }
+    }
+
+    /// The flash beneath, for `maintain`, `health` and `sleep`. Writing through it destroys data.
+    pub fn flash(&mut self) -> &mut DataFlash<B, G> {
+        &mut self.volume.flash
+    }
+
+    /// Gives back the flash. There is nothing to flush.
+    pub fn release(self) -> DataFlash<B, G> {
+        self.volume.flash
+    }
+
+    /// The layout that the chip holds, if it says. Its log is given as
+    /// [`WhenFull::Refuse`](crate::WhenFull::Refuse). Nothing is written.
+    pub async fn stored_layout(&mut self) -> Result<Option<Layout>, B> {
+        Ok(self.volume.stored_sizes().await?.map(|sizes| sizes.layout()))
+    }
+
+    /// Erases all regions, whatever they hold, and mounts them empty. The wear history is kept.
+    /// Repeat a format that was interrupted.
+    pub async fn format(&mut self) -> Result<(), B> {
+        let sizes = self.volume.close().await?;
+        self.wipe(0..sizes.blocks(Region::Log).end).await
+    }
+
+    /// Erases one region, whatever it holds, and mounts it empty. A log's sequence numbers start
+    /// again. Repeat a format that was interrupted.
+    pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
+        let blocks = self.volume.blocks(region).await?;
+        self.wipe(blocks).await
+    }
+
+    async fn wipe(&mut self, blocks: core::ops::Range<u32>) -> Result<(), B> {
+        self.files.forget();
+        (self.kv.loaded, self.log.loaded) = (false, false);
+        let size = self.volume.flash.block_size();
+        self.volume.flash.erase(blocks.start * size, blocks.end * size).await?;
+        self.mount().await
+    }
+}

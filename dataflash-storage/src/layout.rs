@@ -1,0 +1,104 @@
+//! How the blocks are shared out.
+
+use core::fmt;
+use core::ops::Range;
+
+/// One of the three regions, in the order in which they lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum Region {
+    /// littlefs.
+    Files,
+    /// The key-value store.
+    Kv,
+    /// The record log.
+    Log,
+}
+
+impl fmt::Display for Region {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Files => "file",
+            Self::Kv => "key-value",
+            Self::Log => "log",
+        })
+    }
+}
+
+/// What an append does when the log is full. It is not stored, so it may change between boots.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+pub enum WhenFull {
+    /// Drops the oldest block of records.
+    Overwrite,
+    /// Gives [`Error::Full`](crate::Error::Full) until records are discarded.
+    Refuse,
+}
+
+/// The sizes of the regions, in erase blocks. Files get what the other two leave.
+///
+/// The sizes are stored on the chip, and any others are then refused.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+pub struct Layout {
+    kv: u16,
+    log: u16,
+    pub(crate) when_full: WhenFull,
+}
+
+impl Default for Layout {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl Layout {
+    /// Files only.
+    pub const fn new() -> Self {
+        Self { kv: 0, log: 0, when_full: WhenFull::Refuse }
+    }
+
+    /// Gives the key-value store at least two blocks. One of them is always kept free.
+    pub const fn kv_blocks(mut self, blocks: u16) -> Self {
+        self.kv = blocks;
+        self
+    }
+
+    /// Gives the log at least three blocks. One of them is always kept free.
+    pub const fn log_blocks(mut self, blocks: u16, when_full: WhenFull) -> Self {
+        self.log = blocks;
+        self.when_full = when_full;
+        self
+    }
+
+    /// The logical blocks of `region` on a volume of `total` blocks, if this layout suits it.
+    pub fn blocks(self, region: Region, total: u32) -> Option<Range<u32>> {
+        self.fit(total).map(|sizes| sizes.blocks(region))
+    }
+
+    pub(crate) fn fit(self, total: u32) -> Option<Sizes> {
+        let files = total.checked_sub(u32::from(self.kv) + u32::from(self.log))? as u16;
+        let usable = files != 1 && self.kv != 1 && !(1..3).contains(&self.log);
+        usable.then_some(Sizes([files, self.kv, self.log]))
+    }
+}
+
+/// The blocks of each region, as they are stored.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Sizes(pub [u16; 3]);
+
+impl Sizes {
+    pub fn blocks(self, region: Region) -> Range<u32> {
+        let [files, kv, log] = self.0.map(u32::from);
+        match region {
+            Region::Files => 0..files,
+            Region::Kv => files..files + kv,
+            Region::Log => files + kv..files + kv + log,
+        }
+    }
+
+    pub fn layout(self) -> Layout {
+        Layout::new().kv_blocks(self.0[1]).log_blocks(self.0[2], WhenFull::Refuse)
+    }
+}
