@@ -1,0 +1,60 @@
+#!/usr/bin/env bash
+# Prints the flash, static RAM and peak stack of each layer on a Cortex-M4. docs/firmware.md has
+# the method. With --no-stack it runs nothing, which is quicker.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+case "$*" in
+    "") binaries=(flash stack) ;;
+    --no-stack) binaries=(flash) ;;
+    *) echo "Usage: $0 [--no-stack]" >&2; exit 2 ;;
+esac
+source scripts/firmware-setup.sh
+set_up >&2
+results=$out/size
+rm -rf "$results"
+mkdir -p "$results"
+
+# Prints the text, data and bss of an ELF.
+sections() {
+    arm-none-eabi-size "$1" | awk 'NR == 2 { print $1, $2, $3 }'
+}
+
+# Prints the bytes that each function pushes and reserves, largest first.
+frames() {
+    arm-none-eabi-objdump --disassemble --demangle --no-show-raw-insn "$1" | awk -F '\t' '
+        /^[0-9a-f]+ <.*>:$/ { name = substr($0, 11, length($0) - 12) " @" substr($0, 1, 8) }
+        $2 ~ /^push/ || ($2 ~ /^stmdb/ && $3 ~ /^sp!/) { sub(/.*\{/, "", $3); bytes[name] += 4 * split($3, _, ",") }
+        $2 ~ /^str/ && $3 ~ /\[sp, #-4\]!/ { bytes[name] += 4 }
+        $2 ~ /^sub/ && $3 ~ /^sp, (sp, )?#/ { sub(/.*#/, "", $3); bytes[name] += $3 }
+        END { for (name in bytes) print bytes[name], name }' | sort -rn
+}
+
+# row LAYER TITLE
+row() {
+    local elf=$results/$1-flash.elf stack=- binary text data bss
+    build size $M4 --features "$1" "${binaries[@]/#/--bin=}"
+    for binary in "${binaries[@]}"; do cp "$out/$M4/release/$binary" "$results/$1-$binary.elf"; done
+    arm-none-eabi-nm --demangle --size-sort --reverse-sort --radix=d "$elf" >"$results/$1-symbols.txt"
+    frames "$elf" >"$results/$1-frames.txt"
+    if [ -f "$results/$1-stack.elf" ]; then
+        run_in_qemu "$results/$1-stack.elf" >"$results/$1-stack.txt" || { cat "$results/$1-stack.txt" >&2; exit 1; }
+        stack=$(awk '$1 == "stack" && $2 > most { most = $2 } END { print most }' "$results/$1-stack.txt")
+    fi
+    read -r text data bss < <(sections "$elf")
+    text=$((text - base_text)) data=$((data - base_data)) bss=$((bss - base_bss))
+    printf "$format" "$2" $((text + data)) $text $data $((data + bss)) "$stack"
+}
+
+build size $M4 --bin=flash
+cp "$out/$M4/release/flash" "$results/baseline-flash.elf"
+read -r base_text base_data base_bss < <(sections "$results/baseline-flash.elf")
+
+format='| %-22s | %6s | %12s | %19s | %10s | %10s |\n'
+printf "$format" Bytes Flash "of that code" "of that initial RAM" "Static RAM" "Peak stack"
+echo '|---|--:|--:|--:|--:|--:|'
+row driver '`DataFlash`'
+row records 'with store and log'
+row files 'with littlefs too'
+echo
+echo "$(in_package size rustc --version | cut -d ' ' -f 1-2), arm-none-eabi-gcc $(arm-none-eabi-gcc -dumpversion)."
+echo "The ELFs, with their symbols, frames and stack by call, are in ${results#"$root"/}."

@@ -1,0 +1,43 @@
+#!/usr/bin/env bash
+# Builds every firmware example and runs the QEMU one. With --lint, also checks rustfmt and clippy.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+case "$*" in
+    "" | --lint) ;;
+    *) echo "Usage: $0 [--lint]" >&2; exit 2 ;;
+esac
+source scripts/firmware-setup.sh
+set_up "$@"
+
+boards=(stm32-settings stm32-quad nrf52-logger)
+
+# lint FOLDER TARGET [CARGO OPTIONS]
+lint() {
+    in_package "$1" "${clippy[@]}" --quiet ${CI:+--locked} --release --target "${@:2}" -- -D warnings
+}
+
+if [ "$*" = --lint ]; then
+    echo "== rustfmt and clippy"
+    (cd examples/firmware && cargo fmt --check)
+    host_cargo clippy --all-targets -- -D warnings
+    for package in "${boards[@]}" qemu; do lint "$package" $M4; done
+    lint qemu $M0
+    for layer in "" driver records files; do lint size $M4 --features "$layer"; done
+fi
+
+for board in "${boards[@]}"; do
+    echo "== $board: linking only"
+    build "$board" $M4
+    (cd "$out/$M4/release" && arm-none-eabi-size "$board")
+done
+
+echo "== The chip's image"
+cargo run --quiet -p dataflash-cli -- create examples/assets "$out/chip.img" \
+    --chip at45db161e --kv-blocks 16 --log-blocks 32 --kv examples/factory.csv
+
+for pair in "$M4 mps2-an386" "$M0 mps2-an385"; do
+    read -r target machine <<<"$pair"
+    echo "== qemu: $target on $machine"
+    build qemu "$target"
+    run_in_qemu "$out/$target/release/qemu" --machine "$machine" --image "$out/chip.img"
+done
