@@ -1,6 +1,6 @@
 //! The bytes of a journal record, as `docs/format.md` gives them.
 
-use crc::{CRC_32_ISO_HDLC, Crc, NoTable};
+use crc::{CRC_32_ISO_HDLC, Crc};
 
 use super::layout::Layout;
 use super::ring::{COPIES, Head};
@@ -20,9 +20,15 @@ const EXTRA_SIZE: usize = 2 + Entry::SIZE;
 const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
 const NO_SLOT: u16 = 0xFFFF;
 
-/// Records are few, so the table's kilobyte of flash would not pay.
+/// Records are few, so in firmware a table's kilobyte of flash would not pay.
+#[cfg(target_os = "none")]
+type Lookup = crc::NoTable;
+#[cfg(not(target_os = "none"))]
+type Lookup = crc::Table<16>;
+
 fn crc32(bytes: &[u8]) -> u32 {
-    Crc::<u32, NoTable>::new(&CRC_32_ISO_HDLC).checksum(bytes)
+    static CRC: Crc<u32, Lookup> = Crc::<u32, Lookup>::new(&CRC_32_ISO_HDLC);
+    CRC.checksum(bytes)
 }
 
 fn u16_at(bytes: &[u8], at: usize) -> u16 {

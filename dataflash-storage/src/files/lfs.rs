@@ -22,6 +22,9 @@ const READ_SIZE: u32 = 8;
 /// A bit for each block of a 16-Mbit part.
 const LOOKAHEAD: usize = 64;
 
+/// A file's flags. C enums are narrower than this on some targets.
+type Flags = u32;
+
 pub struct State {
     lfs: ll::lfs_t,
     lookahead: [u8; LOOKAHEAD],
@@ -336,7 +339,7 @@ impl<E> Lfs<'_, E> {
         let result = work(RawFile { lfs: self, file, config });
         // With this flag, closing writes nothing.
         unsafe {
-            (*file).flags |= ll::lfs_open_flags_LFS_F_ERRED as u32;
+            (*file).flags |= ll::lfs_open_flags_LFS_F_ERRED as Flags;
             ll::lfs_file_close(self.raw, file);
         }
         result
@@ -388,11 +391,11 @@ impl<E> RawFile<'_, E> {
             ll::lfs_attr { type_: id, buffer: bytes.as_ptr().cast_mut().cast(), size: bytes.len() as u32 };
         // littlefs reads the attribute through `config` when it syncs, and does not write to it.
         let code = unsafe {
-            if (*self.file).flags & ll::lfs_open_flags_LFS_F_ERRED as u32 != 0 {
+            if (*self.file).flags & ll::lfs_open_flags_LFS_F_ERRED as Flags != 0 {
                 return Err(Error::Aborted);
             }
             ((*self.config).attrs, (*self.config).attr_count) = (&raw mut attribute, 1);
-            (*self.file).flags |= ll::lfs_open_flags_LFS_F_DIRTY as u32;
+            (*self.file).flags |= ll::lfs_open_flags_LFS_F_DIRTY as Flags;
             let code = ll::lfs_file_sync(self.lfs.raw, self.file);
             ((*self.config).attrs, (*self.config).attr_count) = (ptr::null_mut(), 0);
             code

@@ -23,7 +23,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Finds the chip and reads the block map, if that has not been done. It writes nothing.
     /// Every other call does this when it has to; call it to meet any error at start-up.
     pub async fn mount(&mut self) -> Result<(), B> {
-        if !self.mounted {
+        // The page size can be switched through `chip`.
+        if !self.mounted || self.page_size() != u32::from(self.table.layout.page_size) {
+            self.mounted = false;
             self.load().await?;
             self.mounted = true;
         }

@@ -127,11 +127,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Builds the index from headers and keys alone.
     async fn replay(&mut self) -> Result<(), B> {
         for block in self.ring.oldest()..=self.ring.head() {
-            self.ring.state.damaged += u32::from(self.ring.header(block).await?.is_none());
             let mut place = Place::start_of(block);
             loop {
                 let found = self.ring.next_record(place, self.ring.limit(block), Check::Key).await?;
-                self.ring.state.damaged += u32::from(found.damage_end.is_some());
+                let wiped = found.record.is_none() && place == Place::start_of(block);
+                self.ring.state.damaged += u32::from(wiped || found.damage_end.is_some());
                 found.lost_tags.into_iter().flatten().for_each(|tag| self.index.mark_lost(tag));
                 let Some(record) = found.record else { break };
                 self.apply(record, found.hash)?;

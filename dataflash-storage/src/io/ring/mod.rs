@@ -30,6 +30,8 @@ pub struct RingState {
     free: u32,
     /// The head block holds the remains of a transaction beyond `end`.
     torn: bool,
+    /// The head block's header is unreadable.
+    headless: bool,
     /// The last load dropped a transaction.
     pub rolled_back: bool,
     /// The damaged stretches that the last load of a store met.
@@ -51,6 +53,7 @@ impl RingState {
             end: Place::start_of(0),
             free: 0,
             torn: false,
+            headless: false,
             rolled_back: false,
             damaged: 0,
             base: 0,

@@ -22,6 +22,15 @@ struct Tail {
     written: u32,
 }
 
+#[derive(Clone, Copy)]
+struct Head {
+    block: u32,
+    base: u64,
+    tail: Tail,
+    /// The most records that later blocks, which do not count, can have held.
+    lost: u64,
+}
+
 impl Tail {
     const fn counts(&self) -> bool {
         self.commit.end > BLOCK_HEADER_SIZE
@@ -49,55 +58,66 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             }
         }
 
-        // A block whose header is damaged still shows by its records that it is the next one.
-        let mut block = newest.map_or(0, |header| header.block + 1);
-        let mut known = newest.map_or((0, 0), |header| (header.base, header.mark));
-        let (mut head, mut lost) = (None, 0);
-        for _ in 0..self.blocks() {
-            if self.header_at(block).await?.is_some_and(|header| header.block < block) {
-                break;
-            }
-            let tail = self.settled_tail(block, known).await?;
-            if !tail.counts() {
-                lost = tail.lost_records();
-                break;
-            }
-            head = Some((block, known.0, tail));
-            known = (tail.commit.next, tail.commit.mark);
-            block += 1;
-        }
-        // The newest block counts only if its first transaction committed.
-        for back in 1..=2 {
-            let Some(block) = block.checked_sub(back).filter(|_| head.is_none()) else { break };
-            let fallback = (known.0.saturating_sub(self.block_size().into()), known.1);
-            let start = self.header(block).await?.map_or(fallback, |header| (header.base, header.mark));
-            let tail = self.settled_tail(block, start).await?;
-            if tail.counts() || back == 2 {
-                head = Some((block, start.0, tail));
-            } else {
-                lost += tail.lost_records().max(1);
-            }
-        }
-
-        let Some((block, base, tail)) = head else {
+        let Some(Head { block, base, tail, lost }) = self.find_head(newest).await? else {
             (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
-            (self.state.torn, self.state.rolled_back) = (false, false);
+            (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
             let blank = self.volume.is_blank(self.state.region, blocks).await?;
             return if blank { Ok(false) } else { Err(Error::Unreadable(self.state.region)) };
         };
+        self.state.headless = self.header(block).await?.is_none();
+        // The rest of the last page may be torn and only look blank.
+        self.state.free = tail.commit.end.next_multiple_of(self.page_size());
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;
-        state.rolled_back = state.torn || lost > 0 && newest.is_some_and(|header| header.block > block);
+        state.rolled_back = state.torn || newest.is_some_and(|header| header.block > block);
         (state.base, state.mark) = (base, tail.commit.mark);
-        state.next = tail.commit.next.max(known.0) + tail.lost_records() + lost;
-        // The rest of the last page may be torn and only look blank.
-        self.state.free = if tail.counts() {
-            tail.commit.end.next_multiple_of(self.page_size())
-        } else {
-            self.block_size()
-        };
+        state.next =
+            tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
         Ok(true)
+    }
+
+    /// The newest block in which a transaction has committed.
+    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<Head>, B> {
+        let (mut head, mut lost) = (None, 0);
+        if let Some(header) = newest {
+            let tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
+            if tail.counts() {
+                head = Some(Head { block: header.block, base: header.base, tail, lost });
+            } else if header.block > 0 {
+                lost = tail.lost_records();
+            }
+        }
+
+        // A block whose header is torn or damaged still shows by its records that it is the next.
+        let first = newest.map_or(0, |header| header.block + 1);
+        for block in first..first + self.blocks() {
+            if self.header_at(block).await?.is_some_and(|header| header.block < block) {
+                break;
+            }
+            let start = head.map(|head| (head.tail.commit.next, head.tail.commit.mark));
+            let start = start.or(newest.map(|header| (header.base, header.mark))).unwrap_or((0, 0));
+            let tail = self.settled_tail(block, start).await?;
+            if !tail.counts() {
+                lost += tail.lost_records();
+                break;
+            }
+            head = Some(Head { block, base: start.0, tail, lost: 0 });
+        }
+
+        if let (None, Some(header)) = (head, newest.filter(|header| header.block > 0)) {
+            let block = header.block - 1;
+            let guess = (header.base.saturating_sub(self.block_size().into()), header.mark);
+            let start = self.header(block).await?.map_or(guess, |header| (header.base, header.mark));
+            let tail = self.settled_tail(block, start).await?;
+            if !tail.counts() {
+                // Both are wrecked. Keep them as damage, and go on in a new block.
+                let commit = Commit { end: self.block_size(), ..tail.commit };
+                return Ok(Some(Head { block, base: start.0, tail: Tail { commit, ..tail }, lost }));
+            }
+            head = Some(Head { block, base: start.0, tail, lost });
+        }
+        Ok(head.map(|head| Head { lost, ..head }))
     }
 
     /// The tail of a block, once the pages that a cut can have torn read the same every time.

@@ -48,7 +48,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let page_left = self.page_size() - place.offset % self.page_size();
             let padding = peeked.min(page_left as usize);
             if bytes[..padding].iter().all(|&byte| byte == 0xFF) {
-                blank_page |= page_left == self.page_size();
+                blank_page |= page_left == self.page_size() || place == Place::start_of(place.block);
                 // Amid damage, these may be the bytes of a value, with records still behind them.
                 place.offset += if found.damage_end.is_some() { padding as u32 } else { page_left };
                 continue;

@@ -90,17 +90,21 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Stores the log's mark in the head block's header, for when the block has no room.
     pub async fn rewrite_header(&mut self) -> Result<(), B> {
-        self.begin().await?;
-        let address = self.address(Place { block: self.head(), offset: 0 });
-        Ok(self.volume.flash.replace(address, &self.block_header(self.head()).encode()).await?)
+        self.state.headless = true;
+        self.begin().await
     }
 
-    /// Cuts off a torn transaction for good, so that anything unreadable inside a ring is damage.
+    /// Mends what a cut left, so that anything unreadable inside a ring is damage.
     async fn begin(&mut self) -> Result<(), B> {
         self.state.loaded = false;
         if self.state.torn {
             self.volume.flash.truncate_block(self.address(self.state.end)).await?;
             self.state.torn = false;
+        }
+        if self.state.headless {
+            let address = self.address(Place { block: self.head(), offset: 0 });
+            self.volume.flash.replace(address, &self.block_header(self.head()).encode()).await?;
+            self.state.headless = false;
         }
         Ok(())
     }

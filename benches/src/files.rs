@@ -1,0 +1,183 @@
+//! Our files beside littlefs2 on the bare chip.
+
+use std::marker::PhantomData;
+
+use dataflash_sim::Sim;
+use dataflash_storage::{Layout, Storage};
+use dataflash_tests::noise;
+use littlefs2::fs::Filesystem;
+use littlefs2::path::PathBuf;
+use typenum::{B0, U8, U528, UInt};
+
+use crate::bare::Bare;
+use crate::{BLOCK, PAGE, Setup, timed};
+
+/// The size of the large file.
+pub const BYTES: usize = 1 << 20;
+
+/// What both filesystems can do.
+trait Fs {
+    fn put(&mut self, path: &str, data: &[u8]);
+    fn add(&mut self, path: &str, data: &[u8]);
+    fn get(&mut self, path: &str, buffer: &mut [u8]);
+}
+
+impl<B: dataflash_core::Bus, G: dataflash_core::geometry::Geometry, const CACHE: usize> Fs
+    for Storage<B, G, 0, CACHE>
+{
+    fn put(&mut self, path: &str, data: &[u8]) {
+        self.files().replace(path, data).unwrap();
+    }
+
+    fn add(&mut self, path: &str, data: &[u8]) {
+        self.files().append(path, data).unwrap();
+    }
+
+    fn get(&mut self, path: &str, buffer: &mut [u8]) {
+        self.files().read(path, buffer).unwrap();
+    }
+}
+
+impl<S: littlefs2::driver::Storage> Fs for Filesystem<'_, S> {
+    fn put(&mut self, path: &str, data: &[u8]) {
+        self.write(&PathBuf::try_from(path).unwrap(), data).unwrap();
+    }
+
+    fn add(&mut self, path: &str, data: &[u8]) {
+        let path = PathBuf::try_from(path).unwrap();
+        self.open_file_with_options_and_then(
+            |o| o.write(true).create(true).append(true),
+            &path,
+            |file| file.write(data),
+        )
+        .unwrap();
+    }
+
+    fn get(&mut self, path: &str, buffer: &mut [u8]) {
+        self.open_file_and_then(&PathBuf::try_from(path).unwrap(), |file| file.read(buffer)).unwrap();
+    }
+}
+
+struct Device<'a, Cache>(Bare<'a>, PhantomData<Cache>);
+
+macro_rules! device {
+    ($cache:ty) => {
+        impl littlefs2::driver::Storage for Device<'_, $cache> {
+            const READ_SIZE: usize = 1;
+            const WRITE_SIZE: usize = PAGE;
+            const BLOCK_SIZE: usize = BLOCK;
+            const BLOCK_COUNT: usize = 512;
+            const BLOCK_CYCLES: isize = 100;
+            type CACHE_SIZE = $cache;
+            type LOOKAHEAD_SIZE = U8;
+
+            fn read(&mut self, offset: usize, buffer: &mut [u8]) -> littlefs2::io::Result<usize> {
+                self.0.read_at(offset, buffer);
+                Ok(buffer.len())
+            }
+
+            fn write(&mut self, offset: usize, data: &[u8]) -> littlefs2::io::Result<usize> {
+                self.0.write_pages(offset, data);
+                Ok(data.len())
+            }
+
+            fn erase(&mut self, offset: usize, len: usize) -> littlefs2::io::Result<usize> {
+                self.0.erase_blocks(offset, len);
+                Ok(len)
+            }
+        }
+    };
+}
+
+/// 528 doubled three times.
+type U4224 = UInt<UInt<UInt<U528, B0>, B0>, B0>;
+
+device!(U528);
+device!(U4224);
+
+/// A filesystem and its cache.
+#[derive(Clone, Copy, Debug)]
+pub enum Stack {
+    /// Ours, with the defaults.
+    Ours,
+    /// Ours, with a cache of eight pages.
+    OursLargeCache,
+    /// littlefs2 on the bare chip, with a cache of one page.
+    Bare,
+    /// littlefs2 on the bare chip, with a cache of eight pages.
+    BareLargeCache,
+}
+
+impl Stack {
+    /// Mounts, formatting a blank chip, and runs `work`.
+    fn with<R>(self, setup: Setup, sim: &Sim<'static>, work: impl FnOnce(&mut dyn Fs) -> R) -> R {
+        fn bare<S: littlefs2::driver::Storage, R>(mut device: S, work: impl FnOnce(&mut dyn Fs) -> R) -> R {
+            let mut memory = Filesystem::allocate();
+            work(
+                &mut Filesystem::mount_or_else(&mut memory, &mut device, |_, device, _| {
+                    Filesystem::format(device)
+                })
+                .unwrap(),
+            )
+        }
+        fn ours<const CACHE: usize, R>(
+            setup: Setup,
+            sim: &Sim<'_>,
+            work: impl FnOnce(&mut dyn Fs) -> R,
+        ) -> R {
+            let mut storage = Storage::<_, _, 0, CACHE>::new(setup.flash(sim), Layout::new());
+            storage.mount().unwrap();
+            work(&mut storage)
+        }
+        match self {
+            Self::Ours => ours::<1, R>(setup, sim, work),
+            Self::OursLargeCache => ours::<8, R>(setup, sim, work),
+            Self::Bare => bare(Device(Bare(sim), PhantomData::<U528>), work),
+            Self::BareLargeCache => bare(Device(Bare(sim), PhantomData::<U4224>), work),
+        }
+    }
+
+    /// Writing a large file, reading it, and a cold mount.
+    pub fn large_file(self, setup: Setup) -> [f64; 3] {
+        let (sim, data, mut found) = (setup.sim(), noise(1, BYTES), vec![0; BYTES]);
+        let (write, read) = self.with(setup, &sim, |fs| {
+            (timed(&sim, || fs.put("big", &data)), timed(&sim, || fs.get("big", &mut found)))
+        });
+        assert_eq!(found, data);
+        [write, read, timed(&sim, || self.with(setup, &sim, |_| ()))]
+    }
+
+    /// With a file for each of 200 keys: a set, a get, a cold start that reads every key, and an
+    /// append of 32 bytes.
+    pub fn as_records(self, setup: Setup) -> [f64; 4] {
+        let (sim, mut value) = (setup.sim(), [0; 32]);
+        let mut get_all =
+            |fs: &mut dyn Fs| (0..200).for_each(|key| fs.get(&format!("key{key:05}"), &mut value));
+        let [set, get, append] = self.with(setup, &sim, |fs| {
+            let mut set_all =
+                |seed: u64| (0..200).for_each(|key| fs.put(&format!("key{key:05}"), &noise(seed + key, 32)));
+            set_all(0);
+            let set = timed(&sim, || set_all(200));
+            [
+                set,
+                timed(&sim, || get_all(fs)),
+                timed(&sim, || (0..200).for_each(|seed| fs.add("log", &noise(seed, 32)))),
+            ]
+        });
+        [set / 200.0, get / 200.0, timed(&sim, || self.with(setup, &sim, get_all)), append / 200.0]
+    }
+
+    /// Rewrites a 600-byte file beside 1.8 MB of static data. Returns the mean and the longest
+    /// time of a rewrite, the most erases of a page, and the mean erases of all pages.
+    pub fn hot_file(self, setup: Setup, rewrites: u32) -> [f64; 4] {
+        let sim = setup.sim();
+        self.with(setup, &sim, |fs| {
+            fs.put("static", &noise(1, 1_800_000));
+            let times: Vec<_> =
+                (0..rewrites).map(|round| timed(&sim, || fs.put("hot", &noise(round.into(), 600)))).collect();
+            let longest = times.iter().copied().fold(0.0, f64::max);
+            let mean_wear = sim.stats().erases as f64 / f64::from(sim.pages());
+            [times.iter().sum::<f64>() / f64::from(rewrites), longest, sim.max_wear().into(), mean_wear]
+        })
+    }
+}

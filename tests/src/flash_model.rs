@@ -1,0 +1,113 @@
+//! A byte array that says what `DataFlash` must hold.
+
+use std::ops::Range;
+
+use dataflash_core::Config;
+use dataflash_sim::Sim;
+
+use crate::{Flash, FlashError, mounted, noise};
+
+/// One call that changes the flash. Offsets and lengths are in bytes.
+#[derive(Clone, Debug)]
+#[allow(missing_docs)]
+pub enum Call {
+    Erase(Range<u32>),
+    Write(u32, Vec<u8>),
+    WriteBytes(u32, Vec<u8>),
+    Maintain,
+}
+
+/// Makes a [`Call`] on a blocking driver, or with `await` on an async one.
+#[macro_export]
+macro_rules! call_flash {
+    ($flash:expr, $call:expr $(, $await:tt)?) => {
+        match $call {
+            $crate::flash_model::Call::Erase(range) => $flash.erase(range.start, range.end)$(.$await)?,
+            $crate::flash_model::Call::Write(at, data) => $flash.write(*at, data)$(.$await)?,
+            $crate::flash_model::Call::WriteBytes(at, data) => $flash.write_bytes(*at, data)$(.$await)?,
+            $crate::flash_model::Call::Maintain => $flash.maintain()$(.$await)?.map(drop),
+        }
+    };
+}
+
+/// The expected contents.
+#[derive(Clone)]
+pub struct FlashModel {
+    bytes: Vec<u8>,
+    /// False where an interrupted call may have left anything.
+    known: Vec<bool>,
+    /// The bytes in a page.
+    pub page: u32,
+    /// The bytes in a block.
+    pub block: u32,
+}
+
+impl FlashModel {
+    /// Fills the volume with static data, as a factory would, leaving its journal blank.
+    pub fn preload(sim: &Sim<'_>, config: Config) -> Self {
+        let mut flash = mounted(sim, config);
+        let bytes = noise(1, flash.capacity());
+        sim.poke(crate::physical(&mut flash, 0), &bytes);
+        Self { known: vec![true; bytes.len()], bytes, page: flash.page_size(), block: flash.block_size() }
+    }
+
+    /// The logical blocks.
+    pub fn blocks(&self) -> u32 {
+        self.bytes.len() as u32 / self.block
+    }
+
+    /// The call that erases a block.
+    pub fn erase(&self, block: u32) -> Call {
+        Call::Erase(block * self.block..(block + 1) * self.block)
+    }
+
+    /// The call that writes `pages` of noise from a page of a block on.
+    pub fn write(&self, block: u32, page: u32, pages: u32, seed: u64) -> Call {
+        Call::Write(block * self.block + page * self.page, noise(seed, (pages * self.page) as usize))
+    }
+
+    /// Makes a call, and notes its outcome.
+    pub fn run(&mut self, flash: &mut Flash<'_>, call: &Call) -> Result<(), FlashError> {
+        let result = call_flash!(flash, call);
+        self.note(call, result.is_ok());
+        result
+    }
+
+    /// Notes a call that was acknowledged, or else interrupted.
+    pub fn note(&mut self, call: &Call, acknowledged: bool) {
+        let range = match call {
+            Call::Erase(range) => {
+                let range = range.start as usize..range.end as usize;
+                self.bytes[range.clone()].fill(0xFF);
+                range
+            }
+            Call::Write(at, data) | Call::WriteBytes(at, data) => {
+                let range = *at as usize..*at as usize + data.len();
+                self.bytes[range.clone()].copy_from_slice(data);
+                range
+            }
+            Call::Maintain => 0..0,
+        };
+        self.known[range].fill(acknowledged);
+    }
+
+    /// Panics unless every acknowledged byte is there.
+    #[track_caller]
+    pub fn check(&self, flash: &mut Flash<'_>) {
+        let mut found = vec![0; self.block as usize];
+        for (block, expected) in self.bytes.chunks(found.len()).enumerate() {
+            let start = block * found.len();
+            flash.read(start as u32, &mut found).unwrap();
+            if found != expected {
+                let wrong = (0..found.len()).find(|&i| self.known[start + i] && found[i] != expected[i]);
+                assert_eq!(wrong, None, "a byte of logical block {block} was lost");
+            }
+        }
+    }
+
+    /// Mounts afresh and checks.
+    #[track_caller]
+    pub fn check_cold(&self, sim: &Sim<'_>, config: Config) {
+        self.check(&mut mounted(sim, config));
+    }
+}

@@ -1,0 +1,109 @@
+//! What the tests, the long runs and the fuzz targets share: plain models to compare the stack
+//! with, and the scenarios that drive both.
+
+pub mod damage;
+mod ekv_pages;
+pub mod flash_model;
+pub mod power;
+pub mod storage_model;
+pub mod wear;
+
+use std::pin::pin;
+use std::task::{Context, Poll, Waker};
+
+use dataflash_core::geometry::Any;
+use dataflash_core::{Config, DataFlash, Part, Spi};
+use dataflash_sim::{Model, Sim};
+use dataflash_storage::{Layout, Storage};
+
+pub use ekv_pages::EkvPages;
+
+/// The simulator as a bus.
+pub type SimBus<'a> = Spi<dataflash_sim::Spi<'a>, dataflash_sim::Delay<'a>>;
+/// The driver on whichever part is simulated.
+pub type Flash<'a> = DataFlash<SimBus<'a>, Any>;
+/// The storage stack on it.
+pub type Store<'a> = Storage<SimBus<'a>, Any, 256>;
+/// An error from the driver.
+pub type FlashError = dataflash_core::Error<dataflash_sim::BusError>;
+/// An error from the storage stack.
+pub type StoreError = dataflash_storage::Error<dataflash_sim::BusError>;
+
+/// The four parts whose datasheets the simulator was written from.
+pub const MAIN_MODELS: [Model; 4] =
+    [Model::At45db041d, Model::At45db161d, Model::At45db161e, Model::At45dq161];
+/// One part of each generation.
+pub const D_AND_E: [Model; 2] = [Model::At45db161d, Model::At45db161e];
+
+/// A new chip with the default settings.
+pub fn chip(model: Model) -> Sim<'static> {
+    Sim::new(dataflash_sim::Config::new(model))
+}
+
+/// The driver's row for a simulated part.
+pub fn part(model: Model) -> Part {
+    *Part::ALL.iter().find(|part| part.name() == model.name()).expect("the driver knows every simulated part")
+}
+
+/// A bus to `sim`.
+pub fn bus<'a>(sim: &'a Sim<'_>) -> SimBus<'a> {
+    Spi::new(sim.spi(), sim.delay())
+}
+
+/// A driver that has not mounted yet.
+pub fn flash<'a>(sim: &'a Sim<'_>, config: Config) -> Flash<'a> {
+    DataFlash::with_config(bus(sim), Any, config)
+}
+
+/// A driver that has mounted.
+#[track_caller]
+pub fn mounted<'a>(sim: &'a Sim<'_>, config: Config) -> Flash<'a> {
+    let mut flash = flash(sim, config);
+    flash.mount().unwrap();
+    flash
+}
+
+/// A storage stack that has not mounted yet.
+pub fn store<'a>(sim: &'a Sim<'_>, config: Config, layout: Layout) -> Store<'a> {
+    Storage::new(flash(sim, config), layout)
+}
+
+/// Bytes that do not repeat, and differ for each seed.
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// The simulator's byte offset of a logical one.
+pub fn physical(flash: &mut Flash<'_>, offset: u32) -> usize {
+    let size = flash.block_size();
+    let block = flash.blocks().unwrap().nth((offset / size) as usize).unwrap().block;
+    (block.0 * size + offset % size) as usize
+}
+
+/// Flips bits of one byte behind the chip's back.
+pub fn flip(sim: &Sim<'_>, offset: usize, bits: u8) {
+    let mut byte = [0];
+    sim.peek(offset, &mut byte);
+    sim.poke(offset, &[byte[0] ^ bits]);
+}
+
+/// Polls a future up to `polls` times, and drops it.
+pub fn poll_then_drop<T>(future: impl Future<Output = T>, polls: usize) -> Option<T> {
+    let mut future = pin!(future);
+    (0..polls).find_map(|_| match future.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+        Poll::Ready(value) => Some(value),
+        Poll::Pending => None,
+    })
+}
+
+/// A delay that oversleeps, so that a wait has a few await points instead of hundreds
+/// of identical ones.
+pub struct CoarseDelay<'a>(pub dataflash_sim::Delay<'a>);
+
+impl embedded_hal_async::delay::DelayNs for CoarseDelay<'_> {
+    async fn delay_ns(&mut self, ns: u32) {
+        self.0.delay_ns(ns.saturating_mul(32).min(ns.max(8_000_000))).await;
+    }
+}
