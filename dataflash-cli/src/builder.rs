@@ -1,0 +1,173 @@
+//! Making a plain image with the code that firmware runs, on a simulated chip.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::Path;
+
+use anyhow::{Context, Result, anyhow, bail};
+use dataflash_core::Config;
+use dataflash_core::geometry::Any;
+use dataflash_storage::{Attributes, Layout, Raw, Region, WhenFull};
+
+use crate::entry::{self, METADATA};
+use crate::link::Link;
+use crate::spec::Spec;
+use crate::text::count;
+use crate::volume::{self, Flash, Storage, StorageError};
+use crate::{WrongCall, disk, lfs, text};
+
+/// `Storage`'s default.
+const FIRMWARE_KEYS: usize = 64;
+/// An entry's tags, its struct and its metadata.
+const ENTRY_OVERHEAD: u64 = 28;
+
+/// A file or a folder to add.
+#[derive(Default)]
+pub struct Item<'a> {
+    pub path: &'a str,
+    /// `None` for a folder.
+    pub content: Option<&'a [u8]>,
+    pub time: Option<u64>,
+    pub app: &'a [u8],
+    pub attributes: Option<&'a entry::Attributes>,
+}
+
+/// Paths and, for files, lengths.
+pub type Listing<'a> = [(&'a str, Option<u64>)];
+
+pub struct Builder {
+    pub storage: Box<Storage>,
+    spec: Spec,
+    sectors: Range<u8>,
+    /// The blocks for files, keys and log.
+    sizes: [usize; 3],
+    files: usize,
+}
+
+impl Builder {
+    pub fn new(spec: Spec, sectors: Range<u8>, kv: usize, log: usize) -> Result<Self> {
+        spec.check_sectors(&sectors)?;
+        let link = Link::in_memory(spec.simulate(None)?);
+        let mut flash = Flash::with_config(link, Any, Config::new().part(spec.part).sectors(sectors.clone()));
+        flash.mount()?;
+        let total = flash.capacity() / spec.block_size();
+        let clamp = |blocks| u16::try_from(blocks).unwrap_or(u16::MAX);
+        let layout = Layout::new().kv_blocks(clamp(kv)).log_blocks(clamp(log), WhenFull::Refuse);
+        let mut storage = Box::new(Storage::new(flash, layout));
+        match storage.mount() {
+            Err(error @ StorageError::BadLayout { .. }) => bail!(WrongCall(error.to_string())),
+            result => result?,
+        }
+        Ok(Self { storage, spec, sectors, sizes: [total - kv - log, kv, log], files: 0 })
+    }
+
+    pub fn blocks(&self, region: Region) -> usize {
+        self.sizes[region as usize]
+    }
+
+    /// Refuses what cannot fit, without reading it.
+    pub fn check_room(&self, listing: &Listing<'_>) -> Result<()> {
+        let (least, _) = self.needs(listing);
+        if !listing.is_empty() && least > self.blocks(Region::Files) as u64 {
+            Err(self.overflow(listing))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The least blocks that a listing takes, and the likely number.
+    fn needs(&self, listing: &Listing<'_>) -> (u64, u64) {
+        let (mut data, mut folders) = (0, HashMap::from([("", 0)]));
+        for &(path, len) in listing {
+            let (folder, name) = path.rsplit_once('/').unwrap_or_default();
+            let mut bytes = ENTRY_OVERHEAD + name.len() as u64;
+            match len {
+                None => drop(folders.entry(path).or_default()),
+                Some(len) if len <= self.spec.page_size as u64 => bytes += len,
+                Some(len) => data += lfs::blocks_for(len, self.spec.block_size()),
+            }
+            *folders.entry(folder).or_default() += bytes;
+        }
+        // littlefs splits a pair in two when it is half full.
+        let pairs = folders.values().map(|bytes| (bytes / (self.spec.block_size() as u64 / 4)).max(1));
+        (data + 2 * folders.len() as u64, data + 2 * pairs.sum::<u64>())
+    }
+
+    fn overflow(&self, listing: &Listing<'_>) -> anyhow::Error {
+        let (have, size) = (self.blocks(Region::Files) as u64, self.spec.block_size() as u64);
+        let need = self.needs(listing).1.max(have + 1);
+        anyhow!(
+            "the files do not fit, by about {} bytes: they need about {need} blocks of {size} bytes, and the \
+             file region has {have}",
+            (need - have).saturating_mul(size)
+        )
+    }
+
+    /// Each folder must come before what it holds.
+    pub fn add(&mut self, items: &[Item<'_>]) -> Result<()> {
+        let listing: Vec<_> =
+            items.iter().map(|item| (item.path, item.content.map(|bytes| bytes.len() as u64))).collect();
+        self.check_room(&listing)?;
+        for item in items {
+            match self.add_one(item) {
+                Err(StorageError::Full) => return Err(self.overflow(&listing)),
+                result => result.with_context(|| item.path.to_owned())?,
+            }
+        }
+        Ok(())
+    }
+
+    fn add_one(&mut self, item: &Item<'_>) -> Result<(), StorageError> {
+        let mut files = self.storage.files();
+        if let Some(content) = item.content {
+            let app = Raw(item.app);
+            let attributes = item.time.map_or(Attributes::new(), |time| Attributes::new().time(time));
+            files.replace_with(item.path, attributes.app(&app), |file| file.write(content))?;
+            self.files += 1;
+        } else {
+            files.create_dir_all(item.path)?;
+        }
+        let mut others = item
+            .attributes
+            .into_iter()
+            .flatten()
+            .filter(|(id, _)| **id != METADATA || item.content.is_none());
+        others.try_for_each(|(&id, bytes)| files.set_attribute(item.path, id, bytes))
+    }
+
+    /// Writes the image over `outside`, which gives the sectors beyond the volume, and reports it.
+    pub fn finish(mut self, path: &Path, outside: Option<&[u8]>) -> Result<()> {
+        let (spec, [files, kv, log]) = (self.spec, self.sizes);
+        let mut raw = outside.map_or_else(|| vec![0xFF; spec.capacity()], <[u8]>::to_vec);
+        let logical = volume::read_logical(self.storage.flash())?;
+        volume::lay_plain(&mut raw, spec, &self.sectors, &logical);
+
+        let mut lines =
+            vec![format!("{}: {spec}, {} bytes, sectors {:?}", path.display(), raw.len(), self.sectors)];
+        if files > 0 {
+            let free = self.storage.files().free_space()?;
+            lines.push(format!("  files  {files} blocks, {}, {free} bytes free", count(self.files, "file")));
+        }
+        if kv > 0 {
+            let (keys, free) = (self.storage.kv().count()?, self.storage.kv().free_space()?);
+            lines.push(format!("  kv     {kv} blocks, {}, {free} bytes free", count(keys, "key")));
+            warn_of_many_keys(keys);
+        }
+        if log > 0 {
+            lines.push(format!("  log    {log} blocks"));
+        }
+        disk::replace(path, &raw)?;
+        text::lines(lines)
+    }
+}
+
+pub fn warn_of_many_keys(keys: usize) {
+    if keys > FIRMWARE_KEYS {
+        text::remark(
+            "note",
+            format!(
+                "firmware opens a store of {keys} keys only if `Storage`'s KEYS is at least that; the default is {FIRMWARE_KEYS}"
+            ),
+        );
+    }
+}

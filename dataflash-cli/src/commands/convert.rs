@@ -1,0 +1,108 @@
+//! `convert`: anything readable becomes a plain image.
+
+use anyhow::{Context, Result, bail, ensure};
+use dataflash_storage::{Raw, Region};
+
+use super::conclude;
+use crate::args::{Convert, DeviceArgs, TargetArgs};
+use crate::builder::{Builder, Item};
+use crate::entry::{self, Entry};
+use crate::lfs::Filesystem;
+use crate::parse::Extent;
+use crate::snapshot::Snapshot;
+use crate::spec::Spec;
+use crate::volume::Volume;
+use crate::{WrongCall, records, text};
+
+const REFUSAL: &str = "a damaged source is not converted; `dataflash extract` saves its files";
+
+pub fn run(args: &Convert) -> Result<()> {
+    let device = DeviceArgs { target: args.source.clone(), chip: None, spi_hz: args.spi_hz };
+    let snapshot = Snapshot::take(&TargetArgs { device, sectors: None, offset: args.offset })?;
+    let (name, old, shape) = (&snapshot.source.name, snapshot.regions()?, &args.shape);
+    let filesystem = match old {
+        Some(old) if old.region(Region::Files).is_empty() => Filesystem::default(),
+        _ => snapshot.filesystem()?,
+    };
+    conclude(name, &filesystem.problems()).context(REFUSAL)?;
+
+    let Some(part) = args.chip.or(old.map(|old| old.spec.part)) else {
+        bail!(WrongCall(format!("{name} does not tell the part; name it with --chip")));
+    };
+    let same_mode = old.and_then(|old| Spec::modes(part).into_iter().find(|spec| spec.is_twin(old.spec)));
+    let spec = Spec::new(part, shape.page_size.or(same_mode.map(|spec| spec.page_size)))?;
+    let twin = old.filter(|old| old.spec.is_twin(spec));
+    let sectors = shape.sectors.clone().or(twin.map(|old| old.sectors.clone())).unwrap_or(spec.all_sectors());
+    let twin = twin.filter(|old| old.sectors == sectors);
+    let blocks = |extent: Option<Extent>, region| match extent {
+        Some(extent) => extent.blocks(spec.block_size()),
+        None => old.map_or(0, |old| old.region(region).len()),
+    };
+    let (kv, log) = (blocks(shape.kv_blocks, Region::Kv), blocks(shape.log_blocks, Region::Log));
+    let mut builder = Builder::new(spec, sectors, kv, log)?;
+
+    builder.add(&filesystem.entries.iter().map(item).collect::<Result<Vec<_>>>()?)?;
+    if !filesystem.root_attributes.is_empty() {
+        builder.add(&[Item {
+            path: "/",
+            attributes: Some(&filesystem.root_attributes),
+            ..Item::default()
+        }])?;
+    }
+    if let Some(old) = old {
+        copy_keys(name, old, &mut builder)?;
+        let same_layout =
+            twin.is_some() && [kv, log] == [Region::Kv, Region::Log].map(|region| old.region(region).len());
+        copy_log(name, old, &mut builder, same_layout)?;
+        if twin.is_none() && old.sectors != old.spec.all_sectors() {
+            text::remark(
+                "note",
+                format!("what lies outside sectors {:?} of {name} is not copied", old.sectors),
+            );
+        }
+    }
+    builder.finish(&args.image, twin.map(|_| snapshot.source.raw.as_slice()))
+}
+
+fn item(entry: &Entry) -> Result<Item<'_>> {
+    ensure!(!entry.renamed, "{}: firmware cannot open this name; extract and rename it", entry.path);
+    entry::check_path(&entry.path)?;
+    Ok(Item {
+        path: &entry.path,
+        content: entry.content.as_deref(),
+        time: entry.time(),
+        app: entry.metadata().map_or(&[], |metadata| metadata.app),
+        attributes: Some(&entry.attributes),
+    })
+}
+
+fn copy_keys(name: &str, old: &Volume, builder: &mut Builder) -> Result<()> {
+    if old.region(Region::Kv).is_empty() {
+        return Ok(());
+    }
+    let keys = records::keys(old)?;
+    conclude(name, &keys.problems).context(REFUSAL)?;
+    keys.items.iter().try_for_each(|(key, value)| {
+        builder.storage.kv().set_raw(key, value).with_context(|| format!("cannot copy the key `{key}`"))
+    })
+}
+
+fn copy_log(name: &str, old: &Volume, builder: &mut Builder, same_layout: bool) -> Result<()> {
+    let blocks = old.region(Region::Log);
+    if blocks.is_empty() {
+        return Ok(());
+    }
+    let log = records::log(old, 0)?;
+    conclude(name, &log.problems).context(REFUSAL)?;
+    if same_layout {
+        // Only a copy of the blocks keeps the sequence numbers.
+        let (bytes, start) = (old.bytes_of(Region::Log), (blocks.start * old.spec.block_size()) as u32);
+        builder.storage.flash().erase(start, start + bytes.len() as u32)?;
+        builder.storage.flash().write(start, bytes)?;
+    } else if !log.items.is_empty() {
+        let records = log.items.iter().map(|(_, bytes)| Raw(bytes));
+        builder.storage.log().append_all(records).context("cannot copy the log; see --log-blocks")?;
+        text::remark("note", "the layout changed, so the log's records are numbered from 0 again");
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! `create`: a folder and a provisioning file become an image.
+
+use std::fs::Metadata;
+use std::path::{Path, PathBuf};
+use std::time::UNIX_EPOCH;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use walkdir::WalkDir;
+
+use crate::args::Create;
+use crate::builder::{Builder, Item};
+use crate::entry::{self, MAX_ENTRIES};
+use crate::parse::Extent;
+use crate::spec::Spec;
+use crate::{csv, disk};
+
+struct Found {
+    path: String,
+    host_path: PathBuf,
+    /// `None` for a folder.
+    len: Option<u64>,
+    time: Option<u64>,
+}
+
+pub fn run(args: &Create) -> Result<()> {
+    let (shape, spec) = (&args.shape, Spec::new(args.chip, args.shape.page_size)?);
+    let blocks = |extent: Option<Extent>| extent.map_or(0, |extent| extent.blocks(spec.block_size()));
+    let sectors = shape.sectors.clone().unwrap_or(spec.all_sectors());
+    let mut builder = Builder::new(spec, sectors, blocks(shape.kv_blocks), blocks(shape.log_blocks))?;
+    if let Some(path) = &args.kv {
+        provision(&mut builder, &disk::read(path)?).with_context(|| path.display().to_string())?;
+    }
+
+    let found = walk(&args.dir)?;
+    builder.check_room(&found.iter().map(|found| (found.path.as_str(), found.len)).collect::<Vec<_>>())?;
+    let contents = found.iter().map(|found| found.len.map(|_| disk::read(&found.host_path)).transpose());
+    let contents = contents.collect::<Result<Vec<_>>>()?;
+    let items = found.iter().zip(&contents).map(|(found, content)| Item {
+        path: &found.path,
+        content: content.as_deref(),
+        time: found.time.filter(|_| args.timestamps),
+        ..Item::default()
+    });
+    builder.add(&items.collect::<Vec<_>>())?;
+    builder.finish(&args.image, None)
+}
+
+fn provision(builder: &mut Builder, file: &[u8]) -> Result<()> {
+    let mut settings = csv::parse(file)?;
+    // Sorting the sheet must not change the image.
+    settings.sort_by(|a, b| a.key.cmp(&b.key));
+    settings.iter().try_for_each(|setting| {
+        let result = builder.storage.kv().set_raw(&setting.key, &setting.value);
+        result.with_context(|| format!("line {}: cannot store `{}`", setting.line, setting.key))
+    })
+}
+
+fn walk(root: &Path) -> Result<Vec<Found>> {
+    let mut found = Vec::new();
+    for step in WalkDir::new(root).follow_links(true).sort_by_file_name() {
+        let (metadata, step) = step.and_then(|step| Ok((step.metadata()?, step))).map_err(explain)?;
+        if step.depth() == 0 && metadata.is_dir() {
+            continue;
+        }
+        let shown = step.path().display();
+        ensure!(metadata.is_dir() || metadata.is_file(), "{shown} is neither a file nor a folder");
+        let relative =
+            if step.depth() == 0 { Path::new(step.file_name()) } else { step.path().strip_prefix(root)? };
+        let path =
+            relative.iter().map(|name| Some(format!("/{}", name.to_str()?))).collect::<Option<String>>();
+        let path = path.with_context(|| format!("{shown}: firmware opens only UTF-8 names"))?;
+        entry::check_path(&path)?;
+        ensure!(
+            found.len() < MAX_ENTRIES,
+            "{} has more than {MAX_ENTRIES} files and folders",
+            root.display()
+        );
+        let (len, time) = (metadata.is_file().then_some(metadata.len()), modified(&metadata));
+        found.push(Found { path, host_path: step.into_path(), len, time });
+    }
+    Ok(found)
+}
+
+fn explain(error: walkdir::Error) -> anyhow::Error {
+    let path = error.path().unwrap_or(Path::new("a folder"));
+    match error.io_error() {
+        None => anyhow!("{} is a symlink loop", path.display()),
+        Some(cause) if path.is_symlink() => anyhow!("cannot follow the symlink {}: {cause}", path.display()),
+        Some(cause) => anyhow!("cannot read {}: {cause}", path.display()),
+    }
+}
+
+/// In seconds since 1970.
+pub fn modified(metadata: &Metadata) -> Option<u64> {
+    Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
+}

@@ -1,0 +1,86 @@
+//! `wear`: erases and age, by sector.
+
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use dataflash_core::{BlockHealth, BlockRole};
+use serde::Serialize;
+use serde_json::json;
+
+use crate::args::Report;
+use crate::snapshot::Snapshot;
+use crate::spec::BLOCK_PAGES;
+use crate::volume::Volume;
+use crate::{chart, disk, text};
+
+const BAR_WIDTH: usize = 20;
+
+#[derive(Serialize)]
+struct Sector {
+    sector: u8,
+    min_wear: u32,
+    max_wear: u32,
+    oldest_age: u32,
+    retired_blocks: usize,
+}
+
+pub fn run(report: &Report, svg: Option<&Path>) -> Result<()> {
+    let snapshot = Snapshot::take(&report.target)?;
+    let name = &snapshot.source.name;
+    let history = snapshot.volume.as_ref().and_then(|volume| Some((volume, volume.health.recorded_limit?)));
+    let (volume, limit) = history.with_context(|| {
+        format!("{name} has no wear history: that starts with the first write by firmware, so give a chip or a dump")
+    })?;
+    if let Some(path) = svg {
+        disk::replace(path, chart::svg(name, volume, limit).as_bytes())?;
+    }
+    let sectors: Vec<_> = volume.sectors.clone().map(|sector| summarise(volume, sector)).collect();
+    if report.json {
+        let blocks: Vec<_> = volume.blocks.iter().map(block_json).collect();
+        let journal_wear = volume.health.journal_wear;
+        return text::json(
+            &json!({ "rewrite_limit": limit, "journal_wear": journal_wear, "sectors": sectors, "blocks": blocks }),
+        );
+    }
+    let most = sectors.iter().map(|sector| sector.max_wear).max().unwrap_or_default();
+    let heading = format!("sector  {:37}oldest data, of {limit} operations", "erases a block, least to most");
+    let rows = sectors.iter().map(|row| {
+        let (wear, age) = (bar(row.max_wear, most), bar(row.oldest_age, limit));
+        let range = format!("{}-{}", row.min_wear, row.max_wear);
+        let retired =
+            if row.retired_blocks > 0 { format!("  {} retired", row.retired_blocks) } else { String::new() };
+        format!("{:>6}  {wear} {range:16}{age} {}{retired}", row.sector, row.oldest_age)
+    });
+    text::lines(std::iter::once(heading).chain(rows))
+}
+
+fn summarise(volume: &Volume, sector: u8) -> Sector {
+    let sector_blocks = volume.spec.part.sector_pages() / BLOCK_PAGES as u32;
+    let blocks = || volume.blocks.iter().filter(|block| block.block.0 / sector_blocks == u32::from(sector));
+    // The rest of the sector is journal.
+    let journal = (blocks().count() < sector_blocks as usize).then_some(volume.health.journal_wear);
+    let wear =
+        || blocks().filter(|block| block.role != BlockRole::Retired).map(|block| block.wear).chain(journal);
+    let ages = blocks().filter(|block| matches!(block.role, BlockRole::Data(_))).map(|block| block.age);
+    Sector {
+        sector,
+        min_wear: wear().min().unwrap_or_default(),
+        max_wear: wear().max().unwrap_or_default(),
+        oldest_age: ages.max().unwrap_or_default(),
+        retired_blocks: blocks().filter(|block| block.role == BlockRole::Retired).count(),
+    }
+}
+
+fn block_json(block: &BlockHealth) -> serde_json::Value {
+    let (role, logical) = match block.role {
+        BlockRole::Data(logical) => ("data", Some(logical)),
+        BlockRole::Retired => ("retired", None),
+        _ => ("spare", None),
+    };
+    json!({ "block": block.block.0, "role": role, "logical": logical, "wear": block.wear, "age": block.age })
+}
+
+fn bar(value: u32, full: u32) -> String {
+    let filled = (value as usize * BAR_WIDTH).div_ceil(full.max(1) as usize).min(BAR_WIDTH);
+    "█".repeat(filled) + &"·".repeat(BAR_WIDTH - filled)
+}

@@ -1,0 +1,58 @@
+//! Reading and replacing files on the host.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+/// Thirty times the largest chip, for littlefs images of other flash.
+const MAX_FILE: u64 = 256 << 20;
+
+pub fn read(path: &Path) -> Result<Vec<u8>> {
+    let attempt = || {
+        let file = File::open(path)?;
+        let len = file.metadata()?.len();
+        let mut bytes = Vec::new();
+        if len <= MAX_FILE {
+            bytes.reserve(len as usize);
+            // A pipe states no length.
+            file.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+        }
+        ensure!(len.max(bytes.len() as u64) <= MAX_FILE, "it is over the limit of {} MiB", MAX_FILE >> 20);
+        Ok(bytes)
+    };
+    attempt().with_context(|| format!("cannot read {}", path.display()))
+}
+
+/// Leaves the old file or the new one, whatever happens. A symlink is written through.
+pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
+    let attempt = || {
+        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+        let old = fs::metadata(&path).ok();
+        if let Some(old) = &old {
+            ensure!(old.is_file(), "it is not a regular file");
+            ensure!(!old.permissions().readonly(), "it is read-only");
+        }
+        let folder = path.parent().filter(|folder| folder.is_dir()).context("its folder does not exist")?;
+        let mut file =
+            tempfile::Builder::new().prefix(".dataflash-").make_in(folder, |path| File::create_new(path))?;
+        if let Some(old) = old {
+            file.as_file().set_permissions(old.permissions())?;
+        }
+        file.write_all(bytes)?;
+        file.as_file().sync_all()?;
+        file.persist(&path)?;
+        Ok(())
+    };
+    attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Makes other edits of `path` wait until the result is dropped, where the system can. The lock
+/// is on the folder, as the file itself gets replaced.
+pub fn lock(path: &Path) -> Option<File> {
+    let folder = File::open(fs::canonicalize(path).ok()?.parent()?).ok()?;
+    #[cfg(unix)]
+    rustix::fs::flock(&folder, rustix::fs::FlockOperation::LockExclusive).ok()?;
+    Some(folder)
+}

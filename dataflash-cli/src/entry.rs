@@ -1,0 +1,123 @@
+//! A file or a folder, on its way into or out of an image.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Result, ensure};
+use dataflash_storage::MAX_PATH_LEN;
+
+pub const MAX_ENTRIES: usize = 250_000;
+/// Where firmware builds a new file.
+pub const TEMPORARY: &str = "/.dataflash-tmp";
+/// The attribute that holds a file's metadata.
+pub const METADATA: u8 = 0xDF;
+const METADATA_VERSION: u8 = 1;
+/// The start of the year 10000. A later time is no date, but some other count of the firmware's.
+const END_OF_DATES: u64 = 253_402_300_800;
+
+pub type Attributes = BTreeMap<u8, Vec<u8>>;
+
+#[derive(Default)]
+pub struct Entry {
+    /// From the root, with a `/` before each name.
+    pub path: String,
+    /// The stored name could not stand in a path, so `path` has another.
+    pub renamed: bool,
+    /// `None` for a folder.
+    pub content: Option<Vec<u8>>,
+    pub attributes: Attributes,
+    /// Damage to the structure that holds the content.
+    pub flaw: Option<&'static str>,
+}
+
+pub struct Metadata<'a> {
+    pub time: Option<u64>,
+    /// `None` if another tool has changed the file's length since.
+    pub checksum: Option<u32>,
+    /// The application's own value, in postcard.
+    pub app: &'a [u8],
+}
+
+impl Entry {
+    pub fn name(&self) -> &str {
+        self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    pub fn len(&self) -> usize {
+        self.content.as_ref().map_or(0, Vec::len)
+    }
+
+    pub fn metadata(&self) -> Option<Metadata<'_>> {
+        let (fields, app) = postcard::take_from_bytes(self.attributes.get(&METADATA)?).ok()?;
+        let (version, time, len, crc): (u8, Option<u64>, u32, [u8; 4]) = fields;
+        let checksum = (len as usize == self.content.as_ref()?.len()).then_some(u32::from_le_bytes(crc));
+        (version <= METADATA_VERSION).then_some(Metadata { time, checksum, app })
+    }
+
+    pub fn time(&self) -> Option<u64> {
+        self.metadata()?.time
+    }
+
+    pub fn date(&self) -> Option<SystemTime> {
+        self.time()
+            .filter(|&time| time < END_OF_DATES)
+            .map(|time| SystemTime::UNIX_EPOCH + Duration::from_secs(time))
+    }
+
+    pub fn checksum(&self) -> Option<u32> {
+        self.metadata()?.checksum
+    }
+
+    /// Why a file's content cannot be trusted.
+    pub fn damage(&self) -> Option<&'static str> {
+        let content = self.content.as_ref()?;
+        if self.flaw.is_some() {
+            self.flaw
+        } else if self.attributes.contains_key(&METADATA) && self.metadata().is_none() {
+            Some("its metadata (attribute DFh) is unreadable, or from a later release")
+        } else {
+            self.checksum()
+                .filter(|&crc| crc != crc32fast::hash(content))
+                .map(|_| "its content fails its checksum")
+        }
+    }
+}
+
+/// Gives `path` one `/` before each name.
+pub fn normalise(path: &str) -> String {
+    path.split('/').filter(|name| !matches!(*name, "" | ".")).flat_map(|name| ["/", name]).collect()
+}
+
+/// Refuses a normalised path that firmware could not open.
+pub fn check_path(path: &str) -> Result<()> {
+    let len = path.len().saturating_sub(1);
+    ensure!(len > 0, "the path must name something below the root");
+    ensure!(
+        len <= MAX_PATH_LEN,
+        "{path}: the path has {len} bytes, and firmware opens at most {MAX_PATH_LEN}"
+    );
+    ensure!(!path.split('/').any(|name| name == ".."), "{path}: a path cannot have `..` in it");
+    ensure!(path.split('/').nth(1) != Some(&TEMPORARY[1..]), "{path}: firmware keeps this name for itself");
+    Ok(())
+}
+
+/// A stored name as one harmless part of a path, and whether that took `%XX` escapes.
+pub fn safe_name(stored: &[u8]) -> (String, bool) {
+    let escape = |byte: &u8| format!("%{byte:02X}");
+    let mut name = String::new();
+    for chunk in stored.utf8_chunks() {
+        for c in chunk.valid().chars() {
+            if matches!(c, '/' | '\0') || matches!(stored, b"." | b"..") {
+                name += &escape(&(c as u8));
+            } else {
+                name.push(c);
+            }
+        }
+        name.extend(chunk.invalid().iter().map(escape));
+    }
+    if name.is_empty() {
+        name.push('%');
+    }
+    let renamed = name.as_bytes() != stored;
+    (name, renamed)
+}

@@ -1,0 +1,79 @@
+//! A read-only littlefs 2.0 and 2.1 parser that trusts nothing.
+//!
+//! littlefs's C code loops or reads out of bounds on some damaged images, and hides other damage
+//! by rolling back. So all reading is done here, and an edit needs a filesystem without flaws.
+
+mod pair;
+mod reader;
+mod skip_list;
+
+pub use pair::second_is_newer;
+pub use skip_list::blocks_for;
+
+use self::pair::Log;
+use self::reader::{Disk, Reader};
+use crate::entry::{Attributes, Entry};
+use crate::spec::BLOCK_PAGES;
+
+const BLOCK_SIZES: std::ops::RangeInclusive<usize> = 104..=4 << 20;
+/// How often the word "littlefs" is followed up in the search for a superblock.
+const MAX_CANDIDATES: usize = 256;
+
+#[derive(Default)]
+pub struct Filesystem {
+    pub offset: usize,
+    pub block_size: usize,
+    pub block_count: usize,
+    pub used_blocks: usize,
+    pub version: u32,
+    /// Each folder comes before what it holds.
+    pub entries: Vec<Entry>,
+    pub root_attributes: Attributes,
+    /// Damage to the structure. Damage to a file's content is in its entry.
+    pub flaws: Vec<String>,
+    /// What a power cut leaves, and littlefs mends.
+    pub notes: Vec<String>,
+    /// Files of folders that damage has cut off. They may be old versions, or deleted.
+    pub strays: Vec<Entry>,
+}
+
+impl Filesystem {
+    /// All damage, to structure and to content.
+    pub fn problems(&self) -> Vec<String> {
+        let files =
+            self.entries.iter().filter_map(|entry| Some(format!("{}: {}", entry.path, entry.damage()?)));
+        let mut problems = self.flaws.clone();
+        problems.extend(files.filter(|problem| !self.flaws.contains(problem)));
+        problems
+    }
+
+    pub fn version_name(&self) -> String {
+        format!("{}.{}", self.version >> 16, self.version & 0xFFFF)
+    }
+}
+
+/// Reads the file region of a volume. One that no firmware has `used` has seen no power cut.
+pub fn read_region(bytes: &[u8], page_size: usize, used: bool) -> Filesystem {
+    Reader::read(Disk { bytes, block_size: page_size * BLOCK_PAGES, page_size: Some(page_size), used })
+}
+
+/// Reads the first filesystem in `bytes`, or the one at `offset`.
+pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
+    let from = offset.unwrap_or(0);
+    let hits = memchr::memmem::find_iter(bytes.get(from.checked_add(8)?..)?, b"littlefs");
+    hits.take(MAX_CANDIDATES).find_map(|hit| {
+        let at = from + hit;
+        let block_size = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?[1] as usize;
+        let read = |start: usize| Filesystem {
+            offset: start,
+            ..Reader::read(Disk { bytes: &bytes[start..], block_size, page_size: None, used: true })
+        };
+        // This is block 1 if block 0 is erased or torn.
+        [Some(at), at.checked_sub(block_size)]
+            .into_iter()
+            .flatten()
+            .filter(|&start| BLOCK_SIZES.contains(&block_size) && offset.is_none_or(|offset| offset == start))
+            .map(read)
+            .min_by_key(|found| (found.problems().len(), found.offset != 0))
+    })
+}

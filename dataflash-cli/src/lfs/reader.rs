@@ -1,0 +1,350 @@
+//! The walk over a filesystem: first the list of all metadata pairs, then the tree.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::pair::{self, Blocks, Log, Slot, Tag, words};
+use super::{Filesystem, skip_list};
+use crate::entry::{self, Attributes, Entry, MAX_ENTRIES};
+use crate::marks::is_blank;
+
+const MAX_PATH: usize = 1024;
+const MAX_FLAWS: usize = 1000;
+const VERSIONS: [u32; 2] = [0x0002_0000, 0x0002_0001];
+/// littlefs's own bounds on names, files and attributes, which firmware keeps.
+const FIRMWARE_LIMITS: [(&str, u32); 3] =
+    [("name_max", 255), ("file_max", i32::MAX as u32), ("attr_max", 1022)];
+/// The bits of the global state's tag that count orphans.
+const ORPHANS: u32 = 0x8000_01FF;
+
+#[derive(Clone, Copy)]
+pub struct Disk<'a> {
+    pub bytes: &'a [u8],
+    pub block_size: usize,
+    /// Known for the file region of a volume, where each commit starts a page.
+    pub page_size: Option<usize>,
+    /// A power cut may have torn a commit.
+    pub used: bool,
+}
+
+impl<'a> Disk<'a> {
+    /// As much of a block as the image has.
+    pub fn block(&self, block: u32) -> &'a [u8] {
+        let rest = self.bytes.get((block as usize).saturating_mul(self.block_size)..).unwrap_or_default();
+        &rest[..rest.len().min(self.block_size)]
+    }
+
+    fn blocks(&self) -> usize {
+        self.bytes.len().div_ceil(self.block_size)
+    }
+
+    /// A pair's log, the block that holds it, and the other block.
+    fn fetch(&self, blocks: Blocks) -> Option<(Log<'a>, &'a [u8], &'a [u8])> {
+        let [a, b] = blocks.map(|block| self.block(block));
+        let order = if pair::second_is_newer(a, b) { [(b, a), (a, b)] } else { [(a, b), (b, a)] };
+        order
+            .into_iter()
+            .find_map(|(active, other)| Some((Log::parse(active, self.block_size)?, active, other)))
+    }
+}
+
+pub struct Reader<'a> {
+    disk: Disk<'a>,
+    found: Filesystem,
+    /// The pairs on the list, by their sorted blocks. True once the tree has reached one.
+    listed: BTreeMap<Blocks, bool>,
+    /// A tag and a pair, which name the old entry of an unfinished move.
+    global_state: [u32; 3],
+    moved: bool,
+    claimed: HashSet<u32>,
+    /// The file blocks that may still be read. Damaged files can share blocks without end.
+    budget: u64,
+    /// Some folder is out of reach.
+    cut_off: bool,
+}
+
+fn sorted([a, b]: Blocks) -> Blocks {
+    [a.min(b), a.max(b)]
+}
+
+impl<'a> Reader<'a> {
+    pub fn read(disk: Disk<'a>) -> Filesystem {
+        let mut reader = Self {
+            disk,
+            found: Filesystem {
+                block_size: disk.block_size,
+                block_count: disk.blocks(),
+                ..Default::default()
+            },
+            listed: BTreeMap::new(),
+            global_state: [0; 3],
+            moved: false,
+            claimed: HashSet::new(),
+            budget: 4 * disk.blocks() as u64,
+            cut_off: false,
+        };
+        if let Some(root) = reader.walk_list() {
+            reader.walk_tree(root);
+            reader.check_leftovers();
+        }
+        reader.found.used_blocks = reader.claimed.len();
+        if reader.cut_off {
+            reader.gather_strays();
+        }
+        reader.found.entries.sort_by(|a, b| a.path.split('/').cmp(b.path.split('/')));
+        reader.found
+    }
+
+    fn flaw(&mut self, flaw: String) {
+        if self.found.flaws.len() < MAX_FLAWS {
+            self.found.flaws.push(flaw);
+        }
+    }
+
+    fn lose(&mut self, flaw: String) {
+        self.cut_off = true;
+        self.flaw(flaw);
+    }
+
+    /// False if a block is out of range or taken.
+    fn claim(&mut self, blocks: &[u32]) -> bool {
+        let fresh = |&&block: &&u32| (block as usize) < self.found.block_count && self.claimed.insert(block);
+        blocks.iter().filter(fresh).count() == blocks.len()
+    }
+
+    /// Returns the root, which is the last pair that has a superblock.
+    fn walk_list(&mut self) -> Option<Blocks> {
+        let (mut next, mut seen, mut root) = (Some([0, 1]), HashSet::new(), None);
+        while let Some(blocks) = next {
+            let fresh = blocks.iter().all(|&block| seen.insert(block));
+            let Some((log, ..)) = fresh.then(|| self.disk.fetch(blocks)).flatten() else {
+                let what = if fresh { "are unreadable" } else { "come twice" };
+                self.flaw(format!("blocks {blocks:?} {what} in the list of folders"));
+                break;
+            };
+            self.listed.insert(sorted(blocks), false);
+            self.global_state = std::array::from_fn(|i| self.global_state[i] ^ log.global_state[i]);
+            if let Some(fields) = log.superblock() {
+                root = Some((blocks, fields));
+                self.found.root_attributes = attributes(&log.slots[0]);
+            }
+            next = log.tail;
+        }
+        let Some((root, [version, block_size, block_count, limits @ ..])) = root else {
+            self.lose("the superblock is unreadable".into());
+            return None;
+        };
+        self.found.version = version;
+        if !VERSIONS.contains(&version) {
+            self.flaw(format!("disk_version is {}, not 2.0 or 2.1", self.found.version_name()));
+            return None;
+        }
+        if self.disk.page_size.is_none() {
+            self.found.block_count = block_count as usize;
+        } else {
+            for ((name, most), value) in FIRMWARE_LIMITS.into_iter().zip(limits) {
+                if value > most {
+                    self.flaw(format!("{name} is {value}, and firmware takes at most {most}"));
+                }
+            }
+        }
+        if (block_size as usize, block_count as usize) != (self.found.block_size, self.found.block_count) {
+            self.flaw(format!("the superblock claims {block_count} blocks of {block_size} bytes"));
+        }
+        Some(root)
+    }
+
+    fn walk_tree(&mut self, root: Blocks) {
+        let mut pending = vec![(String::new(), root)];
+        while let Some((folder, first)) = pending.pop() {
+            let (mut next, mut names) = (Some(first), HashSet::new());
+            while let Some(blocks) = next {
+                let Some(log) = self.enter(&folder, blocks) else { break };
+                let skip = usize::from(blocks == root && log.superblock().is_some());
+                for (id, slot) in log.slots.iter().enumerate().skip(skip) {
+                    if self.is_moved(blocks, id) {
+                        self.moved = true;
+                    } else if self.found.entries.len() >= MAX_ENTRIES {
+                        return self.flaw(format!("there are more than {MAX_ENTRIES} files and folders"));
+                    } else {
+                        pending.extend(self.add(&folder, slot, &mut names));
+                    }
+                }
+                next = log.tail.filter(|_| log.split);
+            }
+        }
+    }
+
+    /// Fetches one pair of a folder, and reports all that is wrong with it.
+    fn enter(&mut self, folder: &str, blocks: Blocks) -> Option<Log<'a>> {
+        let place = format!("{folder}/ (blocks {blocks:?})");
+        let Some((log, active, other)) = self.claim(&blocks).then(|| self.disk.fetch(blocks)).flatten()
+        else {
+            let cut = blocks
+                .iter()
+                .any(|&block| (self.disk.blocks()..self.found.block_count).contains(&(block as usize)));
+            self.lose(format!(
+                "{place}: {}",
+                if cut { "the image ends before it" } else { "the folder is unreadable" }
+            ));
+            return None;
+        };
+        if log.malformed || log.split && log.tail.is_none() {
+            self.flaw(format!("{place}: the metadata is malformed"));
+        }
+        match self.listed.get_mut(&sorted(blocks)) {
+            Some(reached) => *reached = true,
+            // A cut while littlefs relocates a pair leaves the old one on the list.
+            None if self.global_state[0] & ORPHANS != 0 => {}
+            // A broken list has been reported once, which is enough.
+            None if !self.found.flaws.is_empty() => {}
+            None => self.flaw(format!("{place}: it is missing from the list of folders")),
+        }
+        if let Some(page_size) = self.disk.page_size {
+            // littlefs stops at a bad commit without a word. A cut can only tear the last one.
+            let newer = pair::revision(other) == pair::revision(active).wrapping_add(1);
+            let rest = if newer { other } else { active.get(log.end..).unwrap_or_default() };
+            if !is_blank(rest) {
+                let mut later = (page_size..rest.len()).step_by(page_size);
+                if !self.disk.used || later.any(|at| pair::starts_with_commit(&rest[at..])) {
+                    self.lose(format!("{place}: a damaged commit hides the latest changes"));
+                } else {
+                    self.found
+                        .notes
+                        .push(format!("{place}: the last change is unfinished, as after a power cut"));
+                }
+            }
+        }
+        Some(log)
+    }
+
+    fn is_moved(&self, blocks: Blocks, id: usize) -> bool {
+        let [tag, pair @ ..] = self.global_state;
+        Tag(tag).kind() == pair::DELETE
+            && Tag(tag).id() == id
+            && pair.iter().any(|block| blocks.contains(block))
+    }
+
+    /// Adds an entry. For a folder, returns its path and its first pair.
+    fn add(
+        &mut self,
+        folder: &str,
+        slot: &Slot<'a>,
+        names: &mut HashSet<String>,
+    ) -> Option<(String, Blocks)> {
+        let (mut name, mut renamed) = entry::safe_name(slot.name.1);
+        if !names.insert(name.clone()) {
+            self.flaw(format!("{folder}/{name}: the name comes twice"));
+            renamed = true;
+            name = format!("{name}~{}", names.len());
+            while !names.insert(name.clone()) {
+                name.push('~');
+            }
+        }
+        let path = format!("{folder}/{name}");
+        if path.len() > MAX_PATH {
+            self.flaw(format!("{path}: the path is over the limit of {MAX_PATH} bytes"));
+            return None;
+        }
+        if let (pair::FOLDER, (pair::FOLDER_STRUCT, bytes)) = (slot.name.0, slot.structure) {
+            self.found.entries.push(Entry {
+                path: path.clone(),
+                renamed,
+                attributes: attributes(slot),
+                ..Entry::default()
+            });
+            return Some((path, words(bytes)?));
+        }
+        let Some((mut entry, blocks)) = self.file(slot) else {
+            self.lose(format!("{path}: its entry is malformed, or it is larger than the image"));
+            return None;
+        };
+        if !self.claim(&blocks) && entry.flaw.is_none() {
+            entry.flaw = Some("it shares blocks with another file or folder");
+        }
+        if let Some(flaw) = entry.flaw {
+            self.flaw(format!("{path}: {flaw}"));
+        }
+        if path == entry::TEMPORARY {
+            self.found
+                .notes
+                .push("a new file is unfinished, as after a power cut; the next write removes it".into());
+        } else {
+            self.found.entries.push(Entry { path, renamed, ..entry });
+        }
+        None
+    }
+
+    fn file(&mut self, slot: &Slot<'a>) -> Option<(Entry, Vec<u32>)> {
+        let content = match (slot.name.0, slot.structure) {
+            (pair::FILE, (pair::INLINE_STRUCT, bytes)) => {
+                skip_list::Content { bytes: bytes.to_vec(), blocks: Vec::new(), flaw: None }
+            }
+            (pair::FILE, (pair::SKIP_LIST_STRUCT, bytes)) => {
+                let [head, len] = words(bytes)?;
+                self.budget =
+                    self.budget.checked_sub(skip_list::blocks_for(len.into(), self.disk.block_size))?;
+                skip_list::read(self.disk, self.found.block_count, head, len as usize)
+            }
+            _ => return None,
+        };
+        let (bytes, flaw) = (Some(content.bytes), content.flaw);
+        Some((
+            Entry { content: bytes, flaw, attributes: attributes(slot), ..Entry::default() },
+            content.blocks,
+        ))
+    }
+
+    /// Checks what the tree did not reach, since littlefs would act on it at the next write.
+    fn check_leftovers(&mut self) {
+        let [tag, ..] = self.global_state;
+        if self.moved {
+            self.found
+                .notes
+                .push("a move is unfinished, as after a power cut; the next write ends it".into());
+        } else if Tag(tag).kind() != 0 {
+            self.flaw("an unfinished move names no entry".into());
+        }
+        let unreached = std::mem::take(&mut self.listed).into_iter().filter(|(_, reached)| !reached);
+        for (blocks, _) in unreached {
+            let in_range = blocks.iter().all(|&block| (block as usize) < self.found.block_count);
+            let relocated =
+                in_range && tag & ORPHANS != 0 && blocks.iter().any(|block| self.claimed.contains(block));
+            let empty = self.disk.fetch(blocks).is_some_and(|(log, ..)| {
+                !log.malformed && log.slots.len() == usize::from(log.superblock().is_some())
+            });
+            if !(relocated || empty && self.claim(&blocks)) {
+                self.lose(format!("blocks {blocks:?} hold a folder that no other folder leads to"));
+            }
+        }
+    }
+
+    /// Looks in every block for files that are whole, and that the tree does not have.
+    fn gather_strays(&mut self) {
+        let key =
+            |name: &str, entry: &Entry| (name.to_owned(), entry.content.as_deref().map(crc32fast::hash));
+        let mut known: HashSet<_> = self.found.entries.iter().map(|entry| key(entry.name(), entry)).collect();
+        self.budget = 8 * self.disk.blocks() as u64;
+        for block in 0..self.disk.blocks() as u32 {
+            let Some(log) = Log::parse(self.disk.block(block), self.disk.block_size) else { continue };
+            for slot in &log.slots {
+                let (name, renamed) = entry::safe_name(slot.name.1);
+                if self.found.strays.len() < MAX_ENTRIES
+                    && name != entry::TEMPORARY[1..]
+                    && let Some((entry, _)) = self.file(slot)
+                    && entry.damage().is_none()
+                    && known.insert(key(&name, &entry))
+                {
+                    self.found.strays.push(Entry {
+                        path: format!("/block-{block}/{name}"),
+                        renamed,
+                        ..entry
+                    });
+                }
+            }
+        }
+    }
+}
+
+fn attributes(slot: &Slot<'_>) -> Attributes {
+    slot.attributes.iter().map(|(&id, bytes)| (id, bytes.to_vec())).collect()
+}

@@ -1,0 +1,61 @@
+//! A file's blocks. Block `n` starts with pointers to blocks `n - 1`, `n - 2`, `n - 4` and so on,
+//! one more than `n` has trailing zero bits.
+
+use super::pair::words;
+use super::reader::Disk;
+
+fn pointers(index: usize) -> usize {
+    if index == 0 { 0 } else { index.trailing_zeros() as usize + 1 }
+}
+
+/// The blocks that hold `len` bytes.
+pub fn blocks_for(len: u64, block_size: usize) -> u64 {
+    let room = block_size as u64 - 8;
+    match len.saturating_sub(1) {
+        _ if len == 0 => 0,
+        last if last < room => 1,
+        last => (last - 4 * (u64::from((last / room - 1).count_ones()) + 2)) / room + 1,
+    }
+}
+
+pub struct Content {
+    /// What is missing reads as zeros.
+    pub bytes: Vec<u8>,
+    pub blocks: Vec<u32>,
+    pub flaw: Option<&'static str>,
+}
+
+/// Follows every pointer, so one bad one costs few blocks. The caller has bounded `len`.
+pub fn read(disk: Disk<'_>, block_count: usize, head: u32, len: usize) -> Content {
+    let mut flaw = None;
+    let mut blocks = vec![None; blocks_for(len as u64, disk.block_size) as usize];
+    if let Some(last) = blocks.last_mut() {
+        *last = Some(head).filter(|&block| (block as usize) < block_count);
+    }
+    for index in (0..blocks.len()).rev() {
+        let Some(block) = blocks[index] else { continue };
+        for level in 0..pointers(index) {
+            let Some([pointer]) = disk.block(block).get(4 * level..).and_then(words) else { break };
+            let target = &mut blocks[index - (1 << level)];
+            if pointer as usize >= block_count || *target.get_or_insert(pointer) != pointer {
+                flaw = Some("its list of blocks is damaged");
+            }
+        }
+    }
+    let mut bytes = Vec::with_capacity(len);
+    for (index, block) in blocks.iter().enumerate() {
+        let start = 4 * pointers(index);
+        let wanted = (disk.block_size - start).min(len - bytes.len());
+        let found = block.and_then(|block| disk.block(block).get(start..)).unwrap_or_default();
+        bytes.extend(&found[..wanted.min(found.len())]);
+        if found.len() < wanted {
+            bytes.resize(bytes.len() + wanted - found.len(), 0);
+            flaw = if block.is_some() {
+                Some("the image ends before the file does")
+            } else {
+                flaw.or(Some("its list of blocks is damaged"))
+            };
+        }
+    }
+    Content { bytes, blocks: blocks.into_iter().flatten().collect(), flaw }
+}

@@ -1,0 +1,111 @@
+//! The ways to a chip, behind one `Bus` type so that the driver is compiled once.
+
+pub mod protocol;
+mod serprog;
+#[cfg(target_os = "linux")]
+mod spidev;
+
+use std::cell::RefCell;
+use std::path::PathBuf;
+use std::rc::Rc;
+use std::time::Duration;
+use std::{fmt, io};
+
+use anyhow::Result;
+use dataflash_core::{Bus, Lanes};
+use dataflash_sim::Sim;
+
+/// Where a live chip is.
+#[derive(Clone, Debug)]
+pub enum Address {
+    Tcp(String),
+    Serial { port: PathBuf, baud: u32 },
+    Spidev(PathBuf),
+}
+
+trait Port {
+    /// One frame: `header` and `output` go out, and then `input` is filled.
+    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()>;
+
+    fn delay(&mut self, time: Duration);
+
+    fn max_transfer(&self) -> usize;
+}
+
+/// Clones lead to the same chip.
+#[derive(Clone)]
+pub struct Link(Rc<RefCell<dyn Port>>);
+
+impl Link {
+    pub fn connect(address: &Address, spi_hz: Option<u32>) -> Result<Self> {
+        Ok(match address {
+            Address::Tcp(address) => Self::new(serprog::Serprog::over_tcp(address, spi_hz)?),
+            Address::Serial { port, baud } => Self::new(serprog::Serprog::over_serial(port, *baud, spi_hz)?),
+            #[cfg(target_os = "linux")]
+            Address::Spidev(path) => Self::new(spidev::Device::open(path, spi_hz)?),
+            #[cfg(not(target_os = "linux"))]
+            Address::Spidev(path) => anyhow::bail!("{} needs Linux", path.display()),
+        })
+    }
+
+    pub fn in_memory(sim: Sim<'static>) -> Self {
+        Self::new(sim)
+    }
+
+    fn new(port: impl Port + 'static) -> Self {
+        Self(Rc::new(RefCell::new(port)))
+    }
+}
+
+/// The driver prints a bus error with `Debug`, so that is made readable.
+pub struct LinkError(io::Error);
+
+impl fmt::Debug for LinkError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(&self.0, f)
+    }
+}
+
+impl Bus for Link {
+    type Error = LinkError;
+
+    fn write(&mut self, header: &[u8], _: Lanes, data: &[u8]) -> Result<(), LinkError> {
+        self.0.borrow_mut().frame(header, data, &mut []).map_err(LinkError)
+    }
+
+    fn read(&mut self, header: &[u8], _: Lanes, data: &mut [u8]) -> Result<(), LinkError> {
+        self.0.borrow_mut().frame(header, &[], data).map_err(LinkError)
+    }
+
+    fn delay_us(&mut self, us: u32) {
+        self.0.borrow_mut().delay(Duration::from_micros(us.into()));
+    }
+
+    fn max_transfer(&self) -> usize {
+        self.0.borrow().max_transfer()
+    }
+
+    fn min_poll_us(&self) -> u32 {
+        1000
+    }
+}
+
+impl Port for Sim<'static> {
+    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()> {
+        if input.is_empty() {
+            self.spi().write_wide(header, 1, output)
+        } else {
+            self.spi().read_wide(header, 1, input)
+        }
+        .map_err(io::Error::other)
+    }
+
+    /// Simulated time is free, so any wait outlasts the operation and saves the polls.
+    fn delay(&mut self, time: Duration) {
+        self.advance(time.max(Duration::from_secs(1)));
+    }
+
+    fn max_transfer(&self) -> usize {
+        usize::MAX
+    }
+}

@@ -1,0 +1,42 @@
+//! The few on-chip bytes that this tool knows by itself, as `docs/format.md` gives them.
+
+/// Stands in a volume's last page while `flash` writes a chip that has no journal. The driver
+/// takes it for a damaged journal.
+pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
+
+const RING_HEADER: usize = 34;
+
+/// Stands in a volume's last logical block while `flash` writes through a journal: the header of
+/// a log that is too large for any chip. `Storage` meets it first, and refuses all regions.
+pub fn unfinished_header() -> Vec<u8> {
+    let mut header = b"DFL\x01\0\0\0\0\xFF\xFF".to_vec();
+    header.resize(RING_HEADER - 4, 0);
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    header
+}
+
+pub fn is_blank(bytes: &[u8]) -> bool {
+    bytes.iter().all(|&byte| byte == 0xFF)
+}
+
+pub fn is_superblock(block: &[u8]) -> bool {
+    block.get(8..16) == Some(b"littlefs")
+}
+
+pub fn is_ring_header(block: &[u8]) -> bool {
+    matches!(block.first_chunk::<RING_HEADER>(), Some(header @ [b'D', b'F', b'K' | b'L', .., a, b, c, d])
+        if crc32fast::hash(&header[..RING_HEADER - 4]) == u32::from_le_bytes([*a, *b, *c, *d]))
+}
+
+fn is_journal_record(page: &[u8]) -> bool {
+    matches!(page.first_chunk::<12>(), Some(label @ [b'D', b'F', b'J', ..])
+        if label[4..8].iter().zip(&label[8..]).all(|(a, b)| *a == !b))
+}
+
+/// Whether a journal, a store or a log shows at the start of any page, in either page mode.
+pub fn shows_a_volume(raw: &[u8]) -> bool {
+    [256, 264]
+        .into_iter()
+        .flat_map(|size| raw.chunks(size))
+        .any(|page| is_journal_record(page) || is_ring_header(page))
+}

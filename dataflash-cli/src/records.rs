@@ -1,0 +1,67 @@
+//! Reading all of the store or the log, past any damage.
+
+use anyhow::Result;
+use dataflash_storage::{Cursor, Keys};
+
+use crate::text::count;
+use crate::volume::{StorageError, Volume};
+
+/// More than the longest value.
+pub const BUFFER: usize = 4096;
+
+pub struct Records<K> {
+    /// In order of their keys or sequence numbers.
+    pub items: Vec<(K, Vec<u8>)>,
+    pub free_bytes: u32,
+    pub problems: Vec<String>,
+    /// The last commit was dropped, as after a power cut.
+    pub rolled_back: bool,
+}
+
+pub fn keys(volume: &Volume) -> Result<Records<String>> {
+    let mut storage = volume.storage(&volume.copy)?;
+    let mut kv = storage.kv();
+    let (mut items, mut problems) = (Vec::new(), Vec::new());
+    if let spans @ 1.. = kv.damaged_spans()? {
+        problems
+            .push(format!("{} cannot be read, so keys may be missing or old", count(spans as usize, "span")));
+    }
+    let (mut walk, mut buffer) = (Keys::all(), [0; BUFFER]);
+    loop {
+        match kv.next_key(&mut walk) {
+            Ok(Some(key)) => match kv.get_raw(key, &mut buffer) {
+                Ok(Some(value)) => items.push((key.to_owned(), value.to_vec())),
+                Ok(None) | Err(StorageError::Damaged) => {
+                    problems.push(format!("the value of `{key}` is damaged"))
+                }
+                Err(error) => return Err(error.into()),
+            },
+            Ok(None) => break,
+            Err(StorageError::Damaged) => problems.push("the name of a key is damaged".into()),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    items.sort();
+    Ok(Records { items, free_bytes: kv.free_space()?, problems, rolled_back: kv.rolled_back()? })
+}
+
+pub fn log(volume: &Volume, from: u64) -> Result<Records<u64>> {
+    let mut storage = volume.storage(&volume.copy)?;
+    let mut log = storage.log();
+    let (mut items, mut problems) = (Vec::new(), Vec::new());
+    let (mut cursor, mut buffer) = (Cursor::at(from), [0; BUFFER]);
+    loop {
+        let before = cursor;
+        match log.read_raw(&mut cursor, &mut buffer) {
+            Ok(Some((sequence, bytes))) => items.push((sequence, bytes.to_vec())),
+            Ok(None) => break,
+            Err(StorageError::Damaged) if cursor != before => problems.push(match cursor.sequence() {
+                next if items.is_empty() => format!("records before number {next} are damaged"),
+                next if next == before.sequence() + 1 => format!("record {} is damaged", before.sequence()),
+                next => format!("records {} to {} are damaged", before.sequence(), next.saturating_sub(1)),
+            }),
+            Err(error) => return Err(error.into()),
+        }
+    }
+    Ok(Records { items, free_bytes: log.free_space()?, problems, rolled_back: log.rolled_back()? })
+}

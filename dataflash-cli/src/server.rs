@@ -1,0 +1,167 @@
+//! `sim`: a simulated chip behind a serprog programmer, for one client at a time.
+
+use std::io::{self, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use dataflash_sim::Sim;
+
+use crate::link::protocol::*;
+use crate::spec::Spec;
+use crate::{WrongCall, args, disk, text};
+
+const MAX_FRAME: usize = 64 << 10;
+const CLOCK_HZ: u32 = 8_000_000;
+/// Longer than any operation of any part.
+const SETTLE: Duration = Duration::from_secs(600);
+const COMMANDS: [u8; 17] = [
+    NOP,
+    QUERY_VERSION,
+    QUERY_COMMANDS,
+    QUERY_NAME,
+    QUERY_SERIAL_BUFFER,
+    QUERY_BUSES,
+    QUERY_QUEUE_SIZE,
+    QUERY_MAX_WRITE,
+    QUEUE_CLEAR,
+    QUEUE_DELAY,
+    QUEUE_RUN,
+    SYNC,
+    QUERY_MAX_READ,
+    SET_BUS,
+    SPI_FRAME,
+    SET_CLOCK,
+    SET_PINS,
+];
+
+pub fn run(args: &args::Sim) -> Result<()> {
+    let path = args.image.as_deref();
+    let image = path.filter(|path| path.exists()).map(disk::read).transpose()?;
+    let spec = choose_spec(args, image.as_deref())?;
+    let sim = spec.simulate(image.as_deref())?;
+    let listener =
+        TcpListener::bind(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
+    let mut server = Server { sim, path, saved: image, queued: Duration::ZERO, clock: Instant::now() };
+    server.release()?;
+    text::lines([format!("Serving an {spec} at serprog:{}", listener.local_addr()?)])?;
+    loop {
+        let Ok((stream, _)) = listener.accept() else { continue };
+        // However a client leaves, the chip is there for the next.
+        let _ = server.serve(&stream);
+        server.release()?;
+    }
+}
+
+fn choose_spec(args: &args::Sim, image: Option<&[u8]>) -> Result<Spec> {
+    let len = image.map(<[u8]>::len);
+    let fitting = match args.chip {
+        Some(part) => Spec::modes(part).to_vec(),
+        None => Spec::with_capacity(len.unwrap_or_default()),
+    };
+    let suits = |spec: &Spec| {
+        Some(spec.capacity()) == len && args.page_size.is_none_or(|size| size == spec.page_size)
+    };
+    match (fitting.into_iter().filter(suits).collect::<Vec<_>>().as_slice(), args.chip) {
+        ([spec], _) => Ok(*spec),
+        (_, Some(part)) => Spec::new(part, args.page_size),
+        _ => bail!(WrongCall("the image does not tell the part; name it with --chip".into())),
+    }
+}
+
+struct Server<'a> {
+    sim: Sim<'static>,
+    path: Option<&'a Path>,
+    /// What the file holds.
+    saved: Option<Vec<u8>>,
+    /// The delays that wait for `QUEUE_RUN`.
+    queued: Duration,
+    /// The wall time that the chip's clock has been given.
+    clock: Instant,
+}
+
+fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    input.read_exact(&mut bytes).map(|()| bytes)
+}
+
+impl Server<'_> {
+    fn serve(&mut self, mut stream: &TcpStream) -> io::Result<()> {
+        stream.set_nodelay(true)?;
+        let mut input = BufReader::new(stream);
+        loop {
+            let [opcode] = take(&mut input)?;
+            let answer = match self.answer(opcode, &mut input)? {
+                _ if opcode == SYNC => vec![NAK, ACK],
+                Some(data) => [&[ACK], data.as_slice()].concat(),
+                None => vec![NAK],
+            };
+            stream.write_all(&answer)?;
+        }
+    }
+
+    /// Runs one command. `None` refuses it.
+    fn answer(&mut self, opcode: u8, input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+        let done = |ok: bool| ok.then(Vec::new);
+        Ok(match opcode {
+            NOP => done(true),
+            QUERY_VERSION => Some(VERSION.into()),
+            QUERY_COMMANDS => {
+                let mut map = vec![0; 32];
+                COMMANDS.iter().for_each(|opcode| map[usize::from(opcode / 8)] |= 1 << (opcode % 8));
+                Some(map)
+            }
+            QUERY_NAME => Some(b"dataflash sim\0\0\0".into()),
+            QUERY_SERIAL_BUFFER | QUERY_QUEUE_SIZE => Some(u16::MAX.to_le_bytes().into()),
+            QUERY_BUSES => Some(vec![BUS_SPI]),
+            QUERY_MAX_WRITE | QUERY_MAX_READ => Some(encode_len(MAX_FRAME).into()),
+            QUEUE_DELAY => {
+                self.queued += Duration::from_micros(u32::from_le_bytes(take(input)?).into());
+                done(true)
+            }
+            QUEUE_CLEAR | QUEUE_RUN => {
+                let queued = std::mem::take(&mut self.queued);
+                if opcode == QUEUE_RUN {
+                    self.sim.advance(queued);
+                }
+                done(true)
+            }
+            SET_BUS => done(take::<1>(input)?[0] & BUS_SPI != 0),
+            SET_CLOCK => (take(input)? != [0; 4]).then(|| CLOCK_HZ.to_le_bytes().into()),
+            // Saving before the answer means that the file is current once the client has ended.
+            SET_PINS => done(take(input)? != [0] || self.release().is_ok()),
+            SPI_FRAME => self.frame(input)?,
+            _ => None,
+        })
+    }
+
+    /// A frame that arrives only in part never reaches the chip.
+    fn frame(&mut self, input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+        let (write_len, read_len) = (decode_len(take(input)?), decode_len(take(input)?));
+        let mut output = vec![0; write_len];
+        input.read_exact(&mut output)?;
+        if write_len.max(read_len) > MAX_FRAME {
+            return Ok(None);
+        }
+        let now = Instant::now();
+        self.sim.advance(now - std::mem::replace(&mut self.clock, now));
+        let mut data = vec![0; read_len];
+        Ok(self.sim.spi().read_wide(&output, 1, &mut data).ok().map(|()| data))
+    }
+
+    /// Lets the chip finish, reports the client's breaches of the datasheet, and saves the array.
+    fn release(&mut self) -> Result<()> {
+        self.sim.advance(SETTLE);
+        self.sim.breaches().for_each(|breach| text::remark("breach", breach));
+        self.sim.clear_breaches();
+        if let Some(path) = self.path {
+            let image = self.sim.image();
+            if self.saved.as_ref() != Some(&image) {
+                disk::replace(path, &image)?;
+                self.saved = Some(image);
+            }
+        }
+        Ok(())
+    }
+}
