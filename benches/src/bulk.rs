@@ -10,11 +10,18 @@ use crate::{BLOCK, PAGE, Setup, timed};
 /// A mebibyte, rounded up to whole sectors.
 pub const BYTES: usize = 256 * BLOCK;
 
-/// Erase plus write, and read, through `DataFlash`. They start at logical block `first`; from
-/// block 0 of a new chip, the range covers whole sectors.
-pub fn ours(setup: Setup, first: usize) -> (f64, f64) {
+/// Erase plus write, and read, through `DataFlash` on a new chip. If `scattered`, a block of each
+/// sector has been moved first, as on a used chip, which rules out sector erases.
+pub fn ours(setup: Setup, scattered: bool) -> (f64, f64) {
     let (sim, data, mut found) = (setup.sim(), noise(1, BYTES), vec![0; BYTES]);
-    let (mut flash, start) = (setup.flash(&sim), (first * BLOCK) as u32);
+    let start = 32 * BLOCK as u32;
+    if scattered {
+        let mut flash = setup.flash(&sim);
+        (start..start + BYTES as u32)
+            .step_by(32 * BLOCK)
+            .for_each(|block| flash.truncate_block(block).unwrap());
+    }
+    let mut flash = setup.flash(&sim);
     flash.mount().unwrap();
     let write = timed(&sim, || {
         flash.erase(start, start + BYTES as u32).unwrap();

@@ -35,13 +35,10 @@ impl Table {
 
     fn bulk(&self) {
         let setup = self.0;
-        let (write, read) = bulk::ours(setup, 0);
-        self.time(
-            "Erase and write 1 MiB",
-            write,
-            &bulk::driver_models(setup),
-            setup.write_limit(bulk::BYTES),
-        );
+        let ((write, read), models) = (bulk::ours(setup, false), bulk::driver_models(setup));
+        let limit = setup.write_limit(bulk::BYTES);
+        self.time("Erase and write 1 MiB", write, &models, limit);
+        self.time("The same after blocks have moved", bulk::ours(setup, true).0, &models, limit);
         self.time(
             "Read 1 MiB",
             read,

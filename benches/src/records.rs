@@ -26,7 +26,8 @@ pub const KEYS: usize = 200;
 /// The bytes in a value.
 pub const VALUE: usize = 32;
 const BLOCKS: usize = 16;
-const RANGE: std::ops::Range<u32> = 0..(BLOCKS * BLOCK) as u32;
+/// The blocks that our regions get. Leases are shorter there, beside the journal.
+const RANGE: std::ops::Range<u32> = ((488 - BLOCKS) * BLOCK) as u32..(488 * BLOCK) as u32;
 /// Rounds of updates, in multiples of the keys: before the clock starts, and timed.
 const ROUNDS: usize = 20;
 

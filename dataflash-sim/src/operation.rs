@@ -262,24 +262,16 @@ impl Chip<'_> {
         kind: ProgramKind,
         tear: Option<Tear>,
     ) -> bool {
-        self.count_program(page, kind, tear);
         if kind != ProgramKind::Plain {
             let in_erase_phase =
                 matches!(tear, Some(Tear::Partial | Tear::Unstable)) && self.state.rng.bool();
-            self.erase_cells(page, tear.filter(|_| in_erase_phase));
+            self.erase(page..page + 1, tear.filter(|_| in_erase_phase));
             if in_erase_phase {
+                self.disturb(page, 1);
                 return false;
             }
         }
-        self.program_cells(page, buffer, extent, tear)
-    }
-
-    fn count_program(&mut self, page: u32, kind: ProgramKind, tear: Option<Tear>) {
-        match (kind, tear) {
-            (ProgramKind::Plain, _) => {}
-            (_, None) => self.renew(page..page + 1, 1),
-            (_, Some(_)) => self.disturb(page, 1),
-        }
         self.disturb(page, 1);
+        self.program_cells(page, buffer, extent, tear)
     }
 }

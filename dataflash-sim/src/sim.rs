@@ -266,7 +266,7 @@ impl Sim<'_> {
     ///
     /// Each page erased is one operation and so is each program: a block erase is eight, and a
     /// program with built-in erase is two. Sectors 0a and 0b count as one. An erase that fails
-    /// still restarts the age. A torn one only counts as operations.
+    /// still restarts the age. An erase that is itself torn only counts as operations.
     #[track_caller]
     pub fn age(&self, page: u32) -> u32 {
         self.check_page(page);

@@ -59,13 +59,21 @@ impl Index<'_> {
                 self.0[found] = entry;
                 true
             }
-            Err(gap) => self.0.insert(gap, entry).is_ok(),
+            // Swaps, here and below, keep 1.5 kB of `memmove` out of the firmware.
+            Err(gap) => {
+                let room = self.0.push(entry).is_ok();
+                if room {
+                    (gap + 1..self.0.len()).rev().for_each(|at| self.0.swap(at - 1, at));
+                }
+                room
+            }
         }
     }
 
     pub fn remove(&mut self, hash: Hash) {
         if let Ok(found) = self.search(hash) {
-            self.0.remove(found);
+            (found + 1..self.0.len()).for_each(|at| self.0.swap(at - 1, at));
+            self.0.pop();
         }
     }
 

@@ -4,6 +4,7 @@
 pub mod damage;
 mod ekv_pages;
 pub mod flash_model;
+pub mod frozen;
 pub mod power;
 pub mod storage_model;
 pub mod wear;

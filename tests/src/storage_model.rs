@@ -50,6 +50,9 @@ macro_rules! act_on_rings {
 
 /// Makes any [`Action`].
 pub fn act(storage: &mut Store<'_>, action: &Action) -> Result<(), StoreError> {
+    if matches!(action, Action::Replace(..) | Action::Extend(..) | Action::Rename(..)) {
+        storage.files().create_dir_all("folder")?;
+    }
     match action {
         Action::Replace(path, content) => storage.files().replace(path, content),
         Action::Extend(path, content) => storage.files().append(path, content),
@@ -158,7 +161,8 @@ impl StorageModel {
                 (0..if rng.bool() { 1 } else { rng.usize(1..12) }).map(|_| bytes(rng, 1300)).collect(),
             ),
             _ => {
-                let [path, other] = [0; 2].map(|_| format!("/f{}", rng.u8(..5)));
+                let [path, other] =
+                    [0; 2].map(|_| format!("{}/f{}", ["", "/folder"][rng.usize(..2)], rng.u8(..3)));
                 match (rng.u8(..8), self.contents.files.get(&path)) {
                     (0, Some(_)) => Action::Remove(path),
                     (1, Some(_)) => Action::Rename(path, other),

@@ -6,6 +6,7 @@ mod damage;
 mod faults;
 mod files;
 mod flash_interface;
+mod frozen;
 mod kv;
 mod layout;
 mod log;

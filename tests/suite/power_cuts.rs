@@ -116,3 +116,21 @@ fn a_future_dropped_at_each_await_point_leaves_the_next_call_correct() {
     }
     assert!(drops > 2_000, "{drops}");
 }
+
+#[test]
+fn a_cut_in_a_sector_erase_or_a_long_write_stays_within_it() {
+    let sim = chip(Model::At45db161d);
+    let model = FlashModel::preload(&sim, Config::new());
+    let calls = [Call::Erase(31 * 4224..65 * 4224), model.write(31, 5, 14, 1)];
+    for (operation, tear) in (0..19).flat_map(|operation| Tear::ALL.map(|tear| (operation, tear))) {
+        let (sim, mut model) = (sim.fork(), model.clone());
+        let mut flash = mounted(&sim, Config::new());
+        sim.cut_power(Cut::InOperation(operation), tear);
+        let cut = calls.iter().position(|call| model.run(&mut flash, call).is_err()).unwrap();
+        sim.power_on();
+        model.check_cold(&sim, Config::new());
+        calls[cut..].iter().for_each(|call| model.run(&mut flash, call).unwrap());
+        model.check_cold(&sim, Config::new());
+        sim.assert_clean();
+    }
+}

@@ -212,3 +212,19 @@ fn mounting_is_quick_and_writes_nothing() {
 fn a_16_mbit_part_takes_at_most_3500_bytes_of_ram() {
     assert!(size_of::<DataFlash<SimBus<'_>, At45db161>>() <= 3500);
 }
+
+#[test]
+fn erasing_whole_sectors_keeps_the_rule_in_the_journals_sector() {
+    let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161d).rewrite_limit(6_000));
+    let config = Config::new().rewrite_limit(6_000);
+    let mut model = FlashModel::preload(&sim, config);
+    let mut flash = mounted(&sim, config);
+    let start = sim.now();
+    model.run(&mut flash, &Call::Erase(32 * 4224..64 * 4224)).unwrap();
+    assert!(sim.now() - start < Duration::from_millis(850), "it was not one sector erase");
+    for sector in (1..15).cycle().take(3_200) {
+        model.run(&mut flash, &Call::Erase(sector * 32 * 4224..(sector + 1) * 32 * 4224)).unwrap();
+    }
+    model.check_cold(&sim, config);
+    sim.assert_clean();
+}

@@ -20,7 +20,7 @@ pub struct Rule {
     pub due: u32,
     /// From this age, nothing else is written until the block has been refreshed.
     pub overdue: u32,
-    max_lease: u16,
+    pub max_lease: u16,
     /// For the sector that data shares with the journal.
     shared_lease: u16,
 }
@@ -154,8 +154,8 @@ impl<G: Geometry> Table<G> {
 /// Whether the `count`th erase since the mount gets a record of its own, written before it.
 ///
 /// Wear that no record has is lost at power-off. With odds of one in `count`, a device that
-/// erases once per boot counts every erase, and one that erases all day pays almost nothing.
+/// erases once per boot counts every erase. After the first few, the lease records suffice.
 pub fn records_erase(count: u32, sequence: u32) -> bool {
     let dice = (sequence ^ count.rotate_left(16)).wrapping_mul(0x9E37_79B1) >> 8;
-    dice.is_multiple_of(count)
+    count <= 16 && dice.is_multiple_of(count)
 }

@@ -36,6 +36,11 @@ unsafe impl Send for State {}
 impl State {
     // SAFETY: the C struct is integers and nullable pointers.
     pub const NEW: Self = Self { lfs: unsafe { mem::zeroed() }, lookahead: [0; LOOKAHEAD] };
+
+    /// A rename between two folders stopped halfway.
+    pub fn has_pending_move(&self) -> bool {
+        self.lfs.gdisk.tag & 0x7000_0000 != 0
+    }
 }
 
 pub struct Memory<'a, G: Geometry> {
@@ -59,6 +64,9 @@ struct Device<'a, B: Bus, G: Geometry> {
     settle: bool,
     /// The last pages that were settled, as littlefs reads each several times.
     settled: [u32; 4],
+    file_cache: *const c_void,
+    /// The address and length of the file data that was just programmed from that cache.
+    just_verified: Option<(u32, u32)>,
 }
 
 /// The flash's own error, which littlefs can only pass on as a number.
@@ -68,7 +76,7 @@ struct Fault<E> {
 }
 
 impl<G: Geometry> Memory<'_, G> {
-    /// Runs `work` on littlefs, and says whether the flash failed meanwhile.
+    /// Runs `work` on littlefs, and says whether it must be mounted again.
     pub fn with<B: Bus, R>(
         &mut self,
         volume: &mut Volume<B, G>,
@@ -76,12 +84,19 @@ impl<G: Geometry> Memory<'_, G> {
         work: impl FnOnce(&mut Lfs<'_, B::Error>) -> Result<R, Error<B::Error>>,
     ) -> (Result<R, Error<B::Error>>, bool) {
         let fault = Fault { error: Cell::new(None), happened: Cell::new(false) };
-        let mut device = Device { volume, fault: &fault, settle: settings.settle, settled: [u32::MAX; 4] };
+        let mut device = Device {
+            volume,
+            fault: &fault,
+            settle: settings.settle,
+            settled: [u32::MAX; 4],
+            file_cache: ptr::null(),
+            just_verified: None,
+        };
         let (config, file_cache) = self.configure(&mut device, settings);
         self.state.lfs.cfg = &raw const config;
         let result =
             work(&mut Lfs { raw: &raw mut self.state.lfs, config: &config, file_cache, fault: &fault });
-        (result, fault.happened.get())
+        (result, fault.happened.get() || self.state.has_pending_move())
     }
 
     #[inline(never)]
@@ -95,6 +110,7 @@ impl<G: Geometry> Memory<'_, G> {
         // A `G::Page` is a byte array of at least a page, so each third is a whole cache.
         let base = self.caches.as_mut_ptr();
         let [read, program, file] = [0, 1, 2].map(|third| base.wrapping_add(third * pages).cast::<u8>());
+        device.file_cache = file.cast();
         let lookahead = self.state.lookahead.as_mut_ptr();
         let lfs = &mut self.state.lfs;
         (lfs.rcache.buffer, lfs.pcache.buffer, lfs.lookahead.buffer) = (read, program, lookahead);
@@ -162,8 +178,15 @@ impl<B: Bus, G: Geometry> Device<'_, B, G> {
     ) -> c_int {
         // SAFETY: littlefs passes our configuration, and a buffer of `len` bytes.
         unsafe {
-            let buffer = slice::from_raw_parts_mut(buffer.cast(), len as usize);
+            let buffer = slice::from_raw_parts_mut(buffer.cast::<u8>(), len as usize);
             Self::run(config, block, offset, |device, address| {
+                // littlefs reads file data back before it reuses the cache. The driver just did.
+                if device.just_verified.take() == Some((address, len))
+                    && buffer.as_ptr().cast() != device.file_cache
+                {
+                    buffer.copy_from_slice(slice::from_raw_parts(device.file_cache.cast(), buffer.len()));
+                    return Ok(());
+                }
                 if device.settle {
                     device.settle_ends(address, len)?;
                 }
@@ -183,7 +206,8 @@ impl<B: Bus, G: Geometry> Device<'_, B, G> {
         unsafe {
             let bytes = slice::from_raw_parts(buffer.cast(), len as usize);
             Self::run(config, block, offset, |device, address| {
-                Ok(device.volume.flash.write(address, bytes)?)
+                device.just_verified = (buffer == device.file_cache).then_some((address, len));
+                Ok(device.volume.flash.write_and_read_back(address, bytes)?)
             })
         }
     }
@@ -192,6 +216,7 @@ impl<B: Bus, G: Geometry> Device<'_, B, G> {
         // SAFETY: littlefs passes our configuration.
         unsafe {
             Self::run(config, block, 0, |device, address| {
+                device.just_verified = None;
                 let flash = &mut device.volume.flash;
                 Ok(flash.erase(address, address + flash.block_size())?)
             })
@@ -258,6 +283,10 @@ impl<E> Lfs<'_, E> {
 
     pub fn mount(&mut self) -> Result<(), Error<E>> {
         self.check(unsafe { ll::lfs_mount(self.raw, self.config) }).map(drop)
+    }
+
+    pub fn finish_move(&mut self) -> Result<(), Error<E>> {
+        self.check(unsafe { ll::lfs_fs_mkconsistent(self.raw) }).map(drop)
     }
 
     /// Whether it is a folder, and its size.

@@ -85,6 +85,22 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         Ok(())
     }
 
+    /// Until a rename is finished, littlefs 2.9 hides the entry that follows its source. Firmware
+    /// would take that file for missing, and might write a default over it.
+    fn finish_move(&mut self, settings: Settings) -> Result<(), B> {
+        use dataflash_core::Error::{Protected, WornOut};
+        if !self.memory.state.has_pending_move() {
+            return Ok(());
+        }
+        match self.memory.with(self.volume, settings, |lfs| lfs.finish_move()).0 {
+            // Nothing can be overwritten then, and the other files must stay readable.
+            Err(Error::Flash(Protected | WornOut)) => {
+                self.memory.with(self.volume, settings, |lfs| lfs.mount()).0
+            }
+            result => result,
+        }
+    }
+
     fn ready(&mut self) -> Result<Settings, B> {
         let blocks = self.volume.blocks(Region::Files)?.end;
         let settings = |disk_version, settle| Settings { blocks, disk_version, settle };
@@ -103,6 +119,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
             }
             if !matches!(result, Err(Error::Invalid)) {
                 result?;
+                self.finish_move(settings(disk_version, false))?;
                 self.status.mounted = Some(disk_version);
                 return Ok(settings(disk_version, false));
             }

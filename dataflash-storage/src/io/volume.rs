@@ -7,7 +7,7 @@ use dataflash_core::geometry::Geometry;
 use super::{Bus, DataFlash, Result, bisync};
 use crate::layout::Sizes;
 use crate::record::{BLOCK_HEADER_SIZE, BlockHeader, VERSION};
-use crate::superblock::{self, Superblock};
+use crate::superblock::{self, Step, Superblock, Walk};
 use crate::{Error, Layout, Region};
 
 pub(crate) struct Volume<B, G: Geometry> {
@@ -142,13 +142,22 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
-        let mut found = [None; 2];
-        for (block, superblock) in (0..).zip(&mut found) {
-            let mut bytes = [0; superblock::SIZE];
-            self.flash.read(block * self.flash.block_size(), &mut bytes).await?;
-            *superblock = Superblock::decode(&bytes);
+        Ok([self.superblock(0).await?, self.superblock(self.flash.block_size()).await?])
+    }
+
+    async fn superblock(&mut self, start: u32) -> Result<Option<Superblock>, B> {
+        let (mut prefix, mut walk) = ([0; superblock::PREFIX_SIZE], Walk::START);
+        self.flash.read(start, &mut prefix).await?;
+        while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
+            let mut bytes = [0; superblock::ENTRY_SIZE];
+            self.flash.read(start + walk.offset, &mut bytes).await?;
+            match walk.step(&bytes) {
+                Step::Found(found) => return Ok(Some(found)),
+                Step::Next => {}
+                Step::End => break,
+            }
         }
-        Ok(found)
+        Ok(None)
     }
 
     fn has_filesystem(&self, superblocks: &[Option<Superblock>; 2], blocks: u32) -> bool {

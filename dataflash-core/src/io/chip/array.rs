@@ -9,7 +9,25 @@ use crate::geometry::{Fixed, Geometry};
 use crate::part::feature::{E_SERIES, SECOND_BUFFER};
 use crate::{Buffer, Error, Operation, Page};
 
-const ONES: [u8; 66] = [0xFF; 66];
+const ONES: [u8; 88] = [0xFF; 88];
+
+/// Whole pages on their way to the chip.
+pub(in super::super) struct Run<'a> {
+    /// The pages that are still to be programmed.
+    pub data: &'a [u8],
+    /// Erase each page first.
+    pub erase: bool,
+    /// Verify by reading each page over the bus, instead of by a compare inside the chip.
+    pub read_back: bool,
+    /// The chip's staged buffer, if it still has one, holds the first of them.
+    ahead: bool,
+}
+
+impl<'a> Run<'a> {
+    pub fn new(data: &'a [u8], read_back: bool) -> Self {
+        Self { data, erase: false, read_back, ahead: false }
+    }
+}
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
@@ -18,8 +36,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.wait().await?;
         let shape = self.shape();
         check_span(offset, data.len(), shape.capacity(), shape.page_size)?;
-        let done = self.program_pages(offset / shape.page_size, data, false).await?;
-        if done == data.len() { Ok(()) } else { Err(Error::WriteFailed) }
+        let pages = data.len() as u32 / shape.page_size;
+        let done = self.program_pages(offset / shape.page_size, pages, &mut Run::new(data, false)).await?;
+        if done == pages { Ok(()) } else { Err(Error::WriteFailed) }
     }
 
     /// Erases exactly the pages from byte offset `from` up to `to`, with the fastest mix of
@@ -73,44 +92,43 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(blank)
     }
 
-    /// Programs pages, loading each while the one before it programs. Returns the bytes that
-    /// were verified before the first failure.
+    /// Programs `count` pages of `run`, loading each while the one before it programs. Returns
+    /// the pages that were verified before the first failure.
     pub(in super::super) async fn program_pages(
         &mut self,
         first: u32,
-        data: &[u8],
-        erase: bool,
-    ) -> Result<usize, B> {
+        count: u32,
+        run: &mut Run<'_>,
+    ) -> Result<u32, B> {
         let size = self.page_size() as usize;
-        let (mut buffer, mut other) = (Buffer::One, Buffer::Two);
-        let mut loaded = false;
-        for (index, bytes) in data.chunks_exact(size).enumerate() {
-            let page = Page(first + index as u32);
-            if !loaded {
+        for index in 0..count {
+            let (page, (bytes, rest)) = (Page(first + index), run.data.split_at(size));
+            // Any use of a buffer since it was loaded, such as for a record, ends the claim.
+            let staged = self.staged.take().filter(|_| core::mem::take(&mut run.ahead));
+            let buffer = staged.unwrap_or(Buffer::One);
+            if staged.is_none() {
                 self.write_buffer(buffer, 0, bytes).await?;
             }
-            let operation = if erase { Operation::EraseAndProgram } else { Operation::Program };
+            let operation = if run.erase { Operation::EraseAndProgram } else { Operation::Program };
             self.start(operation(buffer, page)).await?;
-            let next =
-                data.get((index + 1) * size..(index + 2) * size).filter(|_| self.part.has(SECOND_BUFFER));
+            let other = if buffer == Buffer::One { Buffer::Two } else { Buffer::One };
+            let next = rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER));
             if let Some(next) = next {
                 self.write_buffer(other, 0, next).await?;
             }
             // The compare proves that the page is the buffer. The last bytes show that the
             // buffer was not left stale by a frame that was lost or cut short.
-            let tail = size - 8;
+            let unread = if run.read_back { 0 } else { size - 8 };
             let verified = self.succeeded().await?
-                && self.compare(buffer, page).await?
-                && self.holds(page.0 * size as u32 + tail as u32, &bytes[tail..]).await?;
+                && (run.read_back || self.compare(buffer, page).await?)
+                && self.holds(page.0 * size as u32 + unread as u32, &bytes[unread..]).await?;
             if !verified {
-                return Ok(index * size);
+                return Ok(index);
             }
-            loaded = next.is_some();
-            if loaded {
-                core::mem::swap(&mut buffer, &mut other);
-            }
+            self.staged = next.map(|_| other);
+            (run.data, run.ahead) = (rest, true);
         }
-        Ok(data.len())
+        Ok(count)
     }
 
     /// Fills buffer 1 with FFh from `offset` on.

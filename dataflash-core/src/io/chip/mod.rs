@@ -6,6 +6,8 @@ mod power;
 mod read;
 mod registers;
 
+pub(super) use array::Run;
+
 use core::marker::PhantomData;
 
 use super::{Bus, Result, bisync};
@@ -42,6 +44,8 @@ pub struct Chip<B, G> {
     running: Option<Job>,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
+    /// The buffer that was loaded ahead, until the next frame that could change a buffer.
+    staged: Option<Buffer>,
     suspended_erase: Option<Job>,
     suspended_program: Option<Job>,
     geometry: PhantomData<G>,
@@ -73,6 +77,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             cold: true,
             running: None,
             seen_busy: false,
+            staged: None,
             suspended_erase: None,
             suspended_program: None,
             geometry: PhantomData,
@@ -142,6 +147,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
+        self.staged = None;
         let known = core::mem::replace(&mut self.known, false);
         self.bus.write(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
         self.known = known;

@@ -14,10 +14,12 @@ const STEADY_READS: u32 = 16;
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Counts `operations` in the sector of `slot`, before they happen, and makes the slot's
     /// block safe to change. With `record`, its entry is saved even if no new lease is needed.
-    pub(super) async fn charge(&mut self, slot: Slot, operations: u32, mut record: bool) -> Result<(), B> {
+    /// Returns the sector's clock from before them.
+    pub(super) async fn charge(&mut self, slot: Slot, operations: u32, mut record: bool) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
-            self.table.clock(block).lease = self.rule.lease(&self.table.layout, block, self.boot.demand);
+            self.table.clock(block).lease =
+                self.rule.lease(&self.table.layout, block, self.boot.demand).max(operations);
             record = true;
         }
         if record {
@@ -25,10 +27,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         self.confirm(slot).await?;
         let clock = self.table.clock(block);
+        let began = clock.now;
         clock.lease -= operations;
         clock.now = clock.now.wrapping_add(operations);
         self.boot.calm = self.boot.calm.saturating_sub(operations);
-        Ok(())
+        Ok(began)
     }
 
     /// Repeats a slot's last move until losing records cannot undo it.

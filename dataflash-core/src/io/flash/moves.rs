@@ -141,11 +141,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Erases a slot's block where it lies, and says whether that worked.
     pub(super) async fn erase_block(&mut self, slot: Slot, for_user: bool) -> Result<bool, B> {
         let record = self.add_wear(slot) && for_user;
-        self.charge(slot, BLOCK_PAGES, record).await?;
+        let began = self.charge(slot, BLOCK_PAGES, record).await?;
         let page = self.table.first_page(slot);
         let erase = Operation::EraseBlock(Block(page / BLOCK_PAGES));
         let erased = self.chip.erase_pages(erase, page, BLOCK_PAGES).await?;
-        let began = self.table.clock(self.table[slot].physical()).now.wrapping_sub(BLOCK_PAGES);
         self.table[slot].stamp(began);
         Ok(erased)
     }

@@ -1,9 +1,11 @@
 //! The calls that change the user's data.
 
+use super::super::chip::Run;
 use super::moves::Edit;
 use super::{Bus, DataFlash, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::layer::plan::Levelling;
 use crate::layer::table::Slot;
 use crate::{Error, Operation, Page};
 
@@ -13,9 +15,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), B> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
         self.begin_span(from, len as usize, BLOCK_PAGES).await?;
-        for block in from / self.block_size()..to / self.block_size() {
+        let (mut block, end) = (from / self.block_size(), to / self.block_size());
+        while block < end {
             let slot = Slot(block as u16);
             let leave = self.tend(slot, true).await?;
+            if self.erase_sector(slot, end - block).await? {
+                block += self.table.layout.sector_blocks();
+                continue;
+            }
+            block += 1;
             // One failure may be a glitch on the bus.
             if leave || !(self.erase_block(slot, true).await? || self.erase_block(slot, true).await?) {
                 self.move_and_edit(slot, Edit::truncate(0), !leave).await?;
@@ -29,31 +37,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     ///
     /// Pages that were erased since the mount are only programmed. Any other page is erased on
     /// its own first, which is slower: it may hold data, or be torn and only look blank.
-    pub async fn write(&mut self, mut offset: u32, mut data: &[u8]) -> Result<(), B> {
-        self.begin_span(offset, data.len(), 1).await?;
-        let size = self.page_size();
-        while !data.is_empty() {
-            let (slot, within) = self.locate(offset);
-            let mut len = data.len().min((self.block_size() - within) as usize);
-            let mut done = 0;
-            let erased = self.table[slot].blank_from().is_some_and(|blank| blank <= within / size);
-            if erased {
-                self.tend(slot, false).await?;
-                self.charge(slot, len as u32 / size, false).await?;
-                self.table[slot].mark_written((within + len as u32) / size);
-                done = self
-                    .chip
-                    .program_pages(self.table.first_page(slot) + within / size, &data[..len], false)
-                    .await?;
-            }
-            if done < len {
-                len = done + size as usize;
-                self.replace_page(slot, within + done as u32, &data[done..len], erased).await?;
-            }
-            (offset, data) = (offset + len as u32, &data[len..]);
-        }
-        self.end();
-        Ok(())
+    pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.write_pages(offset, Run::new(data, false)).await
+    }
+
+    /// Like [`write`](Self::write), but verifies by reading each page back over the bus instead of
+    /// by a compare inside the chip. That also catches bits that the wires corrupted. It is slower
+    /// below about 20 MHz.
+    pub async fn write_and_read_back(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.write_pages(offset, Run::new(data, true)).await
     }
 
     /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
@@ -116,6 +108,62 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
+    async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
+        self.begin_span(offset, run.data.len(), 1).await?;
+        let (size, end) = (self.page_size(), offset + run.data.len() as u32);
+        while !run.data.is_empty() {
+            let (slot, within) = self.locate(end - run.data.len() as u32);
+            let mut index = within / size;
+            let erased = self.table[slot].blank_from().is_some_and(|blank| blank <= index);
+            if erased {
+                let count = (run.data.len() as u32 / size).min(BLOCK_PAGES - index);
+                self.tend(slot, false).await?;
+                self.charge(slot, count, false).await?;
+                self.table[slot].mark_written(index + count);
+                let done =
+                    self.chip.program_pages(self.table.first_page(slot) + index, count, &mut run).await?;
+                if done == count {
+                    continue;
+                }
+                index += done;
+            }
+            let (page, rest) = run.data.split_at(size as usize);
+            self.replace_page(slot, index, Run::new(page, run.read_back), erased).await?;
+            run = Run::new(rest, run.read_back);
+        }
+        self.end();
+        Ok(())
+    }
+
+    /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
+    /// within the `left` to be erased, and that is faster. Says whether they are now blank.
+    async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<bool, B> {
+        let shape = self.chip.shape();
+        let slots = (first.0..first.0 + self.table.layout.sector_blocks() as u16).map(Slot);
+        let page = self.table.first_page(first);
+        let (operation, pages) =
+            Operation::first_erase(self.chip.part(), shape, page, page + shape.sector_pages);
+        let in_place = |(slot, page)| {
+            self.table.first_page(slot) == page && self.table.levelling(slot) == Levelling::Nothing
+        };
+        if pages != shape.sector_pages
+            || pages > (left * BLOCK_PAGES).min(self.rule.max_lease.into())
+            || !slots.clone().zip((page..).step_by(BLOCK_PAGES as usize)).all(in_place)
+        {
+            return Ok(false);
+        }
+        for slot in slots.clone() {
+            self.table[slot].add_wear();
+            self.confirm(slot).await?;
+        }
+        let began = self.charge(first, pages, false).await?;
+        let erased = self.chip.erase_pages(operation, page, pages).await?;
+        if erased {
+            slots.for_each(|slot| self.table[slot].stamp(began));
+        }
+        Ok(erased)
+    }
+
     async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
         self.begin_span(offset, 1, 0).await?;
         let (slot, _) = self.locate(offset);
@@ -126,24 +174,30 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Writes one page that is not known to be blank, or whose program has just `failed`.
-    async fn replace_page(&mut self, slot: Slot, within: u32, data: &[u8], failed: bool) -> Result<(), B> {
-        let index = within / self.page_size();
+    async fn replace_page(
+        &mut self,
+        slot: Slot,
+        index: u32,
+        mut run: Run<'_>,
+        failed: bool,
+    ) -> Result<(), B> {
+        let within = index * self.page_size();
         let blank = !failed && self.chip.is_blank(self.address(slot) + within, self.page_size()).await?;
-        let mut erase = !blank || self.table[slot].blank_from().is_none();
-        let wears = !blank || erase && counts_for_block(index);
+        run.erase = !blank || self.table[slot].blank_from().is_none();
+        let wears = !blank || run.erase && counts_for_block(index);
         let leave = self.tend(slot, wears).await?;
         if !leave {
             let mut record = wears && self.add_wear(slot);
             for _ in 0..2 {
                 self.charge(slot, 2, core::mem::take(&mut record)).await?;
                 self.table[slot].mark_written(index + 1);
-                if self.chip.program_pages(self.table.first_page(slot) + index, data, erase).await? > 0 {
+                if self.chip.program_pages(self.table.first_page(slot) + index, 1, &mut run).await? > 0 {
                     return Ok(());
                 }
-                erase = true;
+                run.erase = true;
             }
         }
-        self.move_and_edit(slot, Edit::put(within, data), !leave).await
+        self.move_and_edit(slot, Edit::put(within, run.data), !leave).await
     }
 
     /// Writes bytes within one page.

@@ -1,0 +1,70 @@
+//! The main chip-time figures at 8 MHz. The simulator is deterministic, so a regression fails.
+
+use dataflash_bench::files::{self, Stack};
+use dataflash_bench::records::{self, Base, VALUE};
+use dataflash_bench::{Setup, bulk};
+use dataflash_sim::Model;
+
+const D: Setup = Setup { model: Model::At45db161d, mhz: 8 };
+const E: Setup = Setup { model: Model::At45db161e, mhz: 8 };
+
+#[track_caller]
+fn at_most(found: f64, most: f64) {
+    assert!(found <= most, "{found} is over {most}");
+}
+
+#[test]
+fn bulk_transfers_come_close_to_the_limit() {
+    for (setup, on_a_used_chip) in [(D, 0.94), (E, 0.955)] {
+        let (limit, (write, read)) = (setup.write_limit(bulk::BYTES), bulk::ours(setup, false));
+        at_most(write, limit / 0.98);
+        at_most(bulk::ours(setup, true).0, limit / on_a_used_chip);
+        at_most(read, setup.bus_time(bulk::BYTES) / 0.995);
+    }
+}
+
+#[test]
+fn bulk_writes_beat_every_driver_model_at_1_and_8_mhz() {
+    for setup in [D, E, Setup { mhz: 1, ..D }, Setup { mhz: 1, ..E }] {
+        let slower = bulk::ours(setup, false).0.max(bulk::ours(setup, true).0);
+        bulk::driver_models(setup).into_iter().for_each(|(_, time)| at_most(slower, time));
+    }
+}
+
+#[test]
+fn a_large_file_comes_close_to_the_limit() {
+    for setup in [D, E] {
+        let [write, read, mount] = Stack::Ours.large_file(setup);
+        at_most(write, setup.write_limit(files::BYTES) / 0.85);
+        at_most(read, 1.09);
+        at_most(mount, 0.022);
+        at_most(Stack::OursLargeCache.large_file(setup)[0], Stack::Bare.large_file(setup)[0]);
+    }
+}
+
+#[test]
+fn keys_and_log_match_sequential_storage_on_the_same_data_flash() {
+    let (ours, peer) = (records::our_kv(E, 1), records::sequential_kv(E, Base::DataFlash));
+    at_most(ours.set, peer.set.min(1.17e-3));
+    at_most(ours.get, peer.get.min(54e-6));
+    at_most(ours.load, peer.load.min(58e-3));
+    at_most(records::our_append(E, 1), records::sequential_append(E, Base::DataFlash, VALUE).min(0.95e-3));
+}
+
+#[test]
+fn a_d_part_appends_a_page_at_a_time_or_packs_a_batch() {
+    at_most(records::our_append(D, 1), 10e-3);
+    at_most(records::our_batched_append(D, 128), D.write_limit(128) / 0.8);
+    // A fifth of a short record is its header and CRC.
+    at_most(records::our_batched_append(D, VALUE), D.write_limit(VALUE + 8) / 0.85);
+}
+
+#[test]
+fn ten_times_the_keys_and_records_take_no_longer_each() {
+    for setup in [D, E] {
+        let (small, large) = (records::our_kv(setup, 1), records::our_kv(setup, 10));
+        at_most(large.set, small.set);
+        at_most(large.get, small.get * 1.001);
+        at_most(records::our_append(setup, 10), records::our_append(setup, 1));
+    }
+}

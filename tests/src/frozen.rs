@@ -1,0 +1,57 @@
+//! What the frozen images in `tests/images` hold. They stand for chips in the field, so neither
+//! they nor this description may change; a new format version gets a new image.
+
+use dataflash_core::Config;
+use dataflash_sim::{Model, Sim};
+use dataflash_storage::{Layout, WhenFull};
+
+use crate::storage_model::Contents;
+
+/// The chip that each image is a dump of, and its file's name.
+pub const IMAGES: [(Model, bool, &str); 2] = [
+    (Model::At45db161e, false, "v1-at45db161e-528.deflate"),
+    (Model::At45db041d, true, "v1-at45db041d-256.deflate"),
+];
+/// Their regions.
+pub const LAYOUT: Layout = Layout::new().kv_blocks(4).log_blocks(5, WhenFull::Overwrite);
+/// The time of `/data/table.bin`, and the value stored with it.
+pub const METADATA: (u64, (u16, bool)) = (1_700_000_000, (513, true));
+
+const ROUNDS: u64 = 3_000;
+
+/// It depends on no crate's random numbers, and compresses.
+fn pattern(seed: u64, len: usize) -> Vec<u8> {
+    (0..len as u64).map(|at| (at * 7 + at / 251 + seed) as u8).collect()
+}
+
+/// The files, keys and log records that every image holds.
+pub fn contents() -> Contents {
+    let files = [("/data/table.bin", pattern(1, 20_000)), ("/empty", vec![]), ("/größe.txt", pattern(2, 40))];
+    Contents {
+        files: files.map(|(path, content)| (path.to_owned(), content)).into(),
+        keys: (ROUNDS - 20..ROUNDS - 1)
+            .map(|round| (format!("key/{}", round % 20), pattern(round, 30)))
+            .collect(),
+        log: (ROUNDS - 15..ROUNDS).map(|round| (round, pattern(round, 25))).collect(),
+    }
+}
+
+/// Gives a chip that life: moved blocks, a retired one, and rings that have gone round.
+pub fn make(model: Model, binary: bool) -> Sim<'static> {
+    let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));
+    sim.fail_programs(0);
+    let mut storage = crate::store(&sim, Config::new(), LAYOUT);
+    storage.files().create_dir_all("data").unwrap();
+    for (path, content) in contents().files {
+        let attributes = dataflash_storage::Attributes::new().time(METADATA.0).app(&METADATA.1);
+        storage.files().replace_with(&path, attributes, |file| file.write(&content)).unwrap();
+    }
+    storage.flash().refresh().unwrap();
+    for round in 0..ROUNDS {
+        storage.kv().set_raw(&format!("key/{}", round % 20), &pattern(round, 30)).unwrap();
+        storage.log().append_raw(&pattern(round, 25)).unwrap();
+    }
+    storage.kv().remove("key/19").unwrap();
+    storage.log().discard_before(ROUNDS - 15).unwrap();
+    sim.fork()
+}
