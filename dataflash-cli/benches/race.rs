@@ -13,7 +13,7 @@ const LOADS: [(&str, usize, usize, usize); 4] = [
     ("1 file of 2 MB", 1, 1, 2_030_000),
     ("112 files of 16 kB", 8, 14, 16_000),
     ("400 files of 4 kB", 16, 25, 4000),
-    ("2000 files of 200 B", 40, 50, 200),
+    ("1000 files of 200 B", 20, 50, 200),
 ];
 
 fn main() -> Result<()> {

@@ -13,7 +13,7 @@ use crate::entry::{self, METADATA};
 use crate::link::Link;
 use crate::spec::Spec;
 use crate::text::count;
-use crate::volume::{self, Flash, Storage, StorageError};
+use crate::volume::{self, Flash, Storage, StorageError, Volume};
 use crate::{WrongCall, disk, lfs, text};
 
 /// `Storage`'s default.
@@ -41,7 +41,6 @@ pub struct Builder {
     sectors: Range<u8>,
     /// The blocks for files, keys and log.
     sizes: [usize; 3],
-    files: usize,
 }
 
 impl Builder {
@@ -58,21 +57,13 @@ impl Builder {
             Err(error @ StorageError::BadLayout { .. }) => bail!(WrongCall(error.to_string())),
             result => result?,
         }
-        Ok(Self { storage, spec, sectors, sizes: [total - kv - log, kv, log], files: 0 })
-    }
-
-    pub fn blocks(&self, region: Region) -> usize {
-        self.sizes[region as usize]
+        Ok(Self { storage, spec, sectors, sizes: [total - kv - log, kv, log] })
     }
 
     /// Refuses what cannot fit, without reading it.
     pub fn check_room(&self, listing: &Listing<'_>) -> Result<()> {
         let (least, _) = self.needs(listing);
-        if !listing.is_empty() && least > self.blocks(Region::Files) as u64 {
-            Err(self.overflow(listing))
-        } else {
-            Ok(())
-        }
+        if !listing.is_empty() && least > self.sizes[0] as u64 { Err(self.overflow(listing)) } else { Ok(()) }
     }
 
     /// The least blocks that a listing takes, and the likely number.
@@ -94,7 +85,7 @@ impl Builder {
     }
 
     fn overflow(&self, listing: &Listing<'_>) -> anyhow::Error {
-        let (have, size) = (self.blocks(Region::Files) as u64, self.spec.block_size() as u64);
+        let (have, size) = (self.sizes[0] as u64, self.spec.block_size() as u64);
         let need = self.needs(listing).1.max(have + 1);
         anyhow!(
             "the files do not fit, by about {} bytes: they need about {need} blocks of {size} bytes, and the \
@@ -123,7 +114,6 @@ impl Builder {
             let app = Raw(item.app);
             let attributes = item.time.map_or(Attributes::new(), |time| Attributes::new().time(time));
             files.replace_with(item.path, attributes.app(&app), |file| file.write(content))?;
-            self.files += 1;
         } else {
             files.create_dir_all(item.path)?;
         }
@@ -133,6 +123,17 @@ impl Builder {
             .flatten()
             .filter(|(id, _)| **id != METADATA || item.content.is_none());
         others.try_for_each(|(&id, bytes)| files.set_attribute(item.path, id, bytes))
+    }
+
+    /// Takes a region block for block from a volume with the same layout.
+    pub fn copy(mut self, old: &Volume, region: Region) -> Result<Self> {
+        let (bytes, start) =
+            (old.bytes_of(region), (old.region(region).start * self.spec.block_size()) as u32);
+        let mut flash = self.storage.release();
+        flash.erase(start, start + bytes.len() as u32)?;
+        flash.write(start, bytes)?;
+        self.storage = Box::new(Storage::new(flash, old.layout()?.unwrap_or_default()));
+        Ok(self)
     }
 
     /// Writes the image over `outside`, which gives the sectors beyond the volume, and reports it.
@@ -145,8 +146,15 @@ impl Builder {
         let mut lines =
             vec![format!("{}: {spec}, {} bytes, sectors {:?}", path.display(), raw.len(), self.sectors)];
         if files > 0 {
-            let free = self.storage.files().free_space()?;
-            lines.push(format!("  files  {files} blocks, {}, {free} bytes free", count(self.files, "file")));
+            let found = lfs::read_region(&logical[..files * spec.block_size()], spec.page_size);
+            if let Some(problem) = found.problems().first() {
+                bail!("the new image does not read back: {problem}");
+            }
+            lines.push(format!(
+                "  files  {files} blocks, {}, {} bytes free",
+                count(found.files().count(), "file"),
+                found.free_bytes()
+            ));
         }
         if kv > 0 {
             let (keys, free) = (self.storage.kv().count()?, self.storage.kv().free_space()?);

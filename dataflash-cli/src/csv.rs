@@ -169,7 +169,7 @@ impl<'a> Table<'a> {
         let (key, kind) = (key.trim(), type_named(kind)?);
         ensure!(!key.is_empty(), "the key is missing");
         ensure!(
-            !key.contains(['\n', '\u{FEFF}', '\u{200B}']),
+            !key.contains(|c: char| c.is_control() || matches!(c, '\u{FEFF}' | '\u{200B}')),
             "the key {key:?} has an invisible character in it"
         );
         Ok(Some((key.into(), kind.encode(&self.respell(kind, value)?)?)))

@@ -68,7 +68,7 @@ impl Snapshot {
             let volume = self.with_region(Region::Files)?;
             let bytes = volume.bytes_of(Region::Files);
             ensure!(!marks::is_blank(bytes), "{name}: the file region is blank");
-            return Ok(lfs::read_region(bytes, volume.spec.page_size, volume.has_journal()));
+            return Ok(lfs::read_region(bytes, volume.spec.page_size));
         }
         lfs::find(self.bytes(), self.offset).ok_or_else(|| match self.bytes() {
             [] => anyhow!("{name} is empty"),

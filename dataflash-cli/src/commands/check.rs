@@ -100,8 +100,7 @@ fn journal(volume: &Volume) -> Section {
 
 fn files(snapshot: &Snapshot, for_firmware: bool) -> Result<Section> {
     let filesystem = snapshot.filesystem()?;
-    let files = || filesystem.entries.iter().filter(|entry| entry.content.is_some());
-    let unchecked = files().filter(|entry| entry.checksum().is_none()).count();
+    let unchecked = filesystem.files().filter(|entry| entry.checksum().is_none()).count();
     let mut notes = filesystem.notes.clone();
     for entry in &filesystem.entries {
         if entry.renamed || entry::check_path(&entry.path).is_err() {
@@ -112,7 +111,7 @@ fn files(snapshot: &Snapshot, for_firmware: bool) -> Result<Section> {
         notes.push("this is a bare littlefs image; firmware needs it converted".into());
     }
     Ok(Section {
-        summary: format!("{}, {unchecked} without a checksum", count(files().count(), "file")),
+        summary: format!("{}, {unchecked} without a checksum", count(filesystem.files().count(), "file")),
         problems: filesystem.problems(),
         notes,
         ..Section::default()

@@ -41,19 +41,32 @@ pub fn run(args: &Convert) -> Result<()> {
     let (kv, log) = (blocks(shape.kv_blocks, Region::Kv), blocks(shape.log_blocks, Region::Log));
     let mut builder = Builder::new(spec, sectors, kv, log)?;
 
-    builder.add(&filesystem.entries.iter().map(item).collect::<Result<Vec<_>>>()?)?;
+    let same_layout =
+        twin.filter(|old| [kv, log] == [Region::Kv, Region::Log].map(|region| old.region(region).len()));
+
+    let mut items = filesystem.entries.iter().map(item).collect::<Result<Vec<_>>>()?;
     if !filesystem.root_attributes.is_empty() {
-        builder.add(&[Item {
-            path: "/",
-            attributes: Some(&filesystem.root_attributes),
-            ..Item::default()
-        }])?;
+        items.push(Item { path: "/", attributes: Some(&filesystem.root_attributes), ..Item::default() });
+    }
+    if let Err(error) = builder.add(&items) {
+        // littlefs may pack the files of a full chip less tightly the second time.
+        builder = builder.copy(same_layout.ok_or(error)?, Region::Files)?;
     }
     if let Some(old) = old {
-        copy_keys(name, old, &mut builder)?;
-        let same_layout =
-            twin.is_some() && [kv, log] == [Region::Kv, Region::Log].map(|region| old.region(region).len());
-        copy_log(name, old, &mut builder, same_layout)?;
+        if !old.region(Region::Kv).is_empty() {
+            let keys = records::keys(old)?;
+            conclude(name, &keys.problems).context(REFUSAL)?;
+            for (key, value) in &keys.items {
+                builder
+                    .storage
+                    .kv()
+                    .set_raw(key, value)
+                    .with_context(|| format!("cannot copy the key `{key}`"))?;
+            }
+        }
+        if !old.region(Region::Log).is_empty() {
+            builder = copy_log(name, old, builder, same_layout.is_some())?;
+        }
         if twin.is_none() && old.sectors != old.spec.all_sectors() {
             text::remark(
                 "note",
@@ -76,33 +89,17 @@ fn item(entry: &Entry) -> Result<Item<'_>> {
     })
 }
 
-fn copy_keys(name: &str, old: &Volume, builder: &mut Builder) -> Result<()> {
-    if old.region(Region::Kv).is_empty() {
-        return Ok(());
-    }
-    let keys = records::keys(old)?;
-    conclude(name, &keys.problems).context(REFUSAL)?;
-    keys.items.iter().try_for_each(|(key, value)| {
-        builder.storage.kv().set_raw(key, value).with_context(|| format!("cannot copy the key `{key}`"))
-    })
-}
-
-fn copy_log(name: &str, old: &Volume, builder: &mut Builder, same_layout: bool) -> Result<()> {
-    let blocks = old.region(Region::Log);
-    if blocks.is_empty() {
-        return Ok(());
-    }
+fn copy_log(name: &str, old: &Volume, mut builder: Builder, same_layout: bool) -> Result<Builder> {
     let log = records::log(old, 0)?;
     conclude(name, &log.problems).context(REFUSAL)?;
     if same_layout {
         // Only a copy of the blocks keeps the sequence numbers.
-        let (bytes, start) = (old.bytes_of(Region::Log), (blocks.start * old.spec.block_size()) as u32);
-        builder.storage.flash().erase(start, start + bytes.len() as u32)?;
-        builder.storage.flash().write(start, bytes)?;
-    } else if !log.items.is_empty() {
+        return builder.copy(old, Region::Log);
+    }
+    if !log.items.is_empty() {
         let records = log.items.iter().map(|(_, bytes)| Raw(bytes));
         builder.storage.log().append_all(records).context("cannot copy the log; see --log-blocks")?;
         text::remark("note", "the layout changed, so the log's records are numbered from 0 again");
     }
-    Ok(())
+    Ok(builder)
 }

@@ -19,7 +19,7 @@ pub fn run(target: &TargetArgs, root: &Path) -> Result<()> {
     let filesystem = snapshot.filesystem().or_else(|error| {
         // With both superblocks gone, nothing says that there were files but the files themselves.
         let volume = snapshot.volume.as_ref().filter(|volume| matches!(volume.layout(), Ok(None)));
-        let remains = volume.map(|volume| lfs::read_region(&volume.logical, volume.spec.page_size, true));
+        let remains = volume.map(|volume| lfs::read_region(&volume.logical, volume.spec.page_size));
         remains.filter(|remains| !remains.strays.is_empty()).ok_or(error)
     })?;
     fs::create_dir_all(root).with_context(|| format!("cannot create {}", root.display()))?;

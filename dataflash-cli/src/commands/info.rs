@@ -82,8 +82,7 @@ fn chip(info: &mut Info, snapshot: &Snapshot) {
 
 fn files(info: &mut Info, snapshot: &Snapshot) -> Result<()> {
     let found = snapshot.filesystem()?;
-    let files = found.entries.iter().filter(|entry| entry.content.is_some()).count();
-    let free = found.block_count.saturating_sub(found.used_blocks) as u64 * found.block_size as u64;
+    let (files, free) = (found.files().count(), found.free_bytes());
     let (blocks, size, offset, version) =
         (found.block_count, found.block_size, found.offset, found.version_name());
     let place = match snapshot.regions()? {

@@ -24,7 +24,7 @@ pub struct Filesystem {
     pub offset: usize,
     pub block_size: usize,
     pub block_count: usize,
-    pub used_blocks: usize,
+    used_blocks: usize,
     pub version: u32,
     /// Each folder comes before what it holds.
     pub entries: Vec<Entry>,
@@ -47,14 +47,22 @@ impl Filesystem {
         problems
     }
 
+    pub fn files(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.content.is_some())
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.block_count.saturating_sub(self.used_blocks) as u64 * self.block_size as u64
+    }
+
     pub fn version_name(&self) -> String {
         format!("{}.{}", self.version >> 16, self.version & 0xFFFF)
     }
 }
 
-/// Reads the file region of a volume. One that no firmware has `used` has seen no power cut.
-pub fn read_region(bytes: &[u8], page_size: usize, used: bool) -> Filesystem {
-    Reader::read(Disk { bytes, block_size: page_size * BLOCK_PAGES, page_size: Some(page_size), used })
+/// Reads the file region of a volume.
+pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
+    Reader::read(Disk { bytes, block_size: page_size * BLOCK_PAGES, page_size: Some(page_size) })
 }
 
 /// Reads the first filesystem in `bytes`, or the one at `offset`.
@@ -66,7 +74,7 @@ pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
         let block_size = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?[1] as usize;
         let read = |start: usize| Filesystem {
             offset: start,
-            ..Reader::read(Disk { bytes: &bytes[start..], block_size, page_size: None, used: true })
+            ..Reader::read(Disk { bytes: &bytes[start..], block_size, page_size: None })
         };
         // This is block 1 if block 0 is erased or torn.
         [Some(at), at.checked_sub(block_size)]

@@ -22,8 +22,6 @@ pub struct Disk<'a> {
     pub block_size: usize,
     /// Known for the file region of a volume, where each commit starts a page.
     pub page_size: Option<usize>,
-    /// A power cut may have torn a commit.
-    pub used: bool,
 }
 
 impl<'a> Disk<'a> {
@@ -205,12 +203,12 @@ impl<'a> Reader<'a> {
             let rest = if newer { other } else { active.get(log.end..).unwrap_or_default() };
             if !is_blank(rest) {
                 let mut later = (page_size..rest.len()).step_by(page_size);
-                if !self.disk.used || later.any(|at| pair::starts_with_commit(&rest[at..])) {
+                if later.any(|at| pair::starts_with_commit(&rest[at..])) {
                     self.lose(format!("{place}: a damaged commit hides the latest changes"));
                 } else {
-                    self.found
-                        .notes
-                        .push(format!("{place}: the last change is unfinished, as after a power cut"));
+                    self.found.notes.push(format!(
+                        "{place}: the last change was rolled back: a power cut tore it, or it is damaged"
+                    ));
                 }
             }
         }

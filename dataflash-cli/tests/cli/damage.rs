@@ -93,7 +93,7 @@ fn a_commit_that_littlefs_would_roll_back_in_silence_is_damage() {
     }
     dir.write("used.bin", sim.image());
     spoil(&dir, "used.bin", b"third version");
-    assert_has(&dir.ok("check used.bin"), "as after a power cut");
+    assert_has(&dir.ok("check used.bin"), "the last change was rolled back");
     dir.write("used.bin", sim.image());
     spoil(&dir, "used.bin", b"second version");
     dir.fails("check used.bin", "a damaged commit hides the latest changes");
@@ -181,7 +181,7 @@ fn after_any_power_cut_the_tool_sees_what_firmware_sees() {
             sim.cut_power(Cut::InOperation(operation), tear);
             if work(&mut firmware::boot(&sim, Config::new(), LAYOUT)).is_ok() {
                 for note in
-                    ["a move is unfinished", "a new file is unfinished", "the last change is unfinished"]
+                    ["a move is unfinished", "a new file is unfinished", "the last change was rolled back"]
                 {
                     assert_has(&reports, note);
                 }

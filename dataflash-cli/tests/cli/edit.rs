@@ -201,3 +201,21 @@ fn the_content_of_a_dump_tells_the_part_where_it_can() {
         );
     }
 }
+
+#[test]
+fn a_dump_that_is_full_to_the_brim_converts() {
+    let dir = Scratch::with_image(REGIONS);
+    let sim = firmware::small_chip(&dir.read("a.img"));
+    let mut storage = firmware::boot(&sim, Config::new(), LAYOUT);
+    let mut rng = fastrand::Rng::with_seed(1);
+    while storage.files().replace(&format!("sub/{}", rng.u32(..)), &[7; 200]).is_ok() {}
+    dir.write("full.bin", sim.image());
+    assert_eq!(
+        dir.extracted("full.bin").get("big.bin").map(Option::is_some),
+        Some(true),
+        "a full chip lost a file"
+    );
+    dir.fails("convert full.bin b.img --kv-blocks 5 --log-blocks 4", "do not fit");
+    dir.ok("convert full.bin b.img");
+    assert!(dir.extracted("b.img") == firmware::tree(&mut storage).unwrap());
+}

@@ -61,6 +61,7 @@ fn a_mistake_is_named_with_its_line() {
         (b"x,int,1", "`int` is not a type"),
         (b"x,hex,abc", "`abc` is not a valid hex"),
         (b"x,u8", "expected a key, a type and a value"),
+        (b"x\ty,u8,1", "the key \"x\\ty\" has an invisible character"),
         (b",u8,1", "the key is missing"),
         (b"rate,u8,1", "the key `rate` is also on line 4"),
         (&[&[b'k'; 65][..], b",u8,1"].concat(), "cannot store"),
