@@ -20,6 +20,7 @@ pub enum Lanes {
 ///
 /// It is a blocking or an async bus, as its parts are.
 #[derive(Debug)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Spi<S, D, R = NoPin> {
     pub(crate) spi: S,
     pub(crate) delay: D,

@@ -25,8 +25,8 @@ pub enum Error<E> {
     /// Something answers that is not a known AT45.
     #[error("the chip with ID {id:02X?} is not a known AT45")]
     UnknownChip {
-        /// The answer to 9Fh.
-        id: [u8; 5],
+        /// The first bytes of its answer to 9Fh.
+        id: [u8; 3],
     },
     /// The chip is an AT45, but not of the geometry or the part that was named.
     #[error("the chip is an {found}, which is not the one that was named")]
@@ -34,11 +34,10 @@ pub enum Error<E> {
         /// The part that answered.
         found: Part,
     },
-    /// The chip is in the other page mode. The driver never changes it unasked.
-    #[error("the chip has {found}-byte pages, but {expected}-byte pages were expected")]
+    /// The chip is in another page mode than the geometry type, or the data on it, calls for. The
+    /// driver never changes it unasked.
+    #[error("the chip has {found}-byte pages, but {}-byte pages were expected", other_page_size(*found))]
     WrongPageSize {
-        /// The size that the geometry type, or the data on the chip, calls for.
-        expected: u16,
         /// The size that the chip is set to.
         found: u16,
     },
@@ -73,12 +72,16 @@ pub enum Error<E> {
     /// [`format`](crate::DataFlash::format) give this; `DataFlash` moves the data instead.
     #[error("an erase or program failed verification")]
     WriteFailed,
-    /// The configured rewrite limit is above the part's, or too low to be kept.
-    #[error("the rewrite limit must be from {min} to {max} for this chip")]
-    BadRewriteLimit {
+    /// The configured rewrite limit is too low to be kept.
+    #[error("the rewrite limit must be at least {min} for this chip")]
+    LimitTooLow {
         /// The lowest limit that can be kept.
         min: u16,
-        /// The highest limit allowed. Naming the part may raise it.
+    },
+    /// The configured rewrite limit is above the part's.
+    #[error("the rewrite limit must be at most {max} for this chip; naming the part may raise that")]
+    LimitTooHigh {
+        /// The highest limit allowed.
         max: u16,
     },
     /// The chip holds a volume on other sectors than the configured ones. Nothing was written.
@@ -102,6 +105,13 @@ pub enum Error<E> {
     /// No spare block is left. All data stays readable, but nothing can be written.
     #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
     WornOut,
+}
+
+// An error that fits a register takes a tenth off the driver's code.
+const _: () = assert!(size_of::<Result<(), Error<u8>>>() == 4);
+
+fn other_page_size(size: u16) -> u16 {
+    if size.is_power_of_two() { size / 32 * 33 } else { size / 33 * 32 }
 }
 
 impl<E: Debug> NorFlashError for Error<E> {

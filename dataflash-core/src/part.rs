@@ -2,13 +2,7 @@
 
 use core::fmt;
 
-/// A member of the AT45 family, with its datasheet figures.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub struct Part(&'static Row);
-
-#[derive(PartialEq, Eq)]
 struct Row {
-    name: [u8; 10],
     /// Bytes 2 to 4 of the ID. The last is 0 on D parts and 1 on later ones.
     id: [u8; 3],
     features: u8,
@@ -52,11 +46,30 @@ const DQ: u8 = SECOND_BUFFER | E_SERIES | SUSPEND | WIDE;
 
 macro_rules! parts {
     ($($name:ident $id:expr, $features:expr, $pages:expr, $size:expr, $sector:expr, $limit:expr, $typical:expr;)*) => {
-        impl Part {
+        /// A member of the AT45 family, with its datasheet figures.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[cfg_attr(feature = "defmt", derive(defmt::Format))]
+        #[non_exhaustive]
+        pub enum Part {
             $(
                 #[doc = concat!("The ", stringify!($name), ".")]
-                pub const $name: Part = Part(&Row {
-                    name: padded(stringify!($name)),
+                $name,
+            )*
+        }
+
+        impl Part {
+            /// Every part that the driver knows.
+            pub const ALL: &'static [Part] = &[$(Part::$name),*];
+
+            /// The part number, such as `AT45DB161E`.
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$name => stringify!($name),)*
+                }
+            }
+
+            const fn row(self) -> &'static Row {
+                const ROWS: &[Row] = &[$(Row {
                     id: $id,
                     features: $features,
                     pages: $pages,
@@ -64,11 +77,9 @@ macro_rules! parts {
                     sector_pages: $sector,
                     limit: $limit,
                     typical: $typical,
-                });
-            )*
-
-            /// Every part that the driver knows.
-            pub const ALL: &'static [Part] = &[$(Part::$name),*];
+                }),*];
+                &ROWS[self as usize]
+            }
         }
     };
 }
@@ -90,27 +101,15 @@ parts! {
     AT45DB642D [0x28, 0, 0], D,        8192,  1056, 256,  10_000, [170, 30, 150, 450, 160, 5120];
 }
 
-/// Names are stored inline, as a `&str` would double their cost in flash.
-const fn padded(name: &str) -> [u8; 10] {
-    let mut bytes = [b' '; 10];
-    bytes.split_at_mut(name.len()).0.copy_from_slice(name.as_bytes());
-    bytes
-}
-
 impl Part {
-    /// The part number, such as `AT45DB161E`.
-    pub fn name(self) -> &'static str {
-        core::str::from_utf8(self.0.name.trim_ascii_end()).unwrap_or_default()
-    }
-
     /// The number of pages.
     pub const fn pages(self) -> u32 {
-        self.0.pages as u32
+        self.row().pages as u32
     }
 
     /// The bytes in a page as shipped: 264, 528 or 1056.
     pub const fn standard_page_size(self) -> u32 {
-        self.0.page_size as u32
+        self.row().page_size as u32
     }
 
     /// The bytes in a page in binary mode: 256, 512 or 1024.
@@ -120,12 +119,12 @@ impl Part {
 
     /// The pages in a sector, with 0a and 0b taken as one.
     pub const fn sector_pages(self) -> u32 {
-        self.0.sector_pages as u32
+        self.row().sector_pages as u32
     }
 
     /// The operations in a sector within which each of its pages must be rewritten.
     pub const fn rewrite_limit(self) -> u32 {
-        self.0.limit as u32
+        self.row().limit as u32
     }
 
     /// The erases that a page is rated for.
@@ -139,12 +138,12 @@ impl Part {
     }
 
     pub(crate) const fn has(self, features: u8) -> bool {
-        self.0.features & features == features
+        self.row().features & features == features
     }
 
     pub(crate) fn answers(self, id: [u8; 5]) -> bool {
         let [maker, family, variant, extended, _] = id;
-        maker == 0x1F && [family, variant, extended] == self.0.id
+        maker == 0x1F && [family, variant, extended] == self.row().id
     }
 
     /// The lowest limit of any part or revision that has this part's ID.
@@ -154,7 +153,7 @@ impl Part {
 
     /// Bits 5 to 2 of the status register: 0011 for 1 Mbit, and two more for each doubling.
     pub(crate) const fn density(self) -> u8 {
-        (self.0.id[0] - 0x21) * 2 + 1
+        (self.row().id[0] - 0x21) * 2 + 1
     }
 
     pub(crate) const fn typical_us(self, operation: Timed) -> u32 {
@@ -162,25 +161,12 @@ impl Part {
             Timed::SectorErase | Timed::ChipErase => 10_000,
             _ => 100,
         };
-        self.0.typical[operation as usize] as u32 * unit
+        self.row().typical[operation as usize] as u32 * unit
     }
 }
 
 impl fmt::Display for Part {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
-    }
-}
-
-impl fmt::Debug for Part {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(self.name())
-    }
-}
-
-#[cfg(feature = "defmt")]
-impl defmt::Format for Part {
-    fn format(&self, f: defmt::Formatter<'_>) {
-        defmt::write!(f, "{=str}", self.name());
     }
 }

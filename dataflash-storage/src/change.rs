@@ -25,3 +25,5 @@ impl<'a> Change<'a> {
         Self { key, value: None }
     }
 }
+
+crate::opaque::opaque! { Change [] ['_]; }

@@ -38,6 +38,7 @@ mod error;
 mod files;
 mod index;
 mod layout;
+mod opaque;
 mod record;
 mod superblock;
 mod value;

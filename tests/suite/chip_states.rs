@@ -102,7 +102,10 @@ impl Bus for Scripted<'_> {
 #[test]
 fn a_foreign_chip_is_refused_after_9fh() {
     let (id, sent) = ([0xEF, 0x40, 0x15, 0, 0], RefCell::default());
-    assert_eq!(Chip::new(Scripted(id, 0, &sent), Any).identify(), Err(Error::UnknownChip { id }));
+    assert_eq!(
+        Chip::new(Scripted(id, 0, &sent), Any).identify(),
+        Err(Error::UnknownChip { id: [0xEF, 0x40, 0x15] })
+    );
     assert_eq!(sent.take(), [0x9F]);
 }
 

@@ -138,8 +138,8 @@ fn a_volume_is_refused_after_the_page_size_was_switched() {
     let mut first = mounted(&sim, Config::new());
     first.erase(0, 4224).unwrap();
     first.chip().set_binary_pages(true).unwrap();
-    assert_eq!(first.read(0, &mut [0]), Err(Error::WrongPageSize { expected: 528, found: 512 }));
-    assert_eq!(flash(&sim, Config::new()).mount(), Err(Error::WrongPageSize { expected: 528, found: 512 }));
+    assert_eq!(first.read(0, &mut [0]), Err(Error::WrongPageSize { found: 512 }));
+    assert_eq!(flash(&sim, Config::new()).mount(), Err(Error::WrongPageSize { found: 512 }));
 }
 
 #[test]

@@ -71,7 +71,7 @@ fn adversaries_cannot_pass_a_limit_of_50_000() {
 fn every_part_keeps_the_lowest_limit_that_it_accepts() {
     for &model in Model::ALL {
         let refused = flash(&chip(model), Config::new().rewrite_limit(1)).mount();
-        let Err(Error::BadRewriteLimit { min, .. }) = refused else { panic!("{refused:?}") };
+        let Err(Error::LimitTooLow { min }) = refused else { panic!("{refused:?}") };
         for workload in [Workload::HotBlock, Workload::JournalSector] {
             let sim = Sim::new(dataflash_sim::Config::new(model).rewrite_limit(min.into()));
             hammer(
@@ -94,7 +94,7 @@ fn a_part_known_only_by_its_id_gets_the_lowest_limit_of_that_id() {
     assert_eq!(limit(Model::At45db161d, Config::new().part(Part::AT45DB161D)), Ok(20_000));
     assert_eq!(limit(Model::At45db161e, Config::new().part(Part::AT45DB161E)), Ok(50_000));
     let too_high = limit(Model::At45db161e, Config::new().rewrite_limit(50_000));
-    assert_eq!(too_high, Err(Error::BadRewriteLimit { min: 4096, max: 20_000 }));
+    assert_eq!(too_high, Err(Error::LimitTooHigh { max: 20_000 }));
 }
 
 /// Byte writes age a sector without the erases that would make levelling move things.

@@ -12,3 +12,28 @@ pub use chip::Chip;
 pub use flash::{Bytes, DataFlash};
 
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
+
+/// `Debug` and `defmt::Format` that give only the type's name, so that a struct that holds one can
+/// derive them.
+macro_rules! opaque {
+    ($($name:ident [$($parameters:tt)*] [$($arguments:tt)*];)*) => {$(
+        impl<$($parameters)*> core::fmt::Debug for $name<$($arguments)*> {
+            fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+                f.debug_struct(stringify!($name)).finish_non_exhaustive()
+            }
+        }
+
+        #[cfg(feature = "defmt")]
+        impl<$($parameters)*> defmt::Format for $name<$($arguments)*> {
+            fn format(&self, f: defmt::Formatter<'_>) {
+                defmt::write!(f, "{=str} {{ .. }}", stringify!($name));
+            }
+        }
+    )*};
+}
+
+opaque! {
+    Chip [B, G] [B, G];
+    DataFlash [B, G: crate::geometry::Geometry] [B, G];
+    Bytes [B, G: crate::geometry::Geometry] ['_, B, G];
+}

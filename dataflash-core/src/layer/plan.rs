@@ -116,7 +116,7 @@ impl<G: Geometry> Table<G> {
 
     /// The spare to move to. One that was just vacated comes last, as it costs records to reuse.
     pub fn best_spare(&self, cargo: Cargo, rule: &Rule, head: &Head) -> Option<Slot> {
-        self.spares().min_by_key(|&slot| {
+        lowest(&mut self.spares(), &|slot| {
             let wear = self[slot].wear();
             let rank = match cargo {
                 Cargo::Hot => wear,
@@ -127,6 +127,7 @@ impl<G: Geometry> Table<G> {
             let costly = cargo == Cargo::Cold && head.is_unconfirmed(slot);
             u32::from(costly) << 24 | rank
         })
+        .map(|(slot, _)| slot)
     }
 
     /// The little-worn data block to free, if every spare is far more worn.
@@ -137,7 +138,8 @@ impl<G: Geometry> Table<G> {
 
     pub fn levelling(&self, slot: Slot) -> Levelling {
         let wear = self[slot].wear();
-        let least_spare = self.spares().map(|spare| self[spare].wear()).min().unwrap_or(wear);
+        let least_spare =
+            lowest(&mut self.spares(), &|spare| self[spare].wear()).map_or(wear, |(_, least)| least);
         if wear < WEAR_GAP || wear < self.least_worn_data().1.min(least_spare) + WEAR_GAP {
             Levelling::Nothing
         } else {
@@ -146,9 +148,20 @@ impl<G: Geometry> Table<G> {
     }
 
     fn least_worn_data(&self) -> (Slot, u32) {
-        let wears = (0..self.layout.data_blocks).map(|slot| (Slot(slot), self[Slot(slot)].wear()));
-        wears.min_by_key(|&(_, wear)| wear).unwrap_or((Slot(0), 0))
+        lowest(&mut (0..self.layout.data_blocks).map(Slot), &|slot| self[slot].wear()).unwrap_or((Slot(0), 0))
     }
+}
+
+/// `min_by_key` would cost its size in flash for each use.
+fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> Option<(Slot, u32)> {
+    let mut best = None;
+    for slot in slots {
+        let key = key(slot);
+        if best.is_none_or(|(_, least)| key < least) {
+            best = Some((slot, key));
+        }
+    }
+    best
 }
 
 /// Whether the `count`th erase since the mount gets a record of its own, written before it.

@@ -283,3 +283,9 @@ fn commit<E>(
         raw.commit(ATTRIBUTE, metadata.encode(len, crc, &mut buffer)?)
     })
 }
+
+crate::opaque::opaque! {
+    Files [B, G: Geometry] ['_, B, G];
+    File [E] ['_, E];
+    Attributes [] ['_];
+}

@@ -7,6 +7,8 @@ mod ring;
 mod storage;
 mod volume;
 
+use dataflash_core::geometry::Geometry;
+
 use super::flavor::{Bus, DataFlash, FileState, bisync};
 
 pub use kv::Kv;
@@ -21,7 +23,7 @@ type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
 pub(crate) struct NoFiles<G, const CACHE: usize>(core::marker::PhantomData<G>);
 
 #[allow(dead_code)]
-impl<G: dataflash_core::geometry::Geometry, const CACHE: usize> NoFiles<G, CACHE> {
+impl<G: Geometry, const CACHE: usize> NoFiles<G, CACHE> {
     pub const NEW: Self = Self(core::marker::PhantomData);
 
     pub fn forget(&mut self) {}
@@ -29,4 +31,10 @@ impl<G: dataflash_core::geometry::Geometry, const CACHE: usize> NoFiles<G, CACHE
     pub fn mount<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<(), B> {
         Ok(())
     }
+}
+
+crate::opaque::opaque! {
+    Storage [B, G: Geometry, const KEYS: usize, const CACHE: usize] [B, G, KEYS, CACHE];
+    Kv [B, G: Geometry] ['_, B, G];
+    Log [B, G: Geometry] ['_, B, G];
 }

@@ -46,7 +46,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let mut header = shape.header(command.opcode, job.page, command.offset);
         if job.kind == Kind::EraseChip {
             // The chip would skip the protected sectors and report success.
-            if self.guarded_sectors().await? != crate::SectorSet::EMPTY {
+            if self.is_guarded(None).await? {
                 return Err(Error::Protected);
             }
             header[1..4].copy_from_slice(&[0x94, 0x80, 0x9A]);
@@ -61,7 +61,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.seen_busy = !self.checked_status().await?.is_ready();
         if !self.seen_busy && job.kind != Kind::Read {
             self.running = None;
-            if self.guarded_sectors().await?.contains(Sector::of(job.page, shape)) {
+            if self.is_guarded(Some(Sector::of(job.page, shape))).await? {
                 return Err(Error::Protected);
             }
             self.running = Some(job);

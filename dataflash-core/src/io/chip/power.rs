@@ -69,7 +69,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.send(&[]).await?;
         let id = self.find_id().await?;
         let found = Part::ALL.iter().copied().find(|part| part.answers(id));
-        let found = found.ok_or(Error::UnknownChip { id })?;
+        let found = found.ok_or(Error::UnknownChip { id: [id[0], id[1], id[2]] })?;
         self.part = self.named.unwrap_or(found);
         let size = |shape: Shape| (shape.pages, shape.sector_pages, shape.page_size.ilog2());
         let other_size = G::SHAPE.is_some_and(|shape| size(shape) != size(Shape::of(found, false)));
@@ -78,11 +78,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
 
         let shape = Shape::of(found, self.finish_leftovers().await?.binary_pages());
-        if let Some(expected) = G::SHAPE.filter(|expected| expected.page_size != shape.page_size) {
-            return Err(Error::WrongPageSize {
-                expected: expected.page_size as u16,
-                found: shape.page_size as u16,
-            });
+        if G::SHAPE.is_some_and(|expected| expected.page_size != shape.page_size) {
+            return Err(Error::WrongPageSize { found: shape.page_size as u16 });
         }
         self.shape = shape;
 

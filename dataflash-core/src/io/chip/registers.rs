@@ -165,22 +165,31 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(bytes[1] & 0x80 != 0)
     }
 
-    /// The sectors in which the chip now ignores erases and programs.
-    pub(super) async fn guarded_sectors(&mut self) -> Result<SectorSet, B> {
-        let mut sectors = self.sector_register(0x35).await?;
-        if self.checked_status().await?.protection_enabled() {
-            let protected = self.sector_register(0x32).await?;
-            sectors.bytes.iter_mut().zip(protected.bytes).for_each(|(byte, more)| *byte |= more);
+    /// Whether the chip now ignores erases and programs in `sector`, or else in any sector.
+    #[inline(never)]
+    pub(super) async fn is_guarded(&mut self, sector: Option<Sector>) -> Result<bool, B> {
+        let protection = self.checked_status().await?.protection_enabled();
+        let mut set = SectorSet::EMPTY;
+        for opcode in [0x35, 0x32].into_iter().take(1 + usize::from(protection)) {
+            self.read_sectors(opcode, &mut set).await?;
+            if sector.map_or(set.bytes.iter().any(|&byte| byte != 0), |sector| set.contains(sector)) {
+                return Ok(true);
+            }
         }
-        Ok(sectors)
+        Ok(false)
     }
 
     async fn sector_register(&mut self, opcode: u8) -> Result<SectorSet, B> {
         let mut set = SectorSet::EMPTY;
+        self.read_sectors(opcode, &mut set).await?;
+        Ok(set)
+    }
+
+    async fn read_sectors(&mut self, opcode: u8, set: &mut SectorSet) -> Result<(), B> {
         let len = (self.shape().sectors() as usize).min(set.bytes.len());
         self.fetch(&[opcode, 0, 0, 0], &mut set.bytes[..len]).await?;
         set.bytes[0] &= 0xF0; // The low bits mean nothing.
-        Ok(set)
+        Ok(())
     }
 
     async fn write_register(&mut self, command: &[u8; 4], data: &[u8], time: Timed) -> Result<(), B> {

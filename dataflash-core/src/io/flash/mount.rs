@@ -39,8 +39,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let min = Rule::min_limit(&layout);
         let max = if self.config.part.is_some() { part.rewrite_limit() } else { part.limit_by_id() };
         let limit = self.config.rewrite_limit.unwrap_or(max);
-        if !(min..=max).contains(&limit) {
-            return Err(Error::BadRewriteLimit { min: min as u16, max: max as u16 });
+        if limit < min {
+            return Err(Error::LimitTooLow { min: min as u16 });
+        } else if limit > max {
+            return Err(Error::LimitTooHigh { max: max as u16 });
         }
         self.table.layout = layout;
         self.rule = Rule::new(limit, &layout);
@@ -184,7 +186,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if record.version() != record::VERSION {
             Err(Error::NewerFormat { version: record.version() })
         } else if record.page_size() != layout.page_size {
-            Err(Error::WrongPageSize { expected: record.page_size(), found: layout.page_size })
+            Err(Error::WrongPageSize { found: layout.page_size })
         } else if (start, end) != (layout.first_sector, layout.first_sector + layout.sectors) {
             Err(Error::WrongSectors { start, end })
         } else {
