@@ -108,3 +108,7 @@ impl embedded_hal_async::delay::DelayNs for CoarseDelay<'_> {
         self.0.delay_ns(ns.saturating_mul(32).min(ns.max(8_000_000))).await;
     }
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../README.md")]
+struct Readme;
