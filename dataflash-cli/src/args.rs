@@ -121,7 +121,9 @@ pub enum Kv {
     Set {
         #[command(flatten)]
         target: TargetArgs,
+        /// The key, of 1 to 64 bytes
         key: String,
+        /// The value, written as its type is
         #[arg(allow_negative_numbers = true)]
         value: String,
         /// The type that firmware reads it as; hex is for raw bytes
@@ -133,6 +135,7 @@ pub enum Kv {
     Get {
         #[command(flatten)]
         report: Report,
+        /// The key, of 1 to 64 bytes
         key: String,
         /// The type that it was stored as; hex shows any value
         #[arg(long = "type", value_name = "TYPE", default_value = "string", ignore_case = true)]
@@ -151,6 +154,7 @@ pub enum Kv {
     Rm {
         #[command(flatten)]
         target: TargetArgs,
+        /// The key, of 1 to 64 bytes
         key: String,
     },
 }

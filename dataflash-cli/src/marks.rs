@@ -1,7 +1,7 @@
 //! The few on-chip bytes that this tool knows by itself, as `docs/format.md` gives them.
 
 /// Stands in a volume's last page while `flash` writes a chip that has no journal. The driver
-/// takes it for a damaged journal.
+/// takes it for a damaged journal. The next byte is the first sector that is being written.
 pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 
 const RING_HEADER: usize = 34;

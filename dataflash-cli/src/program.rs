@@ -21,6 +21,7 @@ pub fn raw(link: &Link, spec: Spec, image: &[u8], span: Range<usize>, ends: &[us
     let mut chip = Chip::new(link.clone(), Any);
     let progress = text::progress("Writing", 2 * span.len());
     let mut mark = marks::UNFINISHED_PAGE.to_vec();
+    mark.push((span.start / spec.sector_size()) as u8);
     mark.resize(page_size, 0xFF);
 
     // From the top, so that an old journal is gone before the blocks that it maps.

@@ -89,7 +89,7 @@ fn find_volume(source: &Source, args: &TargetArgs) -> Result<Option<Volume>> {
         );
         return Ok(None);
     }
-    ensure!(source.specs.iter().all(|&spec| volume::unfinished_end(raw, spec).is_none()), volume::UNFINISHED);
+    ensure!(source.specs.iter().all(|&spec| volume::unfinished(raw, spec).is_none()), volume::UNFINISHED);
     match Volume::find(raw, &source.specs, args.sectors.as_ref()) {
         Ok(volume) if !volume.is_certain() && lfs::find(raw, None).is_some() => Ok(None),
         Ok(mut volume) => {

@@ -156,10 +156,12 @@ pub fn is_journal_damage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::JournalDamaged))
 }
 
-/// The sectors that end in the mark of an interrupted `flash`, if any do.
-pub fn unfinished_end(raw: &[u8], spec: Spec) -> Option<u8> {
-    let marked = |sector: &[u8]| sector[sector.len() - spec.page_size..].starts_with(marks::UNFINISHED_PAGE);
-    raw.chunks_exact(spec.sector_size()).rposition(marked).map(|sector| sector as u8 + 1)
+/// The sectors that an interrupted `flash` was writing, if its mark is there.
+pub fn unfinished(raw: &[u8], spec: Spec) -> Option<Range<u8>> {
+    spec.all_sectors().rev().find_map(|last| {
+        let page = &raw[spec.bytes_of(&(0..last + 1)).end - spec.page_size..];
+        Some(*page.strip_prefix(marks::UNFINISHED_PAGE)?.first()?..last + 1)
+    })
 }
 
 /// Puts a volume's logical content at its identity offsets in `raw`, with blank spares and journal.

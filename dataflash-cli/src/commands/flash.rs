@@ -112,7 +112,9 @@ fn open_image(args: &Flash, raw: &[u8], target: &Source) -> Result<Volume> {
 fn survey(args: &Flash, target: &Source, image: &Volume) -> Result<Option<Volume>> {
     let (raw, spec, sectors) = (&target.raw, image.spec, &image.sectors);
     // An interrupted write of this volume has been through these checks.
-    if volume::unfinished_end(raw, spec) == Some(sectors.end) {
+    if volume::unfinished(raw, spec)
+        .is_some_and(|begun| begun.start <= sectors.start && begun.end == sectors.end)
+    {
         return Ok(None);
     }
     let old = match (Volume::find(raw, &[spec], Some(sectors)), Volume::find(raw, &[spec], None)) {

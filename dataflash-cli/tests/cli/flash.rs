@@ -141,15 +141,25 @@ fn an_interrupted_flash_says_so_and_can_be_repeated() {
     }
 }
 
+#[test]
+fn an_interrupted_flash_is_no_licence_for_more_sectors() {
+    let dir = Scratch::with_image("--sectors 1..4");
+    new_image(&dir, "");
+    let server = Server::start(&dir, "--chip at45db011d");
+    dir.fails(&format!("flash a.img {}", server.tap(9000, |_| ()).0), "run it again");
+    dir.fails(&format!("flash new.img {}", server.target), "overwrites sectors 0..4");
+    dir.ok(&format!("flash a.img {}", server.target));
+}
+
 /// The files, a key and the first record, each if its region opens.
-type View = (Option<Tree>, Option<Option<String>>, Option<Option<(u64, String)>>);
+type View = (Option<firmware::Result<Tree>>, Option<Option<String>>, Option<Option<(u64, String)>>);
 
 fn view(sim: &Sim<'_>, layout: Layout) -> View {
     let sim = sim.fork();
     sim.power_on();
     let mut storage = firmware::boot(&sim, Config::new(), layout);
     (
-        firmware::tree(&mut storage).ok(),
+        storage.files().list("", |_| ()).is_ok().then(|| firmware::tree(&mut storage)),
         storage.kv().get("serial").ok(),
         storage.log().read(&mut Cursor::oldest()).ok(),
     )
