@@ -154,7 +154,10 @@ impl Chip<'_> {
         let len = wanted.min(until_cut).min(wire.budget);
         let tx = tx.get(..len as usize).unwrap_or_default();
         let rx = rx.get_mut(..len as usize).unwrap_or_default();
-        rx.fill(wire.floating.unwrap_or(0xFF));
+        // Some CPUs are very slow to fill nothing at a dangling address.
+        if !rx.is_empty() {
+            rx.fill(wire.floating.unwrap_or(0xFF));
+        }
         if wire.floating.is_some() {
             self.state.now += Time::from(self.state.byte_time / u64::from(lanes)) * Time::from(len);
         } else {

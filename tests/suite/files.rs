@@ -189,3 +189,21 @@ fn a_mounted_storage_can_move_and_change_its_cache_size() {
     moved.files().append("b", b"!").unwrap();
     assert_eq!((content(&mut moved, "a"), content(&mut moved, "b").len()), (noise(1, 20_000), 529));
 }
+
+#[test]
+fn a_rename_that_finds_no_room_costs_no_other_file() {
+    let sim = chip(Model::At45db011d);
+    let mut storage = store(&sim, Config::new(), Layout::new().kv_blocks(50));
+    let mut files = storage.files();
+    files.create_dir_all("folder").unwrap();
+    ["a", "b"].iter().for_each(|name| files.replace(name, &[1; 250]).unwrap());
+    let full = (0..).find(|n| files.replace(&format!("folder/{n}"), &[0; 200]).is_err()).unwrap();
+    assert_eq!(files.replace(&format!("folder/{full}"), &[0; 200]), Err(Error::Full));
+    files.remove("folder/0").unwrap();
+    let left = Contents::read(&mut storage, &[Region::Files]).unwrap().files;
+    assert!(
+        left.contains_key("/a") && left.contains_key("/b") && left.len() == full + 1,
+        "{:?}",
+        left.keys()
+    );
+}

@@ -119,3 +119,12 @@ fn a_dropped_future_leaves_keys_and_log_old_or_new() {
         sim.assert_clean();
     }
 }
+
+#[test]
+fn files_survive_cuts_on_a_filesystem_that_is_often_full() {
+    for (seed, blocks) in [(1, 5), (2, 8), (3, 12)] {
+        let layout = Layout::new().kv_blocks(24 - blocks);
+        let mut model = StorageModel::new(TWO_SECTORS, layout, &[Region::Files], false);
+        assert!(model.run_with_random_cuts(&chip(Model::At45db021e), 1_500, seed) > 200);
+    }
+}

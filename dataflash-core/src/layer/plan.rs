@@ -166,9 +166,10 @@ fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> O
 
 /// Whether the `count`th erase since the mount gets a record of its own, written before it.
 ///
-/// Wear that no record has is lost at power-off. With odds of one in `count`, a device that
-/// erases once per boot counts every erase. After the first few, the lease records suffice.
-pub fn records_erase(count: u32, sequence: u32) -> bool {
+/// Wear that no record has is lost at power-off. The odds fall as `count` rises, so a device that
+/// erases once per boot counts every erase, and one that erases all day pays almost nothing. They
+/// are higher for a block that is erased `again` in this boot, as levelling must notice those.
+pub fn records_erase(count: u32, again: bool, sequence: u32) -> bool {
     let dice = (sequence ^ count.rotate_left(16)).wrapping_mul(0x9E37_79B1) >> 8;
-    count <= 16 && dice.is_multiple_of(count)
+    dice % count < if again { 4 } else { u32::from(count <= 16) }
 }

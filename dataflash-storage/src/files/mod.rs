@@ -232,7 +232,12 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
             result = Some(write.take().ok_or(Error::Invalid)?(file)?);
             Ok(())
         };
-        self.change_dyn(path, mode, attributes, &mut once)?;
+        self.change_dyn(path, mode, attributes, &mut once).inspect_err(|error| {
+            if !matches!(error, Error::Flash(_)) {
+                // It only gives the space back sooner: the next write does this too.
+                let _ = self.tidy();
+            }
+        })?;
         result.ok_or(Error::Invalid)
     }
 
@@ -250,13 +255,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
                 Ok(_) => commit(lfs, &path, mode, attributes, write),
                 // littlefs commits a new file empty before it is written, so build it elsewhere.
                 Err(Error::NotFound) => {
-                    let temporary = Path::temporary();
-                    let result = commit(lfs, temporary, Mode::Replace, attributes, write)
-                        .and_then(|()| lfs.rename(temporary, &path));
-                    if result.is_err() {
-                        let _ = lfs.remove(temporary);
-                    }
-                    result
+                    commit(lfs, Path::temporary(), Mode::Replace, attributes, write)?;
+                    lfs.rename(Path::temporary(), &path)
                 }
                 Err(error) => Err(error),
             }

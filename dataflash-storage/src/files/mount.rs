@@ -23,7 +23,7 @@ pub(crate) struct FileState<G: Geometry, const CACHE: usize> {
 pub(super) struct Status {
     /// The disk version, while littlefs's state matches the chip.
     mounted: Option<u32>,
-    /// What a power cut may have left of a new file has been removed.
+    /// No temporary file is left.
     tidy: bool,
 }
 
@@ -71,15 +71,25 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         work: impl FnOnce(&mut Lfs<'_, B::Error>) -> Result<R, B>,
     ) -> Result<R, B> {
         self.tidy()?;
-        self.reading(work)
+        let result = self.reading(work);
+        if result.is_err() {
+            // littlefs keeps a failed rename in RAM, and its next commit would then remove
+            // whichever entry has the source's place.
+            self.status.mounted = None;
+        }
+        result
     }
 
-    fn tidy(&mut self) -> Result<(), B> {
+    /// Removes what a failure or a power cut left of a new file.
+    pub(super) fn tidy(&mut self) -> Result<(), B> {
         self.ready()?;
         if !self.status.tidy {
             match self.reading(|lfs| lfs.remove(Path::temporary())) {
                 Ok(()) | Err(Error::NotFound) => self.status.tidy = true,
-                Err(error) => return Err(error),
+                Err(error) => {
+                    self.status.mounted = None;
+                    return Err(error);
+                }
             }
         }
         Ok(())
@@ -94,7 +104,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         }
         match self.memory.with(self.volume, settings, |lfs| lfs.finish_move()).0 {
             // Nothing can be overwritten then, and the other files must stay readable.
-            Err(Error::Flash(Protected | WornOut)) => {
+            Err(Error::Flash(Protected | WornOut) | Error::Full) => {
                 self.memory.with(self.volume, settings, |lfs| lfs.mount()).0
             }
             result => result,

@@ -153,7 +153,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) fn add_wear(&mut self, slot: Slot) -> bool {
         self.table[slot].add_wear();
         self.boot.erases = self.boot.erases.saturating_add(1);
-        records_erase(self.boot.erases, self.head.sequence)
+        records_erase(self.boot.erases, self.table[slot].blank_from().is_some(), self.head.sequence)
     }
 
     /// Fills an erased spare through buffer 1, and says whether that worked.
