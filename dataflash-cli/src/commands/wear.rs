@@ -27,10 +27,13 @@ struct Sector {
 pub fn run(report: &Report, svg: Option<&Path>) -> Result<()> {
     let snapshot = Snapshot::take(&report.target)?;
     let name = &snapshot.source.name;
-    let history = snapshot.volume.as_ref().and_then(|volume| Some((volume, volume.health.recorded_limit?)));
-    let (volume, limit) = history.with_context(|| {
-        format!("{name} has no wear history: that starts with the first write by firmware, so give a chip or a dump")
-    })?;
+    let volume = snapshot.volume.as_ref().filter(|volume| volume.is_certain());
+    let volume =
+        volume.with_context(|| format!("{name} holds no DataFlash volume, and so no wear history"))?;
+    if !volume.has_journal() {
+        text::remark("note", "there is no wear history yet: it starts with the first write by firmware");
+    }
+    let limit = volume.health.recorded_limit.unwrap_or(volume.health.rewrite_limit);
     if let Some(path) = svg {
         disk::replace(path, chart::svg(name, volume, limit).as_bytes())?;
     }

@@ -180,7 +180,7 @@ fn info_and_wear_give_the_drivers_figures() {
     assert_eq!(most("blocks", "wear"), Some(health.max_wear.into()));
     assert_eq!(dir.ok("wear used.bin --svg w.svg").lines().count(), 1 + 4);
     assert_has(&String::from_utf8(dir.read("w.svg")).unwrap(), "rewrite limit: 4096");
-    dir.fails("wear a.img", "no wear history");
+    assert_has(&dir.ok("wear a.img --svg w.svg"), "no wear history yet");
 }
 
 #[test]
