@@ -181,7 +181,7 @@ fn target_parser() -> impl TypedValueParser<Value = Target> {
 
 #[derive(Args)]
 pub struct DeviceArgs {
-    /// A file, serprog:HOST:PORT, serprog:/dev/ttyACM0[:BAUD] or spidev:/dev/spidev0.0
+    /// A file, serprog:HOST:PORT, serprog:/dev/ttyACM0 (:BAUD may follow) or spidev:/dev/spidev0.0
     #[arg(value_parser = target_parser(), value_hint = ValueHint::FilePath)]
     pub target: Target,
     /// The part, such as at45db161e [default: detected]
