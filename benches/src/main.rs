@@ -83,7 +83,7 @@ impl Table {
             let logs = [(SEQUENTIAL, records::sequential_append(setup, Base::DataFlash, VALUE))];
             self.compare_records(", peer on DataFlash", ours, append, &stores, &logs);
         }
-        for size in [VALUE, 128] {
+        for size in [VALUE, 256] {
             let peer =
                 setup.is_e().then(|| (SEQUENTIAL, records::sequential_append(setup, Base::Bare, size)));
             let job = format!("Append {size} bytes, in batches");

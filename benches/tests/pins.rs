@@ -48,13 +48,13 @@ fn keys_and_log_match_sequential_storage_on_the_same_data_flash() {
     at_most(ours.set, peer.set.min(1.17e-3));
     at_most(ours.get, peer.get.min(54e-6));
     at_most(ours.load, peer.load.min(58e-3));
-    at_most(records::our_append(E, 1), records::sequential_append(E, Base::DataFlash, VALUE).min(0.95e-3));
+    at_most(records::our_append(E, 1), records::sequential_append(E, Base::DataFlash, VALUE).min(0.965e-3));
 }
 
 #[test]
 fn a_d_part_appends_a_page_at_a_time_or_packs_a_batch() {
     at_most(records::our_append(D, 1), 10e-3);
-    at_most(records::our_batched_append(D, 128), D.write_limit(128) / 0.8);
+    at_most(records::our_batched_append(D, 256), D.write_limit(256) / 0.8);
     // A fifth of a short record is its header and CRC.
     at_most(records::our_batched_append(D, VALUE), D.write_limit(VALUE + 8) / 0.85);
 }

@@ -117,11 +117,7 @@ impl Builder {
         } else {
             files.create_dir_all(item.path)?;
         }
-        let mut others = item
-            .attributes
-            .into_iter()
-            .flatten()
-            .filter(|(id, _)| **id != METADATA || item.content.is_none());
+        let mut others = item.attributes.into_iter().flatten().filter(|(id, _)| **id != METADATA);
         others.try_for_each(|(&id, bytes)| files.set_attribute(item.path, id, bytes))
     }
 

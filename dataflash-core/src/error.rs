@@ -68,8 +68,8 @@ pub enum Error<E> {
     /// Protection, lockdown or the WP pin made the chip ignore the command.
     #[error("the target is protected or locked down")]
     Protected,
-    /// An erase or a program did not take. Only [`Chip`](crate::Chip) and
-    /// [`format`](crate::DataFlash::format) give this; `DataFlash` moves the data instead.
+    /// An erase or a program did not take. Only [`Chip`](crate::Chip) gives this; `DataFlash` moves
+    /// the data instead.
     #[error("an erase or program failed verification")]
     WriteFailed,
     /// The configured rewrite limit is too low to be kept.
@@ -102,7 +102,7 @@ pub enum Error<E> {
         /// The version on the chip.
         version: u8,
     },
-    /// No spare block is left. All data stays readable, but nothing can be written.
+    /// No spare or journal block is left. All data stays readable, but nothing can be written.
     #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
     WornOut,
 }

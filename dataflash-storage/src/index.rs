@@ -77,9 +77,13 @@ impl Index<'_> {
         }
     }
 
-    /// A record with this tag was unreadable, so what came before it is out of date.
-    pub fn mark_lost(&mut self, tag: u16) {
-        self.0.iter_mut().filter(|entry| entry.hash.tag() == tag).for_each(|entry| entry.lost = true);
+    /// A record with this tag was unreadable, so what came before it is out of date. False if
+    /// no key has the tag.
+    pub fn mark_lost(&mut self, tag: u16) -> bool {
+        self.0.iter_mut().filter(|entry| entry.hash.tag() == tag).fold(false, |_, entry| {
+            entry.lost = true;
+            true
+        })
     }
 
     /// The bytes of the records that `counts` picks.

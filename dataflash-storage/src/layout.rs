@@ -29,6 +29,7 @@ impl fmt::Display for Region {
 /// What an append does when the log is full. It is not stored, so it may change between boots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
 pub enum WhenFull {
     /// Drops the oldest block of records.
     Overwrite,

@@ -99,14 +99,24 @@ pub fn poll_then_drop<T>(future: impl Future<Output = T>, polls: usize) -> Optio
     })
 }
 
-/// A delay that oversleeps, so that a wait has a few await points instead of hundreds
+/// A delay that oversleeps, so that a wait has a few polls instead of hundreds
 /// of identical ones.
 pub struct CoarseDelay<'a>(pub dataflash_sim::Delay<'a>);
 
+impl embedded_hal::delay::DelayNs for CoarseDelay<'_> {
+    fn delay_ns(&mut self, ns: u32) {
+        embedded_hal::delay::DelayNs::delay_ns(&mut self.0, oversleep(ns));
+    }
+}
+
 impl embedded_hal_async::delay::DelayNs for CoarseDelay<'_> {
     async fn delay_ns(&mut self, ns: u32) {
-        self.0.delay_ns(ns.saturating_mul(32).min(ns.max(8_000_000))).await;
+        self.0.delay_ns(oversleep(ns)).await;
     }
+}
+
+fn oversleep(ns: u32) -> u32 {
+    ns.saturating_mul(64).min(ns.max(25_000_000))
 }
 
 #[cfg(doctest)]

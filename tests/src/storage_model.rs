@@ -2,9 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use dataflash_core::Config;
+use dataflash_core::geometry::Any;
+use dataflash_core::{Bus, Config};
 use dataflash_sim::{BusError, Cut, Sim, Tear};
-use dataflash_storage::{Cursor, Error, Keys, Layout, Region};
+use dataflash_storage::{Cursor, Error, Keys, Layout, Region, Storage};
 use fastrand::Rng;
 
 use crate::wear::arm_random_cut;
@@ -49,7 +50,10 @@ macro_rules! act_on_rings {
 }
 
 /// Makes any [`Action`].
-pub fn act(storage: &mut Store<'_>, action: &Action) -> Result<(), StoreError> {
+pub fn act<B: Bus<Error = BusError>, const KEYS: usize>(
+    storage: &mut Storage<B, Any, KEYS>,
+    action: &Action,
+) -> Result<(), StoreError> {
     if matches!(action, Action::Replace(..) | Action::Extend(..) | Action::Rename(..)) {
         storage.files().create_dir_all("folder")?;
     }

@@ -116,17 +116,10 @@ fn a_protected_sector_is_not_a_bad_block() {
 
 /// Makes each frame of the eventful scenario go wrong in turn. A slow poll keeps the frames few.
 fn glitch_every_frame(model: Model, glitch: fn(&Sim<'_>, u64)) {
-    struct SlowPoll<'a>(dataflash_sim::Delay<'a>);
-    impl embedded_hal::delay::DelayNs for SlowPoll<'_> {
-        fn delay_ns(&mut self, ns: u32) {
-            self.0.delay_ns(ns.saturating_mul(200).min(ns.max(50_000_000)));
-        }
-    }
-
     let scenario = Scenario::eventful(model);
     for frame in 0.. {
         let (sim, mut contents) = (scenario.sim.fork(), scenario.model.clone());
-        let bus = dataflash_core::Spi::new(sim.spi(), SlowPoll(sim.delay()));
+        let bus = dataflash_core::Spi::new(sim.spi(), dataflash_tests::CoarseDelay(sim.delay()));
         let mut flash = dataflash_core::DataFlash::with_config(bus, dataflash_core::geometry::Any, SMALL);
         let start = sim.stats().frames;
         glitch(&sim, frame);
@@ -194,4 +187,39 @@ fn reading_back_catches_a_bit_that_the_wires_flipped() {
     flash.erase(0, 4224).unwrap();
     flash.write_and_read_back(0, &data).unwrap();
     assert_eq!((&sim.image()[..data.len()], flash.health().unwrap().retired_blocks), (&data[..], 0));
+}
+
+#[test]
+fn a_format_gets_past_blocks_that_fail() {
+    let sim = chip(Model::At45db161d);
+    [3, 4095, 4070, 4071, 4069].into_iter().for_each(|page| sim.stick_bit(page, 0, 2, false));
+    let mut flash = dataflash_tests::flash(&sim, SMALL.sectors(0..16));
+    assert_eq!(flash.mount(), Err(Error::JournalDamaged));
+    flash.format().unwrap();
+    for _ in 0..150 {
+        mounted(&sim, Config::new()).erase(0, 4224).unwrap();
+    }
+    assert_eq!(mounted(&sim, Config::new()).health().unwrap().retired_blocks, 3);
+}
+
+#[test]
+fn a_worn_out_journal_is_not_tried_again_and_again() {
+    let sim = chip(Model::At45db161e);
+    let mut flash = mounted(&sim, Config::new());
+    flash.erase(0, 4224).unwrap();
+    (3968..4096).for_each(|page| sim.fail_programs(page));
+    assert_eq!(flash.erase(100 * 4224, 101 * 4224), Err(Error::WornOut));
+    let before = sim.stats().operations;
+    assert_eq!((flash.erase(0, 4224), flash.health().unwrap().spare_blocks), (Err(Error::WornOut), 0));
+    assert_eq!(sim.stats().operations, before);
+}
+
+#[test]
+fn a_bus_that_dies_is_not_read_as_data() {
+    for level in [0, 0xFF] {
+        let sim = chip(Model::At45db161e);
+        let mut flash = mounted(&sim, Config::new());
+        sim.disconnect(Some(level));
+        assert_eq!(flash.read(0, &mut [0; 4]), Err(Error::NoChip));
+    }
 }

@@ -133,6 +133,7 @@ fn folders_and_paths_behave() {
     );
     files.rename("a", "ab").unwrap();
     files.set_attribute("ab", 7, b"tag").unwrap();
+    assert_eq!(files.set_attribute("ab", 0xDF, &[2]), Err(Error::Invalid));
     assert_eq!(files.attribute("ab", 7, &mut [0; 9]), Ok(Some(&b"tag"[..])));
     let names: Vec<_> = Contents::read(&mut storage, &[Region::Files]).unwrap().files.into_keys().collect();
     assert_eq!(names, ["/ab/größe/日本.txt".to_owned(), format!("/{}", "n".repeat(255))]);

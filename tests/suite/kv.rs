@@ -223,3 +223,44 @@ fn a_wiped_page_is_reported() {
         assert_eq!(boot(&sim, 4).kv().damaged_spans(), Ok(1));
     }
 }
+
+#[test]
+fn a_damaged_key_that_was_set_only_once_does_not_read_as_absent() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, 3);
+    ["calibration", "after"].iter().for_each(|key| storage.kv().set(key, &1u8).unwrap());
+    let start = find(&sim, b"calibration") - 5;
+    for byte in 0..21 {
+        let sim = sim.fork();
+        flip(&sim, start + byte, 2);
+        assert_eq!(boot(&sim, 3).kv().get::<u8>("calibration"), Err(Error::Damaged), "byte {byte}");
+        assert_eq!(boot(&sim, 3).kv().remove("calibration"), Ok(true));
+        assert_eq!(boot(&sim, 3).kv().get::<u8>("calibration"), Ok(None));
+    }
+}
+
+#[test]
+fn a_damaged_remove_or_a_smaller_index_does_not_lock_the_store() {
+    let (sim, layout) = (chip(Model::At45db161e), Layout::new().kv_blocks(3));
+    let open = || Storage::<_, _, 2>::new(flash(&sim, Config::new()), layout);
+    let mut storage = open();
+    ["gone", "kept"].iter().for_each(|key| storage.kv().set(key, &1u8).unwrap());
+    storage.kv().remove("gone").unwrap();
+    storage.kv().set("newer", &2u8).unwrap();
+    flip(&sim, find(&sim, b"newer") - 10, 1);
+    assert_eq!((open().kv().get("kept"), open().kv().get("newer")), (Ok(Some(1u8)), Ok(Some(2u8))));
+
+    let smaller = || Storage::<_, _, 1>::new(flash(&sim, Config::new()), layout);
+    smaller().kv().clear().unwrap();
+    assert_eq!(smaller().kv().count(), Ok(0));
+}
+
+#[test]
+fn damage_to_the_first_page_does_not_format_the_store() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, 3);
+    storage.mount().unwrap();
+    storage.kv().set("key", &1u8).unwrap();
+    sim.poke(485 * 4224, &noise(1, 528));
+    assert_eq!(boot(&sim, 3).kv().get("key"), Ok(Some(1u8)));
+}

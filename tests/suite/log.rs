@@ -147,3 +147,23 @@ fn mounting_reads_a_small_part_of_the_log() {
     assert_eq!(store(&sim, Config::new(), layout).log().next_sequence(), Ok(2_000));
     assert!(sim.stats().bus_bytes - before < 400 * 4224 / 40);
 }
+
+#[test]
+fn appends_stay_readable_after_many_cuts_have_skipped_numbers() {
+    let sim = chip(Model::At45db161e);
+    boot(&sim, WhenFull::Overwrite).log().append(&0).unwrap();
+    for _ in 0..40 {
+        let cut_at = |operation| {
+            let sim = sim.fork();
+            sim.cut_power(dataflash_sim::Cut::InOperation(operation), dataflash_sim::Tear::Blank);
+            boot(&sim, WhenFull::Overwrite).log().append_raw(&[0; 4000]).is_err()
+        };
+        let last = (0..).take_while(|&operation| cut_at(operation)).last().unwrap();
+        sim.cut_power(dataflash_sim::Cut::InOperation(last), dataflash_sim::Tear::Blank);
+        boot(&sim, WhenFull::Overwrite).log().append_raw(&[0; 4000]).unwrap_err();
+        sim.power_on();
+    }
+    let number = boot(&sim, WhenFull::Overwrite).log().append(&1).unwrap();
+    assert!(number > 3 * 4224);
+    assert_eq!(numbers(&mut boot(&sim, WhenFull::Overwrite), Cursor::oldest()), [Ok(0), Ok(number)]);
+}

@@ -128,3 +128,30 @@ fn files_survive_cuts_on_a_filesystem_that_is_often_full() {
         assert!(model.run_with_random_cuts(&chip(Model::At45db021e), 1_500, seed) > 200);
     }
 }
+
+#[test]
+fn a_frame_that_is_lost_in_silence_costs_no_file_key_or_record() {
+    for (seed, part) in (0..).zip(D_AND_E) {
+        let (sim, mut rng) = (chip(part), Rng::with_seed(seed));
+        let mut model = model(TWO_SECTORS, &ALL, WhenFull::Overwrite);
+        for _ in 0..12 {
+            model.run_with_random_cuts(&sim, 10, rng.u64(..));
+            let action = model.random_action(&mut rng);
+            for frame in 0.. {
+                let sim = sim.fork();
+                let bus = Spi::new(sim.spi(), CoarseDelay(sim.delay()));
+                let flash = dataflash_core::DataFlash::with_config(bus, Any, model.config);
+                let mut storage: dataflash_storage::Storage<_, _> =
+                    dataflash_storage::Storage::new(flash, model.layout);
+                let start = sim.stats().frames;
+                sim.drop_frame(frame);
+                let acknowledged = dataflash_tests::storage_model::act(&mut storage, &action).is_ok();
+                if sim.stats().frames - start <= frame {
+                    break;
+                }
+                sim.power_cycle();
+                model.clone().check(&mut model.boot(&sim), Some(&action), acknowledged);
+            }
+        }
+    }
+}

@@ -7,8 +7,8 @@ use crate::{Block, Part};
 
 /// The state of a volume, from [`DataFlash::health`](crate::DataFlash::health).
 ///
-/// Ages are upper bounds. Wear is an estimate: a power-off forgets the erases that no journal
-/// record has counted yet.
+/// Ages are upper bounds. Wear errs low: a power-off forgets the erases that no journal record has
+/// counted yet. With a few dozen erases in each boot, it can be a third of the truth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]

@@ -190,7 +190,7 @@ impl<B: Bus, G: Geometry> Device<'_, B, G> {
                 if device.settle {
                     device.settle_ends(address, len)?;
                 }
-                Ok(device.volume.flash.read(address, buffer)?)
+                device.volume.read(address, buffer)
             })
         }
     }
@@ -331,14 +331,18 @@ impl<E> Lfs<'_, E> {
         let mut dir = ll::lfs_dir_t::default();
         let dir = &raw mut dir;
         self.check(unsafe { ll::lfs_dir_open(self.raw, dir, path.as_ptr()) })?;
-        let mut walk = || loop {
+        let mut all_text = Ok(());
+        let walk = || loop {
             let mut info = ll::lfs_info::default();
             if self.check(unsafe { ll::lfs_dir_read(self.raw, dir, &mut info) })? == 0 {
-                return Ok(());
+                return all_text;
             }
             let name = info.name.map(|byte| byte.to_ne_bytes()[0]);
             let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
-            visit(DirEntry { name: name.ok_or(Error::BadPath)?, is_dir: is_dir(&info), len: info.size });
+            match name {
+                Some(name) => visit(DirEntry { name, is_dir: is_dir(&info), len: info.size }),
+                None => all_text = Err(Error::BadPath),
+            }
         };
         let result = walk();
         unsafe { ll::lfs_dir_close(self.raw, dir) };

@@ -153,7 +153,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         Some(metadata.app()).filter(|bytes| !bytes.is_empty()).map(value::decode).transpose()
     }
 
-    /// Calls `visit` for each entry of a folder.
+    /// Calls `visit` for each entry of a folder. If a name is not UTF-8, the others are still
+    /// visited, and the result is [`Error::BadPath`].
     pub fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
         self.reading(|lfs| {
             let path = Path::new(path)?;
@@ -211,8 +212,11 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         len.map(|needed| buffer.get(..needed).ok_or(Error::BufferTooSmall { needed })).transpose()
     }
 
-    /// Sets a littlefs attribute of up to 1022 bytes. Number DFh holds this crate's metadata.
+    /// Sets a littlefs attribute of up to 1022 bytes. Number DFh is refused: it holds the checksum.
     pub fn set_attribute(&mut self, path: &str, id: u8, bytes: &[u8]) -> Result<(), B> {
+        if id == ATTRIBUTE {
+            return Err(Error::Invalid);
+        }
         if bytes.len() > lfs::MAX_ATTRIBUTE {
             return Err(Error::TooLarge { max: lfs::MAX_ATTRIBUTE as u16 });
         }

@@ -41,16 +41,20 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Each region also opens at its first use. So if one is damaged, the others still work.
     pub async fn mount(&mut self) -> Result<(), B> {
         let sizes = self.volume.open().await?;
-        if !sizes.blocks(Region::Files).is_empty() {
-            self.files.mount(&mut self.volume)?;
-        }
-        if !sizes.blocks(Region::Kv).is_empty() {
-            self.kv().ready().await?;
-        }
-        if !sizes.blocks(Region::Log).is_empty() {
-            self.log().ready().await?;
+        for region in [Region::Files, Region::Kv, Region::Log] {
+            if !sizes.blocks(region).is_empty() {
+                self.mount_region(region).await?;
+            }
         }
         Ok(())
+    }
+
+    async fn mount_region(&mut self, region: Region) -> Result<(), B> {
+        match region {
+            Region::Files => self.files.mount(&mut self.volume),
+            Region::Kv => self.kv().ready().await,
+            Region::Log => self.log().ready().await,
+        }
     }
 
     /// The key-value store.
@@ -83,21 +87,22 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Repeat a format that was interrupted.
     pub async fn format(&mut self) -> Result<(), B> {
         let sizes = self.volume.close().await?;
-        self.wipe(0..sizes.blocks(Region::Log).end).await
+        self.wipe(0..sizes.blocks(Region::Log).end).await?;
+        self.mount().await
     }
 
     /// Erases one region, whatever it holds, and mounts it empty. A log's sequence numbers start
     /// again. Repeat a format that was interrupted.
     pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
         let blocks = self.volume.blocks(region).await?;
-        self.wipe(blocks).await
+        self.wipe(blocks).await?;
+        self.mount_region(region).await
     }
 
     async fn wipe(&mut self, blocks: core::ops::Range<u32>) -> Result<(), B> {
         self.files.forget();
         (self.kv.loaded, self.log.loaded) = (false, false);
         let size = self.volume.flash.block_size();
-        self.volume.flash.erase(blocks.start * size, blocks.end * size).await?;
-        self.mount().await
+        Ok(self.volume.flash.erase(blocks.start * size, blocks.end * size).await?)
     }
 }

@@ -18,6 +18,20 @@ pub(crate) struct Volume<B, G: Geometry> {
     sizes: Option<Sizes>,
 }
 
+/// A frame that was lost reads as FFh, and would pass for the end of a log. So blank is read twice.
+#[bisync]
+pub async fn read<B: Bus, G: Geometry>(
+    flash: &mut DataFlash<B, G>,
+    offset: u32,
+    bytes: &mut [u8],
+) -> Result<(), B> {
+    flash.read(offset, bytes).await?;
+    if bytes.iter().all(|&byte| byte == 0xFF) {
+        flash.read(offset, bytes).await?;
+    }
+    Ok(())
+}
+
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
     pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
@@ -77,7 +91,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let files = sizes.blocks(Region::Files).end;
         let foreign = !self.has_filesystem(&superblocks, files);
         for region in [Region::Files, Region::Kv, Region::Log] {
-            if (foreign || region != Region::Files) && !self.is_blank(region, sizes.blocks(region)).await? {
+            let mut blocks = sizes.blocks(region);
+            match region {
+                Region::Files if !foreign => continue,
+                // A ring's only header may be damaged. Its records will show whether it is ours.
+                Region::Kv | Region::Log if !foreign || files == 0 => blocks.start += 1,
+                _ => {}
+            }
+            if !self.is_blank(region, blocks).await? {
                 return Err(self.refusal(&superblocks, foreign, region));
             }
         }
@@ -118,9 +139,13 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(true)
     }
 
+    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), B> {
+        read(&mut self.flash, offset, bytes).await
+    }
+
     pub async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
         let mut bytes = [0; 16];
-        self.flash.read(offset, &mut bytes).await?;
+        self.read(offset, &mut bytes).await?;
         Ok(bytes == [0xFF; 16])
     }
 
@@ -134,7 +159,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     pub async fn block_header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
-        self.flash.read(block * self.flash.block_size(), &mut bytes).await?;
+        self.read(block * self.flash.block_size(), &mut bytes).await?;
         match BlockHeader::decode(&bytes) {
             Some(BlockHeader { version, .. }) if version != VERSION => Err(Error::NewerFormat { version }),
             header => Ok(header),
@@ -147,10 +172,10 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     async fn superblock(&mut self, start: u32) -> Result<Option<Superblock>, B> {
         let (mut prefix, mut walk) = ([0; superblock::PREFIX_SIZE], Walk::START);
-        self.flash.read(start, &mut prefix).await?;
+        self.read(start, &mut prefix).await?;
         while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
             let mut bytes = [0; superblock::ENTRY_SIZE];
-            self.flash.read(start + walk.offset, &mut bytes).await?;
+            self.read(start + walk.offset, &mut bytes).await?;
             match walk.step(&bytes) {
                 Step::Found(found) => return Ok(Some(found)),
                 Step::Next => {}

@@ -11,6 +11,12 @@ use crate::{Buffer, Error, Operation, Page};
 
 const ONES: [u8; 88] = [0xFF; 88];
 
+/// The index of the last byte of each frame that `len` bytes are sent in.
+fn frame_ends(len: usize, frame: usize) -> impl Iterator<Item = usize> {
+    let frame = frame.min(len);
+    (1..=len.div_ceil(frame)).map(move |count| len.min(count * frame) - 1)
+}
+
 /// Whole pages on their way to the chip.
 pub(in super::super) struct Run<'a> {
     /// The pages that are still to be programmed.
@@ -107,21 +113,22 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let staged = self.staged.take().filter(|_| core::mem::take(&mut run.ahead));
             let buffer = staged.unwrap_or(Buffer::One);
             if staged.is_none() {
-                self.write_buffer(buffer, 0, bytes).await?;
+                self.load(buffer, bytes).await?;
             }
             let operation = if run.erase { Operation::EraseAndProgram } else { Operation::Program };
             self.start(operation(buffer, page)).await?;
             let other = if buffer == Buffer::One { Buffer::Two } else { Buffer::One };
             let next = rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER));
             if let Some(next) = next {
-                self.write_buffer(other, 0, next).await?;
+                self.load(other, next).await?;
             }
-            // The compare proves that the page is the buffer. The last bytes show that the
-            // buffer was not left stale by a frame that was lost or cut short.
-            let unread = if run.read_back { 0 } else { size - 8 };
+            let address = page.0 * size as u32;
             let verified = self.succeeded().await?
-                && (run.read_back || self.compare(buffer, page).await?)
-                && self.holds(page.0 * size as u32 + unread as u32, &bytes[unread..]).await?;
+                && if run.read_back {
+                    self.holds(address, bytes).await?
+                } else {
+                    self.compare(buffer, page).await? && self.has_frame_ends(address, bytes).await?
+                };
             if !verified {
                 return Ok(index);
             }
@@ -129,6 +136,24 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             (run.data, run.ahead) = (rest, true);
         }
         Ok(count)
+    }
+
+    /// A compare only proves that the page is the buffer. So the last byte of each frame is first
+    /// made wrong, and stays wrong if that frame is lost or cut short.
+    async fn load(&mut self, buffer: Buffer, bytes: &[u8]) -> Result<(), B> {
+        for last in frame_ends(bytes.len(), self.max_transfer()) {
+            self.write_buffer(buffer, last as u32, &[!bytes[last]]).await?;
+        }
+        self.write_buffer(buffer, 0, bytes).await
+    }
+
+    async fn has_frame_ends(&mut self, address: u32, bytes: &[u8]) -> Result<bool, B> {
+        for last in frame_ends(bytes.len(), self.max_transfer()) {
+            if !self.holds(address + last as u32, &bytes[last..=last]).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Fills buffer 1 with FFh from `offset` on.

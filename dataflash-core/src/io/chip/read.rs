@@ -84,6 +84,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         for chunk in data.chunks_mut(self.max_transfer()) {
             let header = shape.header(spec.opcode, offset / shape.page_size, offset % shape.page_size);
             self.fetch_wide(&header[..4 + usize::from(spec.dummies.min(4))], spec.lanes, chunk).await?;
+            // A dead bus reads as all ones or all zeros, which must not pass for data.
+            if chunk.iter().all(|&byte| byte == chunk[0] && matches!(byte, 0 | 0xFF)) {
+                self.checked_status().await?;
+            }
             offset += chunk.len() as u32;
         }
         Ok(())

@@ -90,6 +90,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
             if !self.head.abandon_block(&layout) {
+                self.journal_failed = true;
                 return Err(Error::WornOut);
             }
         }

@@ -1,5 +1,6 @@
 //! The guarded flash: its state and the calls that do not write data.
 
+mod format;
 mod journal;
 mod mount;
 mod moves;
@@ -14,7 +15,7 @@ use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::layer::layout::Layout;
 use crate::layer::plan::Rule;
 use crate::layer::ring::Head;
-use crate::layer::table::{Physical, Slot, Table};
+use crate::layer::table::{Slot, Table};
 use crate::{BlockHealth, Config, Error, Health, PowerDown};
 
 /// An AT45 as a `NorFlash` that keeps the rewrite rule, levels wear and retires failing blocks.
@@ -37,6 +38,8 @@ pub struct DataFlash<B, G: Geometry> {
     /// The fields above match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     mounted: bool,
+    /// No record could be written. Each further try would age data, and could not be counted.
+    journal_failed: bool,
 }
 
 /// What is known only until the next mount.
@@ -82,6 +85,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             recorded_limit: 0,
             boot: Boot::NEW,
             mounted: false,
+            journal_failed: false,
         }
     }
 
@@ -143,7 +147,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Wear, age, spares and life used.
     pub async fn health(&mut self) -> Result<Health, B> {
         self.mount().await?;
-        Ok(self.table.health(&self.head, self.chip.part(), self.rule.limit, self.recorded_limit))
+        let health = self.table.health(&self.head, self.chip.part(), self.rule.limit, self.recorded_limit);
+        Ok(if self.journal_failed { Health { spare_blocks: 0, ..health } } else { health })
     }
 
     /// Each block outside the journal: the data blocks in logical order, then the rest.
@@ -152,24 +157,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(self.table.slots().map(|slot| self.table.block_health(slot)))
     }
 
-    /// Erases the whole volume with its journal, wear history and list of retired blocks.
-    ///
-    /// This is the way out when [`mount`](Self::mount) refuses the chip's contents. To clear a
-    /// healthy volume, [`erase`](Self::erase) it instead. Repeat a format that was interrupted.
-    pub async fn format(&mut self) -> Result<(), B> {
-        self.mounted = false;
-        self.configure().await?;
-        let layout = self.table.layout;
-        let offset = |block| layout.first_page(Physical(block)) * u32::from(layout.page_size);
-        self.chip.erase(offset(0), offset(layout.slots + layout.journal_blocks)).await?;
-        self.mount().await
-    }
-
     /// Starts a change. Until [`end`](Self::end), the state in RAM counts as lost.
     async fn begin(&mut self) -> Result<(), B> {
         self.mount().await?;
         // Without a spare the rule cannot be kept, so any write could cost static data.
-        if self.table.spares().next().is_none() {
+        if self.journal_failed || self.table.spares().next().is_none() {
             return Err(Error::WornOut);
         }
         self.chip.wait().await?;

@@ -32,6 +32,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
+    /// Finds the chip, and takes on the state of a blank volume.
     pub(super) async fn configure(&mut self) -> Result<(), B> {
         self.chip.forget();
         let part = self.chip.identify().await?;
@@ -46,16 +47,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         self.table.layout = layout;
         self.rule = Rule::new(limit, &layout);
+        self.table.reset();
+        self.head = Head::before_first(&layout);
+        self.boot = Boot::NEW;
         Ok(())
     }
 
     #[inline(never)]
     async fn load(&mut self) -> Result<(), B> {
         self.configure().await?;
-        self.table.reset();
-        self.head = Head::before_first(&self.table.layout);
-        self.boot = Boot::NEW;
-
         let mut page = [0; MAX_SIZE];
         let survey = self.survey().await?;
         if let Some((_, index)) = survey.newest {

@@ -193,6 +193,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
         }
-        self.chip.holds(self.address(to) + edit.at, edit.data).await
+        // The compares cannot tell whether the edit reached the buffer.
+        let cut = edit.keep.min(self.block_size());
+        Ok(self.chip.holds(self.address(to) + edit.at, edit.data).await?
+            && self.chip.is_blank(self.address(to) + cut, cut.next_multiple_of(size) - cut).await?)
     }
 }

@@ -212,7 +212,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             _ if leave => false,
             Some(blank) if blank <= index => true,
             None if !self.is_fresh(page) => {
-                self.chip.is_blank(page * size, size).await? && self.erase_page(slot, index).await?
+                // Twice, as a read that was lost would look blank too.
+                self.chip.is_blank(page * size, size).await?
+                    && self.chip.is_blank(page * size, size).await?
+                    && self.erase_page(slot, index).await?
             }
             _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
         };

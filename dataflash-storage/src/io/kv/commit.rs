@@ -4,6 +4,7 @@ use dataflash_core::geometry::Geometry;
 use serde::Serialize;
 
 use super::super::ring::{Piece, Writer};
+use super::super::volume::read;
 use super::{Bus, Kv, Result, bisync};
 use crate::index::{Entry, Hash};
 use crate::record::{self, HEADER_SIZE, Kind, OVERHEAD};
@@ -54,9 +55,12 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
     }
 
-    /// Removes every key, all or none.
+    /// Removes every key, all or none. This works even if the store has too many keys to open.
     pub async fn clear(&mut self) -> Result<(), B> {
-        self.ready().await?;
+        match self.ready().await {
+            Ok(()) | Err(Error::TooManyKeys { .. }) => {}
+            error => return error,
+        }
         let writer = if self.ring.room() >= 2 * (OVERHEAD + 1) {
             self.ring.extend().await?
         } else {
@@ -87,7 +91,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 Some(value) => (Kind::Data, Piece::Value(value, value_len(change)? as u32)),
                 None => (Kind::Remove, Piece::Zeros(0)),
             };
-            let body = [Piece::Bytes(&[change.key.len() as u8]), Piece::Bytes(change.key.as_bytes()), value];
+            let key_len = [change.key.len() as u8];
+            let body = [Piece::Bytes(&key_len), Piece::Bytes(change.key.as_bytes()), value];
             self.write(&mut writer, kind, hash(change), &body, number + 1 == changes.len(), None).await?;
         }
         self.ring.state.loaded = true;
@@ -122,7 +127,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             }
             needed |= match entry {
                 Some(entry) => self.differs(entry, change, len).await?,
-                None => change.value.is_some(),
+                None => change.value.is_some() || self.is_orphan(change.key),
             };
         }
         Ok(needed.then_some(size))
@@ -155,7 +160,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             value.window(done, &mut new[..count]).ok_or(Error::Encode)?;
             crc = checksum::extend(crc, &new[..count]);
             let (old, new) = (&mut old[..count], &new[..count]);
-            self.ring.volume.flash.read(address, old).await?;
+            read(&mut self.ring.volume.flash, address, old).await?;
             if old != new {
                 return Ok(true);
             }

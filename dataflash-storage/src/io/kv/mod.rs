@@ -62,7 +62,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub async fn contains(&mut self, key: &str) -> Result<bool, B> {
         match self.entry(key).await? {
             Some(entry) => Ok(!self.is_another_key(entry, key).await?),
-            None => Ok(false),
+            None => Ok(self.is_orphan(key)),
         }
     }
 
@@ -112,7 +112,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub(super) async fn ready(&mut self) -> Result<(), B> {
         if !self.ring.state.loaded {
             self.index.0.clear();
-            self.ring.state.damaged = 0;
+            (self.ring.state.damaged, self.ring.state.orphans) = (0, [None; 4]);
             if self.ring.load().await? {
                 self.replay().await?;
             } else {
@@ -126,22 +126,51 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// Builds the index from headers and keys alone.
     async fn replay(&mut self) -> Result<(), B> {
+        let mut fits = Ok(());
         for block in self.ring.oldest()..=self.ring.head() {
             let mut place = Place::start_of(block);
             loop {
                 let found = self.ring.next_record(place, self.ring.limit(block), Check::Key).await?;
                 let wiped = found.record.is_none() && place == Place::start_of(block);
                 self.ring.state.damaged += u32::from(wiped || found.damage_end.is_some());
-                found.lost_tags.into_iter().flatten().for_each(|tag| self.index.mark_lost(tag));
+                for tag in found.lost_tags.into_iter().flatten() {
+                    if !self.index.mark_lost(tag) {
+                        self.add_orphan(tag);
+                    }
+                }
                 let Some(record) = found.record else { break };
-                self.apply(record, found.hash)?;
+                let mut applied = self.apply(record, found.hash);
+                // The damage may have been a remove, whose key now takes another's room.
+                if let (Err(_), Some(lost)) =
+                    (&applied, self.index.0.iter().find(|entry| entry.lost).copied())
+                {
+                    self.index.remove(lost.hash);
+                    self.add_orphan(lost.hash.tag());
+                    applied = self.apply(record, found.hash);
+                }
+                if applied.is_err() || record.kind == Kind::Reset {
+                    fits = applied;
+                }
                 place.offset = record.end();
             }
         }
-        Ok(())
+        fits
+    }
+
+    fn add_orphan(&mut self, tag: u16) {
+        let [a, b, c, _] = self.ring.state.orphans;
+        self.ring.state.orphans = [Some(tag), a, b, c];
+    }
+
+    /// Whether a key that the index lacks may be one whose record is unreadable.
+    fn is_orphan(&self, key: &str) -> bool {
+        self.ring.state.orphans.iter().flatten().any(|&tag| tag == Hash::of(key.as_bytes()).tag())
     }
 
     fn apply(&mut self, record: Header, hash: Hash) -> Result<(), B> {
+        for orphan in &mut self.ring.state.orphans {
+            orphan.take_if(|tag| *tag == hash.tag() || record.kind == Kind::Reset);
+        }
         match record.kind {
             Kind::Reset => self.index.0.clear(),
             Kind::Remove => self.index.remove(hash),
@@ -182,7 +211,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// Reads and checks a key's record, and returns the CRC of its body.
     async fn fetch(&mut self, key: &str) -> Result<Option<(Entry, u32)>, B> {
-        let Some(entry) = self.entry(key).await? else { return Ok(None) };
+        let Some(entry) = self.entry(key).await? else {
+            return if self.is_orphan(key) { Err(Error::Damaged) } else { Ok(None) };
+        };
         let crc = self.ring.fetch(self.place(entry), entry.size.into(), None).await?;
         let crc = crc.filter(|_| !entry.lost).ok_or(Error::Damaged)?;
         let another = match self.ring.fetched_body(entry.size.into(), 0) {

@@ -36,6 +36,8 @@ pub struct RingState {
     pub rolled_back: bool,
     /// The damaged stretches that the last load of a store met.
     pub damaged: u32,
+    /// In a store: the tags of damaged records whose keys the index does not have.
+    pub orphans: [Option<u16>; 4],
     /// In a log: no record of the head block has a lower sequence number.
     pub base: u64,
     /// In a log: the next sequence number.
@@ -56,6 +58,7 @@ impl RingState {
             headless: false,
             rolled_back: false,
             damaged: 0,
+            orphans: [None; 4],
             base: 0,
             next: 0,
             mark: 0,
@@ -115,7 +118,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     pub async fn read(&mut self, place: Place, bytes: &mut [u8]) -> Result<(), B> {
-        Ok(self.volume.flash.read(self.address(place), bytes).await?)
+        self.volume.read(self.address(place), bytes).await
     }
 
     /// The header at a block's position, from whichever lap wrote it.

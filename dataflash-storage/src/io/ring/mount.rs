@@ -65,8 +65,6 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             return if blank { Ok(false) } else { Err(Error::Unreadable(self.state.region)) };
         };
         self.state.headless = self.header(block).await?.is_none();
-        // The rest of the last page may be torn and only look blank.
-        self.state.free = tail.commit.end.next_multiple_of(self.page_size());
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;
@@ -74,6 +72,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         (state.base, state.mark) = (base, tail.commit.mark);
         state.next =
             tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
+        // Skipped numbers must not take a new record beyond those that a reader expects here.
+        let far_ahead = state.next - base > self.block_size().into();
+        // The rest of the last page may be torn and only look blank.
+        self.state.free =
+            if far_ahead { self.block_size() } else { tail.commit.end.next_multiple_of(self.page_size()) };
         Ok(true)
     }
 

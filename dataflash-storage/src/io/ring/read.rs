@@ -2,6 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
+use super::super::volume::read;
 use super::{Bus, Result, Ring, bisync};
 use crate::index::Hash;
 use crate::record::{HEADER_SIZE, Header, OVERHEAD, Place};
@@ -112,7 +113,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             // The last chunk must have all of the trailer.
             let len = if left <= scratch.len() { left } else { scratch.len().min(left - 4) };
             let chunk = &mut scratch[..len];
-            self.volume.flash.read(address + done, chunk).await?;
+            read(&mut self.volume.flash, address + done, chunk).await?;
             let skip = if done == 0 { HEADER_SIZE as usize } else { 0 };
             let header = *header.get_or_insert_with(|| Header::decode(place, chunk));
             if len == left {

@@ -2,6 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
+use super::super::volume::read;
 use super::{Bus, Result, Ring, bisync};
 use crate::record::{BlockHeader, Header, Kind, Place, VERSION};
 use crate::value::Encode;
@@ -84,6 +85,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.state.end = writer.place;
             self.flush(writer).await?;
             self.state.free = writer.flushed;
+            if header.kind == Kind::Reset {
+                // Damage to a format's page looks like a cut in it, so no data may lie there.
+                self.state.free = writer.flushed.next_multiple_of(self.page_size());
+            }
         }
         Ok(())
     }
@@ -141,7 +146,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                         .filter(|&len| len == total as usize)
                         .ok_or(Error::Encode)?;
                 }
-                Piece::Stored(..) => self.volume.flash.read(source + done, out).await?,
+                Piece::Stored(..) => read(&mut self.volume.flash, source + done, out).await?,
                 Piece::Zeros(_) => out.fill(0),
             }
             writer.crc = checksum::extend(writer.crc, out);
