@@ -58,7 +58,7 @@ fn a_dump_goes_through_its_own_map_and_leaves_its_journal_behind() {
 #[test]
 fn a_damaged_journal_is_erased_only_when_asked() {
     let dir = firmware::used_dump();
-    dir.change("used.bin", |image| image[61 * BLOCK..].fill(0));
+    dir.change("used.bin", |image| image[60 * BLOCK..].fill(0));
     let before = dir.read("used.bin");
     dir.fails("flash a.img used.bin", "--erase-journal");
     assert!(dir.read("used.bin") == before);
