@@ -37,7 +37,7 @@ fn a_large_file_comes_close_to_the_limit() {
         let [write, read, mount] = Stack::Ours.large_file(setup);
         at_most(write, setup.write_limit(files::BYTES) / 0.85);
         at_most(read, 1.09);
-        at_most(mount, 0.022);
+        at_most(mount, 0.026);
         at_most(Stack::OursLargeCache.large_file(setup)[0], Stack::Bare.large_file(setup)[0]);
     }
 }
@@ -47,7 +47,7 @@ fn keys_and_log_match_sequential_storage_on_the_same_data_flash() {
     let (ours, peer) = (records::our_kv(E, 1), records::sequential_kv(E, Base::DataFlash));
     at_most(ours.set, peer.set.min(1.17e-3));
     at_most(ours.get, peer.get.min(54e-6));
-    at_most(ours.load, peer.load.min(58e-3));
+    at_most(ours.load, peer.load.min(62e-3));
     at_most(records::our_append(E, 1), records::sequential_append(E, Base::DataFlash, VALUE).min(0.965e-3));
 }
 

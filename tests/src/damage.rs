@@ -9,7 +9,7 @@ use dataflash_storage::{Cursor, Error, Keys, Layout, WhenFull};
 use crate::flash_model::FlashModel;
 use crate::{chip, flash, mounted, noise, physical, store};
 
-const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
+pub(crate) const CRC: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC);
 const PAGE: usize = 264;
 const BLOCK: usize = 8 * PAGE;
 

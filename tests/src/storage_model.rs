@@ -110,6 +110,16 @@ impl Contents {
     }
 }
 
+/// Lengths and checksums, which are short enough to compare by eye.
+impl std::fmt::Display for Contents {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        for (name, bytes) in self.files.iter().chain(&self.keys) {
+            write!(f, "{name}={}:{:08x} ", bytes.len(), crate::damage::CRC.checksum(bytes))?;
+        }
+        write!(f, "log {:?}", self.log.iter().map(|record| record.0).collect::<Vec<_>>())
+    }
+}
+
 /// A storage's expected contents, and the source of random actions on it.
 #[derive(Clone)]
 pub struct StorageModel {
@@ -161,9 +171,16 @@ impl StorageModel {
             Region::Log if rng.u8(..10) == 0 => {
                 Action::Discard(rng.u64(self.contents.log.first().map_or(0, |record| record.0)..=self.next))
             }
-            Region::Log => Action::Append(
-                (0..if rng.bool() { 1 } else { rng.usize(1..12) }).map(|_| bytes(rng, 1300)).collect(),
-            ),
+            Region::Log => {
+                let count = if rng.bool() { 1 } else { rng.usize(1..12) };
+                // A batch that needs three blocks would overwrite its own start.
+                let mut total = 0;
+                let fits = |record: &Vec<u8>| {
+                    total += record.len() + 8;
+                    total < 2000
+                };
+                Action::Append((0..count).map(|_| bytes(rng, 1300)).take_while(fits).collect())
+            }
             _ => {
                 let [path, other] =
                     [0; 2].map(|_| format!("{}/f{}", ["", "/folder"][rng.usize(..2)], rng.u8(..3)));
@@ -204,8 +221,10 @@ impl StorageModel {
             Some(Action::Append(records)) => {
                 let added: Vec<_> =
                     found.log.iter().filter(|record| record.0 >= self.next).cloned().collect();
-                assert!(added.len() == records.len() || !acknowledged && added.len() < records.len());
-                assert!(added.iter().zip(&records).all(|(found, record)| found.1 == *record));
+                let sizes = || records.iter().map(Vec::len).collect::<Vec<_>>();
+                let complete = added.len() == records.len() || !acknowledged && added.len() < records.len();
+                let same = added.iter().zip(&records).all(|(found, record)| found.1 == *record);
+                assert!(complete && same, "{} records came of a batch of sizes {:?}", added.len(), sizes());
                 assert!(added.windows(2).all(|pair| pair[0].0 + 1 == pair[1].0));
                 new.log.extend(added);
                 if self.overwrites {
@@ -216,7 +235,7 @@ impl StorageModel {
         }
         assert!(
             found == new || !acknowledged && found == *old,
-            "after {action:?}: neither the old state nor the new"
+            "neither the old state nor the new (acknowledged: {acknowledged})\n  old: {old}\n  new: {new}\nfound: {found}"
         );
         self.next = self.next.max(found.log.last().map_or(0, |record| record.0 + 1));
         self.contents = found;

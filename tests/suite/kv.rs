@@ -264,3 +264,18 @@ fn damage_to_the_first_page_does_not_format_the_store() {
     sim.poke(485 * 4224, &noise(1, 528));
     assert_eq!(boot(&sim, 3).kv().get("key"), Ok(Some(1u8)));
 }
+
+#[test]
+fn a_torn_page_behind_pages_of_ff_cannot_come_back_to_life() {
+    for seed in 0..40 {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161d).seed(seed));
+        let mut storage = boot(&sim, 3);
+        storage.kv().set("other", &1u8).unwrap();
+        // The value fills three pages and ends in a fourth.
+        sim.cut_power(dataflash_sim::Cut::InOperation(3), dataflash_sim::Tear::Unstable);
+        storage.kv().set_raw("key", &[0xFF; 1700]).unwrap_err();
+        sim.power_on();
+        let first = boot(&sim, 3).kv().contains("key");
+        assert!((0..10).all(|_| boot(&sim, 3).kv().contains("key") == first), "seed {seed}");
+    }
+}

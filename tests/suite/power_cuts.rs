@@ -134,3 +134,22 @@ fn a_cut_in_a_sector_erase_or_a_long_write_stays_within_it() {
         sim.assert_clean();
     }
 }
+
+#[test]
+fn once_settled_an_interrupted_move_stays_done_or_undone() {
+    for (seed, operation) in (0..10).flat_map(|seed| (0..10).map(move |operation| (seed, operation))) {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161d).seed(seed));
+        mounted(&sim, SMALL).write(0, &[1; 528]).unwrap();
+        sim.cut_power(Cut::InOperation(operation), Tear::Unstable);
+        let _ = mounted(&sim, SMALL).replace(0, &[2]);
+        sim.power_on();
+        let seen = || {
+            let (mut flash, mut byte) = (mounted(&sim, SMALL), [0]);
+            flash.settle(0).unwrap();
+            flash.read(0, &mut byte).unwrap();
+            byte
+        };
+        let first = seen();
+        assert!((0..8).all(|_| seen() == first), "seed {seed}, operation {operation}");
+    }
+}

@@ -22,6 +22,8 @@ fn main() {
     if wanted("life") {
         let model = Model::At45db161e;
         let (name, endurance) = (model.name(), part(model).endurance());
+        let scaled = 50 * wear::cold_starts(model, endurance / 50, 16);
+        println!("{name}: {scaled} cold starts with a 16-byte write each, scaled from 1/50 endurance");
         println!("{name}: {} cold starts with a page write each", wear::cold_starts(model, endurance, 528));
         println!(
             "{name}: user erases reach {:.1}% of blocks x endurance",

@@ -110,6 +110,23 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.chip.attempt(Operation::EraseAndProgram(Buffer::One, page)).await
     }
 
+    /// A torn record of a move could give the new place at one boot and the old one at the next.
+    pub(super) async fn settle_map(&mut self) -> Result<(), B> {
+        if self.boot.recorded || self.boot.map_settled || !self.head.exists() {
+            return Ok(());
+        }
+        let (head, layout) = (self.head, self.table.layout);
+        let steady = self.reads_steadily(layout.ring_page(head.after(head.index, &layout))).await?
+            && (head.recent[0].is_none() || self.reads_steadily(layout.ring_page(head.index)).await?);
+        if !steady {
+            self.begin().await?;
+            self.commit(None, Slot(0)).await?;
+            self.end();
+        }
+        self.boot.map_settled = true;
+        Ok(())
+    }
+
     /// Whether a page of the chip reads the same every time.
     pub(super) async fn reads_steadily(&mut self, page: u32) -> Result<bool, B> {
         self.chip.run(Operation::Transfer(Buffer::One, Page(page))).await?;

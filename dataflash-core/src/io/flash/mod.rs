@@ -47,6 +47,8 @@ pub struct DataFlash<B, G: Geometry> {
 struct Boot {
     /// A record has been written, so the newest one is not torn.
     recorded: bool,
+    /// The end of the journal has been seen to read steadily.
+    map_settled: bool,
     /// The operations that the user has asked for.
     demand: u32,
     erases: u32,
@@ -57,7 +59,14 @@ struct Boot {
 }
 
 impl Boot {
-    const NEW: Self = Self { recorded: false, demand: 0, erases: 0, calm: 0, fresh_pages: [u16::MAX; 4] };
+    const NEW: Self = Self {
+        recorded: false,
+        map_settled: false,
+        demand: 0,
+        erases: 0,
+        calm: 0,
+        fresh_pages: [u16::MAX; 4],
+    };
 }
 
 #[bisync]

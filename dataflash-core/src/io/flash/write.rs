@@ -87,10 +87,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     ///
     /// A page that a power cut tore can read as finished once and as garbage later. A format that
     /// appends should settle its last page before it trusts it. This reads the page 16 times
-    /// inside the chip, and writes only if the readings differ.
+    /// inside the chip, and writes only if the readings differ. The first call after a mount does the
+    /// same for the end of the journal.
     pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.layout.capacity(), 1)?;
+        self.settle_map().await?;
         let (slot, within) = self.locate(offset);
         let page = self.table.first_page(slot) + within / self.page_size();
         if self.table[slot].blank_from().is_some() || self.reads_steadily(page).await? {

@@ -128,10 +128,15 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let tail = self.tail(block, start).await?;
         let size = self.page_size();
         let last = (tail.written - 1) / size * size;
-        // In a block with nothing in it, only the first page can have been started.
-        let next =
-            if tail.written > BLOCK_HEADER_SIZE { (last + size).min(self.block_size() - size) } else { last };
-        for offset in (last..=next).step_by(size as usize) {
+        let reach = if tail.written > tail.commit.end {
+            // The unfinished record may go on through pages of FFh.
+            self.block_size()
+        } else if tail.counts() {
+            last + size
+        } else {
+            last
+        };
+        for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
             if self.volume.settle(self.address(Place { block, offset })).await? {
                 return self.tail(block, start).await;
             }
