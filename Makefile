@@ -18,7 +18,7 @@ lint:
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	cargo clippy -p dataflash-storage -p dataflash-sim --no-default-features --locked -- -D warnings
-	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target -- -D warnings
+	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --all-features --no-deps --locked
 
 bench:
@@ -39,7 +39,7 @@ fuzz:
 	done
 
 firmware:
-	scripts/firmware.sh
+	scripts/firmware.sh $(FIRMWARE_FLAGS)
 
 size:
 	scripts/firmware-size.sh
