@@ -183,7 +183,7 @@ pub fn sequential_kv(setup: Setup, base: Base) -> KvTimes {
 struct Ekv;
 
 fn database<'a>(sim: &'a Sim<'static>) -> ekv::Database<dataflash_tests::EkvPages<Bare<'a>>, NoopRawMutex> {
-    // It does not fit in 16 blocks.
+    // Twice the blocks, as its merges want free room.
     ekv::Database::new(dataflash_tests::EkvPages(Bare(sim), 2 * BLOCKS), ekv::Config::default())
 }
 
