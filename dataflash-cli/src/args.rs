@@ -48,8 +48,7 @@ pub enum Command {
     Extract {
         #[command(flatten)]
         target: TargetArgs,
-        /// The folder to write to
-        #[arg(default_value = ".")]
+        /// The folder to write to. Files of the same names are replaced
         dir: PathBuf,
     },
     /// Verify a file and write it to standard output

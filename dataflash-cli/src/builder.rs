@@ -160,6 +160,13 @@ impl Builder {
         if log > 0 {
             lines.push(format!("  log    {log} blocks"));
         }
+        // A dump may be the only copy of what a unit held.
+        let is_dump = path.is_file() && disk::read(path).is_ok_and(|old| crate::marks::shows_a_journal(&old));
+        anyhow::ensure!(
+            !is_dump,
+            "{} is a dump of a used chip; remove it or choose another name",
+            path.display()
+        );
         disk::replace(path, &raw)?;
         text::lines(lines)
     }

@@ -33,10 +33,16 @@ fn is_journal_record(page: &[u8]) -> bool {
         if label[4..8].iter().zip(&label[8..]).all(|(a, b)| *a == !b))
 }
 
+/// Whether a journal shows at the start of any page, in either page mode.
+pub fn shows_a_journal(raw: &[u8]) -> bool {
+    page_starts(raw).any(is_journal_record)
+}
+
+fn page_starts(raw: &[u8]) -> impl Iterator<Item = &[u8]> {
+    [256, 264].into_iter().flat_map(|size| raw.chunks(size))
+}
+
 /// Whether a journal, a store or a log shows at the start of any page, in either page mode.
 pub fn shows_a_volume(raw: &[u8]) -> bool {
-    [256, 264]
-        .into_iter()
-        .flat_map(|size| raw.chunks(size))
-        .any(|page| is_journal_record(page) || is_ring_header(page))
+    page_starts(raw).any(|page| is_journal_record(page) || is_ring_header(page))
 }

@@ -117,7 +117,8 @@ pub(crate) struct ReadSpec {
     pub dummies: u8,
     pub lanes: Lanes,
     pub needs: u8,
-    /// The lowest figure of any sheet: for D parts, and for later ones.
+    /// For D parts at 2.7 V or more, and the lowest figure of any later part. `docs/parts.md` has
+    /// the limits that this leaves to the user.
     pub max_mhz: [u8; 2],
 }
 
@@ -133,8 +134,8 @@ impl ReadCommand {
             spec(0x1B, 2, Lanes::One, E_SERIES, [0, 85]),
             spec(0xE8, 4, Lanes::One, ALWAYS, [66, 70]),
             spec(0xD2, 4, Lanes::One, ALWAYS, [66, 70]),
-            spec(0x3B, 1, Lanes::Two, WIDE, [0, 85]),
-            spec(0x6B, 1, Lanes::Four, WIDE, [0, 85]),
+            spec(0x3B, 1, Lanes::Two, WIDE, [0, 70]),
+            spec(0x6B, 1, Lanes::Four, WIDE, [0, 70]),
         ];
         &SPECS[self as usize]
     }

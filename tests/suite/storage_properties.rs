@@ -33,7 +33,7 @@ fn keys_survive_a_cut_at_every_operation() {
 
 #[test]
 fn an_overwriting_log_survives_a_cut_at_every_operation() {
-    every_cut(Region::Log, WhenFull::Overwrite, 25);
+    every_cut(Region::Log, WhenFull::Overwrite, 40);
 }
 
 #[test]

@@ -32,6 +32,11 @@ pub fn run(args: &Create) -> Result<()> {
     }
 
     let found = walk(&args.dir)?;
+    if let Ok(image) = args.image.canonicalize() {
+        let packs_itself =
+            found.iter().any(|found| found.host_path.canonicalize().is_ok_and(|path| path == image));
+        ensure!(!packs_itself, "{} lies in the folder that it is made from", args.image.display());
+    }
     builder.check_room(&found.iter().map(|found| (found.path.as_str(), found.len)).collect::<Vec<_>>())?;
     let contents = found.iter().map(|found| found.len.map(|_| disk::read(&found.host_path)).transpose());
     let contents = contents.collect::<Result<Vec<_>>>()?;

@@ -35,6 +35,13 @@ pub fn run(report: &Report, svg: Option<&Path>) -> Result<()> {
     }
     let limit = volume.health.recorded_limit.unwrap_or(volume.health.rewrite_limit);
     if let Some(path) = svg {
+        let is_other =
+            path.is_file() && disk::read(path)?.trim_ascii_start().first().is_some_and(|&byte| byte != b'<');
+        anyhow::ensure!(
+            !is_other,
+            "{} exists and is not an SVG; remove it or choose another name",
+            path.display()
+        );
         disk::replace(path, chart::svg(name, volume, limit).as_bytes())?;
     }
     let sectors: Vec<_> = volume.sectors.clone().map(|sector| summarise(volume, sector)).collect();

@@ -222,3 +222,13 @@ fn no_cut_in_a_flash_over_a_used_chip_with_only_files_leaves_a_mixture() {
     new_image(&dir, "");
     assert_no_cut_leaves_a_mixture(&dir, "", &[Layout::new()]);
 }
+
+#[test]
+fn no_output_replaces_a_dump_by_mistake() {
+    let dir = firmware::used_dump();
+    let before = dir.read("used.bin");
+    dir.fails("convert a.img used.bin", "a dump of a used chip");
+    dir.fails("wear used.bin --svg used.bin", "not an SVG");
+    assert!(dir.read("used.bin") == before);
+    dir.fails("create . a.img --chip at45db161e", "lies in the folder");
+}

@@ -72,7 +72,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Does the upkeep that must precede a step on `slot`. If that step `wears` the block, says
     /// whether levelling wants it done by moving instead. Unless the rule is in danger, at most
-    /// one block is copied, which bounds the time of a call.
+    /// one block is copied, which bounds the time of the step.
     pub(super) async fn tend(&mut self, slot: Slot, wears: bool) -> Result<bool, B> {
         if self.keep_rule().await? || !wears {
             return Ok(false);
