@@ -30,13 +30,13 @@ add_targets() {
     RUSTUP_MAX_RETRIES=0 ${limit[@]+"${limit[@]}"} rustup target add $M4 $M0 >/dev/null 2>&1
 }
 
-# apt refuses qemu-system-arm beside a newer qemu-utils, such as one from backports.
+# For qemu-system-arm, apt would remove a newer qemu-utils, such as one from backports.
 install_qemu() {
     need qemu-system-arm have qemu-system-arm
     if [ ${#missing[@]} -gt 0 ] && have apt-get >/dev/null; then
         local offered installed
         installed=$(dpkg-query -W -f '${Version}' qemu-utils 2>/dev/null) || true
-        if [ -n "$installed" ] && as_root apt-get update -qq && ! apt-get install -s qemu-system-arm >/dev/null 2>&1; then
+        if [ -n "$installed" ] && as_root apt-get update -qq && ! apt-get install -s --no-remove qemu-system-arm >/dev/null 2>&1; then
             offered=$(LC_ALL=C apt-cache policy qemu-system-arm | awk '/Candidate: [0-9]/ { print $2 }')
             if [ -n "$offered" ] && dpkg --compare-versions "$installed" gt "$offered"; then
                 echo "Downgrading qemu-utils from $installed to $offered, to match qemu-system-arm"
