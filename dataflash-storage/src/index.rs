@@ -80,10 +80,11 @@ impl Index<'_> {
     /// A record with this tag was unreadable, so what came before it is out of date. False if
     /// no key has the tag.
     pub fn mark_lost(&mut self, tag: u16) -> bool {
-        self.0.iter_mut().filter(|entry| entry.hash.tag() == tag).fold(false, |_, entry| {
-            entry.lost = true;
-            true
-        })
+        let mut found = false;
+        for entry in self.0.iter_mut().filter(|entry| entry.hash.tag() == tag) {
+            (entry.lost, found) = (true, true);
+        }
+        found
     }
 
     /// The bytes of the records that `counts` picks.

@@ -27,8 +27,6 @@ struct Head {
     block: u32,
     base: u64,
     tail: Tail,
-    /// The most records that later blocks, which do not count, can have held.
-    lost: u64,
 }
 
 impl Tail {
@@ -58,7 +56,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             }
         }
 
-        let Some(Head { block, base, tail, lost }) = self.find_head(newest).await? else {
+        let Some((Head { block, base, tail }, lost)) = self.find_head(newest).await? else {
             (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
             (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
             let blank = self.volume.is_blank(self.state.region, blocks).await?;
@@ -80,13 +78,14 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(true)
     }
 
-    /// The newest block in which a transaction has committed.
-    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<Head>, B> {
+    /// The newest block in which a transaction has committed, and the most records that later
+    /// blocks, which do not count, can have held.
+    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<(Head, u64)>, B> {
         let (mut head, mut lost) = (None, 0);
         if let Some(header) = newest {
             let tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
             if tail.counts() {
-                head = Some(Head { block: header.block, base: header.base, tail, lost });
+                head = Some(Head { block: header.block, base: header.base, tail });
             } else if header.block > 0 {
                 lost = tail.lost_records();
             }
@@ -105,22 +104,21 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 lost += tail.lost_records();
                 break;
             }
-            head = Some(Head { block, base: start.0, tail, lost: 0 });
+            head = Some(Head { block, base: start.0, tail });
         }
 
         if let (None, Some(header)) = (head, newest.filter(|header| header.block > 0)) {
             let block = header.block - 1;
             let guess = (header.base.saturating_sub(self.block_size().into()), header.mark);
             let start = self.header(block).await?.map_or(guess, |header| (header.base, header.mark));
-            let tail = self.settled_tail(block, start).await?;
+            let mut tail = self.settled_tail(block, start).await?;
             if !tail.counts() {
                 // Both are wrecked. Keep them as damage, and go on in a new block.
-                let commit = Commit { end: self.block_size(), ..tail.commit };
-                return Ok(Some(Head { block, base: start.0, tail: Tail { commit, ..tail }, lost }));
+                tail.commit.end = self.block_size();
             }
-            head = Some(Head { block, base: start.0, tail, lost });
+            head = Some(Head { block, base: start.0, tail });
         }
-        Ok(head.map(|head| Head { lost, ..head }))
+        Ok(head.map(|head| (head, lost)))
     }
 
     /// The tail of a block, once the pages that a cut can have torn read the same every time.
