@@ -67,6 +67,17 @@ pub trait Geometry: sealed::Sealed + Copy {
 
     /// A page of zeros, to initialise buffers in a `const`.
     const ZERO_PAGE: Self::Page;
+
+    /// A byte array with a bit for each block, for `dataflash-storage`.
+    #[doc(hidden)]
+    type BlockBits: AsMut<[u8]>;
+
+    #[doc(hidden)]
+    const ZERO_BLOCK_BITS: Self::BlockBits;
+
+    /// The bytes of several pages.
+    #[doc(hidden)]
+    fn flatten(pages: &mut [Self::Page]) -> &mut [u8];
 }
 
 /// A geometry that is known at compile time, as the `NorFlash` traits need.
@@ -96,6 +107,12 @@ macro_rules! geometry {
         impl Geometry for $name {
             type Page = [u8; $page as usize];
             const ZERO_PAGE: Self::Page = [0; $page as usize];
+            type BlockBits = [u8; $blocks as usize / 8];
+            const ZERO_BLOCK_BITS: Self::BlockBits = [0; $blocks as usize / 8];
+
+            fn flatten(pages: &mut [Self::Page]) -> &mut [u8] {
+                pages.as_flattened_mut()
+            }
         }
     };
 }

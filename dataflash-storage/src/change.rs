@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use crate::index::Hash;
 use crate::value::Encode;
 
 /// The longest key, in bytes.
@@ -23,6 +24,10 @@ impl<'a> Change<'a> {
     /// Removes `key`, if it is there.
     pub fn remove(key: &'a str) -> Self {
         Self { key, value: None }
+    }
+
+    pub(crate) fn hash(&self) -> Hash {
+        Hash::of(self.key.as_bytes())
     }
 }
 

@@ -10,6 +10,8 @@ use crate::checksum;
 pub struct Hash([u16; 3]);
 
 impl Hash {
+    pub const LOWEST: Self = Self([0; 3]);
+
     pub fn of(key: &[u8]) -> Self {
         let crc = checksum::of(key);
         let fnv =
@@ -26,69 +28,167 @@ impl Hash {
 #[derive(Clone, Copy, Debug)]
 pub struct Entry {
     pub hash: Hash,
-    /// The block's position in the ring.
+    /// The block's position in the ring, and the one that compaction is to take the record to.
     pub block: u16,
+    pub planned: u16,
     pub offset: u16,
-    /// The whole record's.
-    pub size: u16,
-    /// The key's last value is gone. The record only gives the key's text.
-    pub lost: bool,
+    /// The whole record's size, and [`LOST`].
+    size: u16,
 }
 
-/// The entries, sorted by hash.
-pub struct Index<'a>(pub &'a mut VecView<Entry>);
+const LOST: u16 = 0x8000;
+
+impl Entry {
+    pub const fn new(hash: Hash, block: u16, offset: u32, size: u32) -> Self {
+        Self { hash, block, planned: block, offset: offset as u16, size: size as u16 }
+    }
+
+    pub const fn size(&self) -> u32 {
+        (self.size & !LOST) as u32
+    }
+
+    /// The key's last value is gone. The record only gives the key's text.
+    pub const fn is_lost(&self) -> bool {
+        self.size & LOST != 0
+    }
+
+    pub const fn lose(&mut self) {
+        self.size |= LOST;
+    }
+
+    pub const fn moves(&self) -> bool {
+        self.planned != self.block
+    }
+}
+
+/// The hashes that the index covers.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Window {
+    pub from: Hash,
+    pub end: Option<Hash>,
+}
+
+impl Window {
+    pub const ALL: Self = Self { from: Hash::LOWEST, end: None };
+
+    pub fn contains(&self, hash: Hash) -> bool {
+        hash >= self.from && self.end.is_none_or(|end| hash < end)
+    }
+}
+
+/// What is known of the store beside its entries.
+#[derive(Clone, Copy)]
+pub struct Notes {
+    pub window: Window,
+    /// The damaged stretches that the last replay met.
+    pub damaged: u32,
+    /// The tags of damaged records whose keys the index does not have.
+    orphans: [Option<u16>; 4],
+}
+
+impl Notes {
+    pub const NEW: Self = Self { window: Window::ALL, damaged: 0, orphans: [None; 4] };
+}
+
+pub struct Index<'a> {
+    /// Sorted by hash. Those below the window are from an earlier replay, and final.
+    pub entries: &'a mut VecView<Entry>,
+    pub notes: &'a mut Notes,
+}
 
 impl Index<'_> {
     fn search(&self, hash: Hash) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&hash, |entry| entry.hash)
+        self.entries.binary_search_by_key(&hash, |entry| entry.hash)
     }
 
     pub fn get(&self, hash: Hash) -> Option<Entry> {
-        self.0.get(self.search(hash).ok()?).copied()
+        self.entries.get(self.search(hash).ok()?).copied()
     }
 
     pub fn after(&self, hash: Option<Hash>) -> Option<Entry> {
         let next = hash.map_or(0, |hash| self.search(hash).map_or_else(|gap| gap, |found| found + 1));
-        self.0.get(next).copied()
+        self.entries.get(next).copied()
     }
 
-    /// False if there is no room.
-    pub fn insert(&mut self, entry: Entry) -> bool {
-        match self.search(entry.hash) {
-            Ok(found) => {
-                self.0[found] = entry;
-                true
-            }
-            // Swaps, here and below, keep 1.5 kB of `memmove` out of the firmware.
-            Err(gap) => {
-                let room = self.0.push(entry).is_ok();
-                if room {
-                    (gap + 1..self.0.len()).rev().for_each(|at| self.0.swap(at - 1, at));
+    /// If there is no room, the window shrinks.
+    pub fn insert(&mut self, entry: Entry) {
+        self.adopt(entry.hash);
+        if !self.notes.window.contains(entry.hash) {
+            return;
+        }
+        if let Ok(found) = self.search(entry.hash) {
+            self.entries[found] = entry;
+            return;
+        }
+        if self.entries.is_full() {
+            let window = self.notes.window;
+            // The damage may have been a remove, whose key now takes another's room.
+            let lost = self.entries.iter().find(|old| old.is_lost() && window.contains(old.hash));
+            match (lost.copied(), self.entries.last().copied()) {
+                (Some(lost), _) => {
+                    self.remove(lost.hash);
+                    self.add_orphan(lost.hash.tag());
                 }
-                room
+                (None, Some(last)) if last.hash > entry.hash => {
+                    self.entries.pop();
+                    self.notes.window.end = Some(last.hash);
+                }
+                (None, _) => return self.notes.window.end = Some(entry.hash),
             }
+        }
+        let (Ok(gap) | Err(gap)) = self.search(entry.hash);
+        if self.entries.push(entry).is_ok() {
+            // Swaps, here and below, keep 1.5 kB of `memmove` out of the firmware.
+            (gap + 1..self.entries.len()).rev().for_each(|at| self.entries.swap(at - 1, at));
         }
     }
 
     pub fn remove(&mut self, hash: Hash) {
-        if let Ok(found) = self.search(hash) {
-            (found + 1..self.0.len()).for_each(|at| self.0.swap(at - 1, at));
-            self.0.pop();
+        self.adopt(hash);
+        if let (true, Ok(found)) = (self.notes.window.contains(hash), self.search(hash)) {
+            (found + 1..self.entries.len()).for_each(|at| self.entries.swap(at - 1, at));
+            self.entries.pop();
         }
     }
 
-    /// A record with this tag was unreadable, so what came before it is out of date. False if
-    /// no key has the tag.
-    pub fn mark_lost(&mut self, tag: u16) -> bool {
-        let mut found = false;
-        for entry in self.0.iter_mut().filter(|entry| entry.hash.tag() == tag) {
-            (entry.lost, found) = (true, true);
-        }
-        found
+    /// Removes every key.
+    pub fn reset(&mut self) {
+        let (Ok(kept) | Err(kept)) = self.search(self.notes.window.from);
+        self.entries.truncate(kept);
+        (self.notes.window.end, self.notes.orphans) = (None, [None; 4]);
     }
 
-    /// The bytes of the records that `counts` picks.
-    pub fn bytes(&self, counts: impl Fn(&Entry) -> bool) -> u32 {
-        self.0.iter().filter(|entry| counts(entry)).map(|entry| u32::from(entry.size)).sum()
+    /// A record with this tag was unreadable, so what came before it is out of date.
+    pub fn lose(&mut self, tag: u16) {
+        let (window, mut found) = (self.notes.window, false);
+        for entry in
+            self.entries.iter_mut().filter(|entry| entry.hash.tag() == tag && window.contains(entry.hash))
+        {
+            entry.lose();
+            found = true;
+        }
+        if !found {
+            self.add_orphan(tag);
+        }
+    }
+
+    /// A newer record of the key has turned up.
+    fn adopt(&mut self, hash: Hash) {
+        self.notes.orphans.iter_mut().for_each(|orphan| _ = orphan.take_if(|tag| *tag == hash.tag()));
+    }
+
+    fn add_orphan(&mut self, tag: u16) {
+        let [a, b, c, _] = self.notes.orphans;
+        self.notes.orphans = [Some(tag), a, b, c];
+    }
+
+    /// Whether a key that the index lacks may be one whose record is unreadable.
+    pub fn is_orphan(&self, hash: Hash) -> bool {
+        self.notes.orphans.contains(&Some(hash.tag()))
+    }
+
+    /// The bytes of all records.
+    pub fn bytes(&self) -> u32 {
+        self.entries.iter().map(Entry::size).sum()
     }
 }

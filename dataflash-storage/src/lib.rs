@@ -32,6 +32,7 @@ pub mod asynch;
 mod blocking;
 mod change;
 mod checksum;
+mod compaction;
 mod cursor;
 mod error;
 #[cfg(feature = "littlefs")]

@@ -1,63 +1,68 @@
 //! An open file, and the upkeep of its checksum.
 
-use super::lfs::RawFile;
-use super::metadata::Metadata;
+use super::content::{Editor, Reading};
+use super::disk::{Failure, Fault, Outcome};
 use crate::{Error, checksum};
+
+/// Where an open file stands.
+#[derive(Clone, Copy)]
+pub(super) struct Progress {
+    position: u32,
+    /// The CRC that the whole file should have, if that is known.
+    crc: Option<u32>,
+    /// The bytes that have been read from the start with no gap, and their CRC.
+    read: (u32, u32),
+    access: Access,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Access {
+    Read,
+    Write,
+    /// A change failed, so the content must not be committed.
+    Failed,
+}
+
+impl Progress {
+    pub fn new(size: u32, crc: Option<u32>, access: Access) -> Self {
+        Self { position: 0, crc: if size == 0 { Some(0) } else { crc }, read: (0, 0), access }
+    }
+}
 
 /// An open file. `E` is the bus's error.
 pub struct File<'a, E> {
-    raw: RawFile<'a, E>,
-    writable: bool,
-    position: u32,
-    size: u32,
-    /// The CRC that the whole file should have, if that is known.
-    crc: Option<u32>,
-    /// The bytes that have been read in order from the start, and their CRC.
-    read: (u32, u32),
-    /// A change failed, so what littlefs holds must not be committed.
-    failed: bool,
+    pub(super) editor: Editor<'a>,
+    pub(super) progress: &'a mut Progress,
+    pub(super) fault: &'a Fault<E>,
 }
 
-impl<'a, E> File<'a, E> {
-    pub(super) fn new(mut raw: RawFile<'a, E>, metadata: &Metadata, writable: bool) -> Self {
-        let size = raw.size();
-        let crc = if size == 0 { Some(0) } else { metadata.checksum(size) };
-        Self { raw, writable, position: 0, size, crc, read: (0, 0), failed: false }
-    }
-
+impl<E> File<'_, E> {
     /// The bytes in the file.
     pub fn size(&self) -> u32 {
-        self.size
+        self.editor.content.size()
     }
 
     /// The offset of the next read or write.
     pub fn position(&self) -> u32 {
-        self.position
+        self.progress.position
     }
 
     /// Moves to an offset. A write beyond the end fills the gap with zeros.
     pub fn seek(&mut self, position: u32) -> Result<(), Error<E>> {
-        if position != self.position {
-            self.raw.seek(position)?;
-            self.position = position;
+        if position > i32::MAX as u32 {
+            return Err(Error::Invalid);
         }
+        self.progress.position = position;
         Ok(())
     }
 
     /// Fills `buffer`, or reads to the end of the file, and returns the bytes read.
     ///
-    /// If a file is read in order from its start, the read that reaches its end gives
-    /// [`Error::Damaged`] when the checksum fails. Reads that skip about are not verified.
+    /// Once every byte has been read in order, the read that reaches the end gives
+    /// [`Error::Damaged`] if the checksum fails. Other reads may come before and between. Bytes that
+    /// are only read out of order are not verified.
     pub fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Error<E>> {
-        let len = self.raw.read(buffer)?;
-        if self.position == self.read.0 {
-            self.read = (self.position + len as u32, checksum::extend(self.read.1, &buffer[..len]));
-        }
-        self.position += len as u32;
-        if self.read.0 == self.size && self.crc.is_some_and(|crc| crc != self.read.1) {
-            return Err(Error::Damaged);
-        }
-        Ok(len)
+        self.read_as(buffer, Reading::Once).map_err(|failure| self.fault.explain(failure))
     }
 
     /// Writes all of `bytes`.
@@ -65,63 +70,114 @@ impl<'a, E> File<'a, E> {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.begin_change(self.position == self.size)?;
-        self.raw.write(bytes)?;
-        self.crc = self.crc.map(|crc| checksum::extend(crc, bytes));
-        self.position += bytes.len() as u32;
-        self.size = self.size.max(self.position);
-        self.failed = false;
+        let position = self.position();
+        self.change(position == self.size(), &mut |editor| editor.write(position, bytes))?;
+        self.progress.crc = self.progress.crc.map(|crc| checksum::extend(crc, bytes));
+        self.progress.position += bytes.len() as u32;
         Ok(())
     }
 
     /// Cuts the file short, or extends it with zeros.
     pub fn set_size(&mut self, size: u32) -> Result<(), Error<E>> {
-        self.begin_change(size == self.size)?;
-        self.raw.truncate(size)?;
-        self.raw.seek(self.position)?;
-        (self.size, self.failed) = (size, false);
-        Ok(())
+        if size > i32::MAX as u32 {
+            return Err(Error::Invalid);
+        }
+        self.change(size == self.size(), &mut |editor| editor.set_size(size))
     }
 
     /// Reads the whole file. Returns false if it has no checksum.
-    pub(super) fn verify(&mut self) -> Result<bool, Error<E>> {
-        if self.crc.is_some() {
-            self.read_all()?;
+    pub(super) fn verify(&mut self) -> Outcome<bool> {
+        if self.progress.crc.is_none() {
+            return Ok(false);
         }
-        Ok(self.crc.is_some())
+        match self.read_all(Reading::Once) {
+            Err(Failure::Damaged) => self.read_all(Reading::Confirmed),
+            outcome => outcome,
+        }
+        .map(|_| true)
     }
 
-    /// The size and the CRC to commit.
-    pub(super) fn finish(mut self) -> Result<(RawFile<'a, E>, u32, u32), Error<E>> {
-        if self.failed {
-            return Err(Error::Aborted);
+    /// Reads the whole file into `buffer`, which has its size.
+    pub(super) fn read_whole(&mut self, buffer: &mut [u8]) -> Outcome<usize> {
+        // Without a checksum, only a second reading tells a wrong bit.
+        if self.progress.crc.is_some() {
+            match self.read_as(buffer, Reading::Once) {
+                Err(Failure::Damaged) => self.progress.position = 0,
+                outcome => return outcome,
+            }
         }
-        let crc = match self.crc {
-            Some(crc) => crc,
-            None => self.read_all()?,
-        };
-        Ok((self.raw, self.size, crc))
+        self.read_as(buffer, Reading::Confirmed)
     }
 
-    fn begin_change(&mut self, appends: bool) -> Result<(), Error<E>> {
-        if !self.writable || self.failed {
+    /// The CRC to commit.
+    pub(super) fn checksum(&mut self) -> Result<u32, Error<E>> {
+        match self.progress.crc {
+            _ if self.progress.access == Access::Failed => Err(Error::Aborted),
+            Some(crc) => Ok(crc),
+            None => self.read_all(Reading::Confirmed).map_err(|failure| self.fault.explain(failure)),
+        }
+    }
+
+    fn read_as(&mut self, buffer: &mut [u8], how: Reading) -> Outcome<usize> {
+        let Progress { position, access, .. } = *self.progress;
+        if access == Access::Failed {
+            return Err(Failure::Invalid);
+        }
+        // A read may have to end the writes before it, and can fail halfway through that.
+        if self.editor.content.is_building() {
+            self.progress.access = Access::Failed;
+            self.editor.complete()?;
+            self.progress.access = access;
+        }
+        let len = self.editor.read(position, buffer, how)?;
+        let progress = &mut *self.progress;
+        let size = self.editor.content.size();
+        if position == 0 && (progress.read.0 == size || progress.read.0 <= len as u32) {
+            progress.read = (0, 0);
+        }
+        let (done, crc) = progress.read;
+        if let Some(new) = done.checked_sub(position).and_then(|old| buffer[..len].get(old as usize..)) {
+            progress.read = (done + new.len() as u32, checksum::extend(crc, new));
+        }
+        progress.position += len as u32;
+        let at_end = progress.position >= size && progress.read.0 == size;
+        if at_end && progress.crc.is_some_and(|crc| crc != progress.read.1) {
+            return Err(Failure::Damaged);
+        }
+        Ok(len)
+    }
+
+    /// Makes a change, which `keeps_bytes` if it only appends.
+    fn change(
+        &mut self,
+        keeps_bytes: bool,
+        work: &mut dyn FnMut(&mut Editor<'_>) -> Outcome,
+    ) -> Result<(), Error<E>> {
+        if self.progress.access != Access::Write {
             return Err(Error::Invalid);
         }
-        self.failed = true;
-        if !appends {
-            // The checksum will be worked out afresh, which must not bless old damage.
-            self.verify()?;
-            (self.crc, self.read) = (None, (0, 0));
+        // The checksum will be worked out afresh, which must not bless old damage.
+        let mut outcome = if keeps_bytes { Ok(()) } else { self.verify().map(drop) };
+        if !keeps_bytes {
+            (self.progress.crc, self.progress.read) = (None, (0, 0));
         }
+        self.progress.access = Access::Failed;
+        outcome = outcome.and_then(|()| work(&mut self.editor));
+        outcome.map_err(|failure| self.fault.explain(failure))?;
+        self.progress.access = Access::Write;
         Ok(())
     }
 
-    fn read_all(&mut self) -> Result<u32, Error<E>> {
-        let position = self.position;
-        self.seek(0)?;
-        self.read = (0, 0);
-        while self.read(&mut [0; 64])? > 0 {}
-        self.seek(position)?;
-        Ok(self.read.1)
+    fn read_all(&mut self, how: Reading) -> Outcome<u32> {
+        let position = core::mem::take(&mut self.progress.position);
+        self.progress.read = (0, 0);
+        let outcome = loop {
+            match self.read_as(&mut [0; 128], how) {
+                Ok(1..) => {}
+                end => break end,
+            }
+        };
+        self.progress.position = position;
+        outcome.map(|_| self.progress.read.1)
     }
 }

@@ -1,438 +1,197 @@
-//! The only `unsafe` code: a safe face on littlefs's C API.
+//! A safe face on littlefs's C API, which formats, compacts and changes folders.
 //!
-//! littlefs keeps pointers to its configuration and its buffers. They are set again at the start
-//! of each call, and nothing stays open between calls, so its state may move.
+//! littlefs is set up anew for each call from what the mount found, so nothing of it lives between
+//! calls. It is given no unfinished change to act on unless that is the call, and a map of the
+//! blocks that it cannot run past, so it never scans for free ones.
 
-use core::cell::Cell;
-use core::ffi::{CStr, c_int, c_void};
-use core::{mem, ptr, slice};
+use core::ffi::c_int;
+use core::ptr;
 
-use dataflash_core::Bus;
-use dataflash_core::geometry::Geometry;
 use littlefs2::ll;
 
-use super::DirEntry;
-use super::path::{MAX_PATH_LEN, Path};
-use crate::Error;
-use crate::blocking::io::Volume;
+use super::content::Finished;
+use super::device::Device;
+use super::disk::{Failure, Outcome};
+use super::filesystem::{Filesystem, Limits};
+use super::folder::{Pair, tag};
+use super::metadata::ATTRIBUTE;
+use super::path::Path;
 
-pub const MAX_ATTRIBUTE: usize = 1022;
-/// It divides every page size, and keeps the read of a file's block pointer short.
-const READ_SIZE: u32 = 8;
-/// A bit for each block of a 16-Mbit part.
-const LOOKAHEAD: usize = 64;
+const NO_BLOCK: u32 = u32::MAX;
 
 /// A file's flags. C enums are narrower than this on some targets.
 type Flags = u32;
 
-pub struct State {
-    lfs: ll::lfs_t,
-    lookahead: [u8; LOOKAHEAD],
+/// How one call differs from the others.
+#[derive(Clone, Copy, Default)]
+struct Setup {
+    /// The most that a pair may hold, if less than a block.
+    metadata_max: u32,
+    /// The global state as it is on the chip.
+    global: [u32; 3],
+    /// What the call's first commit is to add to it.
+    difference: [u32; 3],
 }
 
-// SAFETY: the pointers in `lfs` are only followed during a call, which sets them first.
-unsafe impl Send for State {}
-
-impl State {
-    // SAFETY: the C struct is integers and nullable pointers.
-    pub const NEW: Self = Self { lfs: unsafe { mem::zeroed() }, lookahead: [0; LOOKAHEAD] };
-
-    /// A rename between two folders stopped halfway.
-    pub fn has_pending_move(&self) -> bool {
-        self.lfs.gdisk.tag & 0x7000_0000 != 0
-    }
-}
-
-pub struct Memory<'a, G: Geometry> {
-    pub state: &'a mut State,
-    /// Three caches of equal size.
-    pub caches: &'a mut [G::Page],
-}
-
-#[derive(Clone, Copy)]
-pub struct Settings {
-    pub blocks: u32,
-    pub disk_version: u32,
-    /// Settle the end of each metadata log before it is read. littlefs would build on a torn
-    /// commit that reads well once, and later drop all that follows it.
-    pub settle: bool,
-}
-
-struct Device<'a, B: Bus, G: Geometry> {
-    volume: &'a mut Volume<B, G>,
-    fault: &'a Fault<B::Error>,
-    settle: bool,
-    /// The last pages that were settled, as littlefs reads each several times.
-    settled: [u32; 4],
-    file_cache: *const c_void,
-    /// The address and length of the file data that was just programmed from that cache.
-    just_verified: Option<(u32, u32)>,
-}
-
-/// The flash's own error, which littlefs can only pass on as a number.
-struct Fault<E> {
-    error: Cell<Option<Error<E>>>,
-    happened: Cell<bool>,
-}
-
-impl<G: Geometry> Memory<'_, G> {
-    /// Runs `work` on littlefs, and says whether it must be mounted again.
-    pub fn with<B: Bus, R>(
-        &mut self,
-        volume: &mut Volume<B, G>,
-        settings: Settings,
-        work: impl FnOnce(&mut Lfs<'_, B::Error>) -> Result<R, Error<B::Error>>,
-    ) -> (Result<R, Error<B::Error>>, bool) {
-        let fault = Fault { error: Cell::new(None), happened: Cell::new(false) };
-        let mut device = Device {
-            volume,
-            fault: &fault,
-            settle: settings.settle,
-            settled: [u32::MAX; 4],
-            file_cache: ptr::null(),
-            just_verified: None,
-        };
-        let (config, file_cache) = self.configure(&mut device, settings);
-        self.state.lfs.cfg = &raw const config;
-        let result =
-            work(&mut Lfs { raw: &raw mut self.state.lfs, config: &config, file_cache, fault: &fault });
-        (result, fault.happened.get() || self.state.has_pending_move())
-    }
-
-    #[inline(never)]
-    fn configure<B: Bus>(
-        &mut self,
-        device: &mut Device<'_, B, G>,
-        settings: Settings,
-    ) -> (ll::lfs_config, *mut c_void) {
-        let (page_size, block_size) = (device.volume.flash.page_size(), device.volume.flash.block_size());
-        let pages = self.caches.len() / 3;
-        // A `G::Page` is a byte array of at least a page, so each third is a whole cache.
-        let base = self.caches.as_mut_ptr();
-        let [read, program, file] = [0, 1, 2].map(|third| base.wrapping_add(third * pages).cast::<u8>());
-        device.file_cache = file.cast();
-        let lookahead = self.state.lookahead.as_mut_ptr();
-        let lfs = &mut self.state.lfs;
-        (lfs.rcache.buffer, lfs.pcache.buffer, lfs.lookahead.buffer) = (read, program, lookahead);
-        lfs.mlist = ptr::null_mut();
-        let config = ll::lfs_config {
-            context: ptr::from_mut(device).cast(),
-            read: Some(Device::<B, G>::read),
-            prog: Some(Device::<B, G>::program),
-            erase: Some(Device::<B, G>::erase),
-            sync: Some(sync),
-            read_size: READ_SIZE,
-            prog_size: page_size,
-            block_size,
-            block_count: settings.blocks,
-            block_cycles: -1, // DataFlash levels wear.
-            cache_size: page_size * pages as u32,
-            lookahead_size: LOOKAHEAD as u32,
-            read_buffer: read.cast(),
-            prog_buffer: program.cast(),
-            lookahead_buffer: lookahead.cast(),
-            name_max: MAX_PATH_LEN as u32,
-            disk_version: settings.disk_version,
-            ..Default::default()
-        };
-        (config, file.cast())
-    }
-}
-
-/// Each write is durable when it returns.
-extern "C" fn sync(_: *const ll::lfs_config) -> c_int {
-    0
-}
-
-impl<B: Bus, G: Geometry> Device<'_, B, G> {
-    /// # Safety
-    /// `config` is the one that `Memory::with` made, and that call is still running.
-    unsafe fn run(
-        config: *const ll::lfs_config,
-        block: u32,
-        offset: u32,
-        work: impl FnOnce(&mut Self, u32) -> Result<(), Error<B::Error>>,
-    ) -> c_int {
-        // SAFETY: its context is this `Device`, which nothing else uses meanwhile.
-        let (device, blocks) = unsafe { (&mut *(*config).context.cast::<Self>(), (*config).block_count) };
-        // A damaged filesystem must not reach into the other regions.
-        if block >= blocks {
-            return ll::lfs_error_LFS_ERR_CORRUPT as c_int;
-        }
-        // Never `CORRUPT` for a fault: littlefs would take it for the end of a log, and roll back.
-        if !device.fault.happened.get() {
-            let address = block * device.volume.flash.block_size() + offset;
-            let Err(error) = work(device, address) else { return 0 };
-            device.fault.error.set(Some(error));
-            device.fault.happened.set(true);
-        }
-        ll::lfs_error_LFS_ERR_IO as c_int
-    }
-
-    unsafe extern "C" fn read(
-        config: *const ll::lfs_config,
-        block: u32,
-        offset: u32,
-        buffer: *mut c_void,
-        len: u32,
-    ) -> c_int {
-        // SAFETY: littlefs passes our configuration, and a buffer of `len` bytes.
-        unsafe {
-            let buffer = slice::from_raw_parts_mut(buffer.cast::<u8>(), len as usize);
-            Self::run(config, block, offset, |device, address| {
-                // littlefs reads file data back before it reuses the cache. The driver just did.
-                if device.just_verified.take() == Some((address, len))
-                    && buffer.as_ptr().cast() != device.file_cache
-                {
-                    buffer.copy_from_slice(slice::from_raw_parts(device.file_cache.cast(), buffer.len()));
-                    return Ok(());
-                }
-                if device.settle {
-                    device.settle_ends(address, len)?;
-                }
-                device.volume.read(address, buffer)
-            })
-        }
-    }
-
-    unsafe extern "C" fn program(
-        config: *const ll::lfs_config,
-        block: u32,
-        offset: u32,
-        buffer: *const c_void,
-        len: u32,
-    ) -> c_int {
-        // SAFETY: as for `read`.
-        unsafe {
-            let bytes = slice::from_raw_parts(buffer.cast(), len as usize);
-            Self::run(config, block, offset, |device, address| {
-                device.just_verified = (buffer == device.file_cache).then_some((address, len));
-                Ok(device.volume.flash.write_and_read_back(address, bytes)?)
-            })
-        }
-    }
-
-    unsafe extern "C" fn erase(config: *const ll::lfs_config, block: u32) -> c_int {
-        // SAFETY: littlefs passes our configuration.
-        unsafe {
-            Self::run(config, block, 0, |device, address| {
-                device.just_verified = None;
-                let flash = &mut device.volume.flash;
-                Ok(flash.erase(address, address + flash.block_size())?)
-            })
-        }
-    }
-
-    /// Only a page with nothing written behind it can be the one that a cut tore.
-    fn settle_ends(&mut self, address: u32, len: u32) -> Result<(), Error<B::Error>> {
-        let (page_size, block_size) = (self.volume.flash.page_size(), self.volume.flash.block_size());
-        for page in address / page_size..(address + len).div_ceil(page_size) {
-            let next = (page + 1) * page_size;
-            if !self.settled.contains(&page)
-                && (next.is_multiple_of(block_size) || self.volume.starts_blank(next)?)
-            {
-                self.volume.settle(page * page_size)?;
-                let [a, b, c, _] = self.settled;
-                self.settled = [page, a, b, c];
-            }
-        }
+// For every `unsafe` block below: `run` passes a pointer that is valid, with all that it leads to,
+// for the length of the closure. Paths end in a NUL, and each buffer is passed with its own length.
+impl Filesystem<'_> {
+    pub fn format(&mut self) -> Outcome {
+        (self.state.limits, self.state.scanned) = (Limits::MOST, false);
+        self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_format(lfs, (*lfs).cfg) })?;
+        self.state.mounted = false;
         Ok(())
     }
-}
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Mode {
-    Read,
-    Edit,
-    Replace,
-}
+    pub fn lfs_mkdir(&mut self, path: &Path) -> Outcome {
+        // This call alone starts littlefs's count of the blocks anew, which only suits a whole map.
+        self.has_free(0)?;
+        self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_mkdir(lfs, path.as_ptr()) })
+    }
 
-/// littlefs, for the length of one [`Memory::with`].
-///
-/// For every `unsafe` block below: `raw` and the pointers in it are valid for that long, paths end
-/// in a NUL, and each buffer is passed with its own length.
-pub struct Lfs<'a, E> {
-    raw: *mut ll::lfs_t,
-    config: &'a ll::lfs_config,
-    file_cache: *mut c_void,
-    fault: &'a Fault<E>,
-}
-
-impl<E> Lfs<'_, E> {
-    fn check(&self, code: c_int) -> Result<u32, Error<E>> {
-        if let Some(error) = self.fault.error.take() {
-            return Err(error);
-        }
-        u32::try_from(code).map_err(|_| match code as ll::lfs_error {
-            ll::lfs_error_LFS_ERR_CORRUPT => Error::Damaged,
-            ll::lfs_error_LFS_ERR_NOENT => Error::NotFound,
-            ll::lfs_error_LFS_ERR_EXIST => Error::AlreadyExists,
-            ll::lfs_error_LFS_ERR_NOTDIR => Error::NotADirectory,
-            ll::lfs_error_LFS_ERR_ISDIR => Error::IsADirectory,
-            ll::lfs_error_LFS_ERR_NOTEMPTY => Error::DirectoryNotEmpty,
-            ll::lfs_error_LFS_ERR_NOSPC | ll::lfs_error_LFS_ERR_FBIG => Error::Full,
-            ll::lfs_error_LFS_ERR_NAMETOOLONG => Error::BadPath,
-            ll::lfs_error_LFS_ERR_IO => Error::Aborted,
-            _ => Error::Invalid,
+    pub fn lfs_remove(&mut self, path: &Path, difference: [u32; 3]) -> Outcome {
+        self.run(Setup { difference, ..Setup::default() }, &mut |lfs| unsafe {
+            ll::lfs_remove(lfs, path.as_ptr())
         })
     }
 
-    pub fn format(&mut self) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_format(self.raw, self.config) }).map(drop)
+    pub fn lfs_rename(&mut self, from: &Path, to: &Path) -> Outcome {
+        self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_rename(lfs, from.as_ptr(), to.as_ptr()) })
     }
 
-    pub fn mount(&mut self) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_mount(self.raw, self.config) }).map(drop)
-    }
-
-    pub fn finish_move(&mut self) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_fs_mkconsistent(self.raw) }).map(drop)
-    }
-
-    /// Whether it is a folder, and its size.
-    #[inline(never)]
-    pub fn stat(&mut self, path: &Path) -> Result<(bool, u32), Error<E>> {
-        let mut info = ll::lfs_info::default();
-        self.check(unsafe { ll::lfs_stat(self.raw, path.as_ptr(), &mut info) })?;
-        Ok((is_dir(&info), info.size))
-    }
-
-    pub fn remove(&mut self, path: &Path) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_remove(self.raw, path.as_ptr()) }).map(drop)
-    }
-
-    pub fn rename(&mut self, from: &Path, to: &Path) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_rename(self.raw, from.as_ptr(), to.as_ptr()) }).map(drop)
-    }
-
-    pub fn create_dir(&mut self, path: &Path) -> Result<(), Error<E>> {
-        self.check(unsafe { ll::lfs_mkdir(self.raw, path.as_ptr()) }).map(drop)
-    }
-
-    pub fn free_blocks(&mut self) -> Result<u32, Error<E>> {
-        Ok(self.config.block_count.saturating_sub(self.check(unsafe { ll::lfs_fs_size(self.raw) })?))
-    }
-
-    /// Returns the attribute's whole length, which may be more than was read.
-    pub fn attribute(&mut self, path: &Path, id: u8, buffer: &mut [u8]) -> Result<Option<usize>, Error<E>> {
-        let len = buffer.len().min(MAX_ATTRIBUTE) as u32;
-        match unsafe { ll::lfs_getattr(self.raw, path.as_ptr(), id, buffer.as_mut_ptr().cast(), len) } {
-            code if code == ll::lfs_error_LFS_ERR_NOATTR as c_int => Ok(None),
-            code => self.check(code).map(|len| Some(len as usize)),
-        }
-    }
-
-    pub fn set_attribute(&mut self, path: &Path, id: u8, bytes: &[u8]) -> Result<(), Error<E>> {
+    pub fn lfs_setattr(&mut self, path: &Path, id: u8, bytes: &[u8]) -> Outcome {
         let (data, len) = (bytes.as_ptr().cast(), bytes.len() as u32);
-        self.check(unsafe { ll::lfs_setattr(self.raw, path.as_ptr(), id, data, len) }).map(drop)
+        self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_setattr(lfs, path.as_ptr(), id, data, len) })
     }
 
-    pub fn list(&mut self, path: &Path, visit: &mut dyn FnMut(DirEntry<'_>)) -> Result<(), Error<E>> {
-        let mut dir = ll::lfs_dir_t::default();
-        let dir = &raw mut dir;
-        self.check(unsafe { ll::lfs_dir_open(self.raw, dir, path.as_ptr()) })?;
-        let mut all_text = Ok(());
-        let walk = || loop {
-            let mut info = ll::lfs_info::default();
-            if self.check(unsafe { ll::lfs_dir_read(self.raw, dir, &mut info) })? == 0 {
-                return all_text;
-            }
-            let name = info.name.map(|byte| byte.to_ne_bytes()[0]);
-            let name = CStr::from_bytes_until_nul(&name).ok().and_then(|name| name.to_str().ok());
-            match name {
-                Some(name) => visit(DirEntry { name, is_dir: is_dir(&info), len: info.size }),
-                None => all_text = Err(Error::BadPath),
-            }
-        };
-        let result = walk();
-        unsafe { ll::lfs_dir_close(self.raw, dir) };
-        result
+    /// Ends the rename, or removes the orphans, that `global` stands for.
+    pub fn finish_change(&mut self, mut global: [u32; 3]) -> Outcome {
+        // In memory, the lowest bits count the orphans.
+        global[0] += u32::from(global[0] & tag::INVALID != 0);
+        self.run(Setup { global, ..Setup::default() }, &mut |lfs| unsafe { ll::lfs_fs_mkconsistent(lfs) })
     }
 
-    /// Opens a file for the length of `work`. Nothing that it writes counts until it commits.
-    pub fn open<R>(
-        &mut self,
-        path: &Path,
-        mode: Mode,
-        work: impl FnOnce(RawFile<'_, E>) -> Result<R, Error<E>>,
-    ) -> Result<R, Error<E>> {
-        let flags = match mode {
-            Mode::Read => ll::lfs_open_flags_LFS_O_RDONLY,
-            Mode::Edit => ll::lfs_open_flags_LFS_O_RDWR,
-            Mode::Replace => {
-                ll::lfs_open_flags_LFS_O_RDWR
-                    | ll::lfs_open_flags_LFS_O_CREAT
-                    | ll::lfs_open_flags_LFS_O_TRUNC
+    /// Commits the content and the metadata of the file that `pair` was searched for, as one.
+    pub fn update(&mut self, pair: &Pair, content: Finished<'_>, metadata: &[u8]) -> Outcome {
+        let mut file = file_in(pair, pair.log.id);
+        file.m.erased = pair.is_open(&self.disk);
+        match content {
+            Finished::Inline(bytes) => {
+                (file.cache.buffer, file.ctz.size) = (bytes.as_ptr().cast_mut(), bytes.len() as u32)
             }
-        };
-        let mut config = ll::lfs_file_config { buffer: self.file_cache, ..Default::default() };
-        let mut file = ll::lfs_file_t::default();
-        let (file, config) = (&raw mut file, &raw mut config);
-        self.check(unsafe { ll::lfs_file_opencfg(self.raw, file, path.as_ptr(), flags as c_int, config) })?;
-        let result = work(RawFile { lfs: self, file, config });
-        // With this flag, closing writes nothing.
-        unsafe {
-            (*file).flags |= ll::lfs_open_flags_LFS_F_ERRED as Flags;
-            ll::lfs_file_close(self.raw, file);
+            Finished::List { head, len } => {
+                (file.ctz.head, file.ctz.size) = (head, len);
+                file.flags &= !(ll::lfs_open_flags_LFS_F_INLINE as Flags);
+            }
         }
-        result
-    }
-}
-
-fn is_dir(info: &ll::lfs_info) -> bool {
-    info.type_ == ll::lfs_type_LFS_TYPE_DIR as u8
-}
-
-/// A file, for the length of one [`Lfs::open`], which keeps `file` and `config` in place.
-pub struct RawFile<'a, E> {
-    lfs: &'a Lfs<'a, E>,
-    file: *mut ll::lfs_file_t,
-    config: *mut ll::lfs_file_config,
-}
-
-impl<E> RawFile<'_, E> {
-    pub fn size(&mut self) -> u32 {
-        unsafe { ll::lfs_file_size(self.lfs.raw, self.file) }.max(0) as u32
+        let (buffer, size) = (metadata.as_ptr().cast_mut().cast(), metadata.len() as u32);
+        self.sync(Setup::default(), file, &mut [ll::lfs_attr { type_: ATTRIBUTE, buffer, size }])
     }
 
-    pub fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Error<E>> {
-        let len = buffer.len().min(i32::MAX as usize) as u32;
-        let code = unsafe { ll::lfs_file_read(self.lfs.raw, self.file, buffer.as_mut_ptr().cast(), len) };
-        self.lfs.check(code).map(|len| len as usize)
+    /// Compacts a pair, splits it until no part has over half of `limit`, and adds `difference` to
+    /// the global state.
+    pub fn compact(&mut self, pair: &Pair, limit: u32, difference: [u32; 3]) -> Outcome {
+        // Compaction leaves out the tags of an id that no entry has.
+        let setup = Setup { metadata_max: limit, difference, ..Setup::default() };
+        self.sync(setup, file_in(pair, pair.log.entries), &mut [])
     }
 
-    pub fn write(&mut self, bytes: &[u8]) -> Result<(), Error<E>> {
-        let len = i32::try_from(bytes.len()).map_err(|_| Error::Full)? as u32;
-        self.lfs
-            .check(unsafe { ll::lfs_file_write(self.lfs.raw, self.file, bytes.as_ptr().cast(), len) })
-            .map(drop)
+    fn sync(&mut self, setup: Setup, mut file: ll::lfs_file_t, attributes: &mut [ll::lfs_attr]) -> Outcome {
+        let (attrs, attr_count) = (attributes.as_mut_ptr(), attributes.len() as u32);
+        let config = ll::lfs_file_config { buffer: ptr::null_mut(), attrs, attr_count };
+        file.cfg = &raw const config;
+        let file = &raw mut file;
+        // The file is neither reading nor writing, so littlefs only reads its buffer and attributes.
+        self.run(setup, &mut |lfs| unsafe {
+            (*lfs).mlist = file.cast();
+            ll::lfs_file_sync(lfs, file)
+        })
     }
 
-    pub fn seek(&mut self, position: u32) -> Result<(), Error<E>> {
-        let position = i32::try_from(position).map_err(|_| Error::Invalid)?;
-        let from_start = ll::lfs_whence_flags_LFS_SEEK_SET as c_int;
-        self.lfs.check(unsafe { ll::lfs_file_seek(self.lfs.raw, self.file, position, from_start) }).map(drop)
-    }
-
-    pub fn truncate(&mut self, size: u32) -> Result<(), Error<E>> {
-        self.lfs.check(unsafe { ll::lfs_file_truncate(self.lfs.raw, self.file, size) }).map(drop)
-    }
-
-    /// Commits the content and an attribute as one.
-    pub fn commit(self, id: u8, bytes: &[u8]) -> Result<(), Error<E>> {
-        let mut attribute =
-            ll::lfs_attr { type_: id, buffer: bytes.as_ptr().cast_mut().cast(), size: bytes.len() as u32 };
-        // littlefs reads the attribute through `config` when it syncs, and does not write to it.
-        let code = unsafe {
-            if (*self.file).flags & ll::lfs_open_flags_LFS_F_ERRED as Flags != 0 {
-                return Err(Error::Aborted);
-            }
-            ((*self.config).attrs, (*self.config).attr_count) = (&raw mut attribute, 1);
-            (*self.file).flags |= ll::lfs_open_flags_LFS_F_DIRTY as Flags;
-            let code = ll::lfs_file_sync(self.lfs.raw, self.file);
-            ((*self.config).attrs, (*self.config).attr_count) = (ptr::null_mut(), 0);
-            code
+    #[inline(never)]
+    fn run(&mut self, setup: Setup, call: &mut dyn FnMut(*mut ll::lfs_t) -> c_int) -> Outcome {
+        let (limits, blocks) = (self.state.limits, self.disk.blocks);
+        // littlefs does not write its padding, and expects this.
+        self.program_cache.fill(0xFF);
+        let (read, program) = (self.read_cache.as_mut_ptr(), self.program_cache.as_mut_ptr());
+        let (map_len, map) = (self.map.0.len() as u32, self.map.0.as_mut_ptr());
+        let window = if self.state.scanned { blocks } else { 0 };
+        let cache = |buffer| ll::lfs_cache_t { block: NO_BLOCK, off: 0, size: 0, buffer };
+        let state = |[tag, pair @ ..]: [u32; 3]| ll::lfs_gstate_t { tag, pair };
+        let mut lfs = ll::lfs_t {
+            rcache: cache(read),
+            pcache: cache(program),
+            root: self.state.root,
+            gstate: state(setup.global),
+            gdisk: state(setup.global),
+            gdelta: state(setup.difference),
+            lookahead: ll::lfs_lfs_lookahead {
+                start: 0,
+                size: window,
+                next: 0,
+                ckpoint: window,
+                buffer: map,
+            },
+            block_count: blocks,
+            name_max: limits.name,
+            file_max: limits.file,
+            attr_max: limits.attribute,
+            ..Default::default()
         };
-        self.lfs.check(code).map(drop)
+        let raw = &raw mut lfs;
+        // SAFETY: `raw` points to the local above, which outlives the device.
+        let mut device = Device::new(self.disk.reborrow(), unsafe { &raw mut (*raw).rcache });
+        let config = ll::lfs_config {
+            block_cycles: -1, // DataFlash levels wear, so no pair is ever relocated.
+            lookahead_size: map_len,
+            read_buffer: read.cast(),
+            prog_buffer: program.cast(),
+            lookahead_buffer: map.cast(),
+            name_max: limits.name,
+            metadata_max: setup.metadata_max,
+            disk_version: limits.disk_version,
+            ..device.config()
+        };
+        self.state.mounted = false;
+        // SAFETY: as above.
+        let (code, taken) = unsafe {
+            (*raw).cfg = &raw const config;
+            (call(raw), (*raw).lookahead.next)
+        };
+        device.outcome()?;
+        // littlefs takes the lowest free blocks.
+        (0..taken).for_each(|block| self.map.mark(block));
+        let failure = match code as ll::lfs_error {
+            _ if code >= 0 => Ok(()),
+            // These come before anything is written.
+            ll::lfs_error_LFS_ERR_NOENT => Err(Failure::NotFound),
+            ll::lfs_error_LFS_ERR_EXIST => Err(Failure::AlreadyExists),
+            ll::lfs_error_LFS_ERR_NOTDIR => Err(Failure::NotADirectory),
+            ll::lfs_error_LFS_ERR_ISDIR => Err(Failure::IsADirectory),
+            ll::lfs_error_LFS_ERR_NOTEMPTY => Err(Failure::DirectoryNotEmpty),
+            ll::lfs_error_LFS_ERR_CORRUPT => return Err(Failure::Damaged),
+            ll::lfs_error_LFS_ERR_NOSPC => return Err(Failure::Full),
+            _ => return Err(Failure::Invalid),
+        };
+        self.state.mounted = true;
+        failure
     }
+}
+
+/// An empty inline file with unsaved changes, in a pair that must be compacted.
+fn file_in(pair: &Pair, id: u32) -> ll::lfs_file_t {
+    let flags =
+        ll::lfs_open_flags_LFS_O_WRONLY | ll::lfs_open_flags_LFS_F_DIRTY | ll::lfs_open_flags_LFS_F_INLINE;
+    let m = ll::lfs_mdir_t {
+        pair: pair.blocks,
+        rev: pair.revision,
+        off: pair.log.end,
+        etag: pair.log.last_tag,
+        count: pair.log.entries as u16,
+        erased: false,
+        split: pair.log.split,
+        tail: pair.log.tail.unwrap_or([NO_BLOCK; 2]),
+    };
+    // Not a regular file's type, or littlefs might move its inline content to a block.
+    ll::lfs_file_t { id: id as u16, type_: 0, m, flags: flags as Flags, ..Default::default() }
 }

@@ -2,8 +2,8 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::lfs::Lfs;
-use super::path::Path;
+use super::filesystem::Place;
+use super::mount::Loan;
 use crate::Error;
 use crate::value::Encode;
 
@@ -74,9 +74,14 @@ pub struct Metadata {
 impl Metadata {
     pub const EMPTY: Self = Self { content: None, time: None, app: [0; MAX_APP], app_len: 0 };
 
-    pub fn load<E>(lfs: &mut Lfs<'_, E>, path: &Path) -> Result<Self, Error<E>> {
+    /// Reads the metadata at a place that was looked up with [`ATTRIBUTE`].
+    pub(super) fn load<E>(loan: &mut Loan<'_, E>, place: &Place) -> Result<Self, Error<E>> {
         let (mut metadata, mut buffer) = (Self::EMPTY, [0; MAX_SIZE]);
-        let Some(len) = lfs.attribute(path, ATTRIBUTE, &mut buffer)? else { return Ok(metadata) };
+        let Some(item) = place.entry.and_then(|entry| entry.attribute) else { return Ok(metadata) };
+        let len = item.tag.len() as usize;
+        let read =
+            loan.filesystem.disk.read(place.pair.blocks[0], item.data, &mut buffer[..len.min(MAX_SIZE)]);
+        read.map_err(|failure| loan.fault.explain(failure))?;
         if buffer[0] > VERSION {
             return Err(Error::NewerFormat { version: buffer[0] });
         }

@@ -1,14 +1,25 @@
 //! Files on littlefs, each with a checksum.
 //!
-//! This uses littlefs2's raw bindings. Its safe API fixes the geometry at compile time, borrows
-//! its storage for good, and cannot commit an attribute together with a file's content.
+//! littlefs's C code formats, compacts and changes folders. Reading them, the map of free blocks and
+//! the files' own blocks are done here, which keeps users clear of its faults; `docs/design.md` lists
+//! them.
 
+mod changes;
+mod content;
+#[allow(unsafe_code)]
+mod device;
+mod disk;
 mod file;
+mod filesystem;
+mod folder;
 #[allow(unsafe_code)]
 mod lfs;
 mod metadata;
 mod mount;
 mod path;
+mod recovery;
+mod skip_list;
+mod space;
 
 pub use file::File;
 pub use metadata::{Attributes, Stat};
@@ -19,8 +30,13 @@ use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
 use serde::de::DeserializeOwned;
 
-use self::lfs::{Lfs, Memory, Mode};
+use self::content::{Content, Editor};
+use self::disk::{Failure, Outcome};
+use self::file::{Access, Progress};
+use self::filesystem::Filesystem;
+use self::folder::tag;
 use self::metadata::{ATTRIBUTE, Metadata};
+use self::mount::Memory;
 use self::path::{Path, TEMPORARY};
 use crate::blocking::io::Volume;
 use crate::{Error, Storage, value};
@@ -50,8 +66,8 @@ type Result<T, B> = core::result::Result<T, Error<<B as Bus>::Error>>;
 /// ```
 pub struct Files<'a, B, G: Geometry> {
     volume: &'a mut Volume<B, G>,
-    memory: Memory<'a, G>,
-    status: &'a mut mount::Status,
+    memory: &'a mut Memory<G>,
+    buffer: &'a mut [G::Page],
 }
 
 /// An entry of a folder.
@@ -80,14 +96,14 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         let len = self.open(path, |file| {
             let needed = file.size() as usize;
             let buffer = buffer.get_mut(..needed).ok_or(Error::BufferTooSmall { needed })?;
-            file.read(buffer)
+            file.read_whole(buffer).map_err(|failure| file.fault.explain(failure))
         })?;
         Ok(&buffer[..len])
     }
 
     /// Reads a file to check it. Returns false if it has no checksum to check.
     pub fn verify(&mut self, path: &str) -> Result<bool, B> {
-        self.open(path, |file| file.verify())
+        self.open(path, |file| file.verify().map_err(|failure| file.fault.explain(failure)))
     }
 
     /// Opens a file for reading. See [`File::read`] for what is verified.
@@ -96,11 +112,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         path: &str,
         read: impl FnOnce(&mut File<'_, B::Error>) -> Result<R, B>,
     ) -> Result<R, B> {
-        self.reading(|lfs| {
-            let path = Path::new(path)?;
-            let metadata = Metadata::load(lfs, &path)?;
-            lfs.open(&path, Mode::Read, |raw| read(&mut File::new(raw, &metadata, false)))
-        })
+        self.session(path, Mode::Read, Attributes::new(), read)
     }
 
     /// Creates or replaces a file. A power cut leaves the old one or the new one.
@@ -116,7 +128,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         attributes: Attributes<'_>,
         write: impl FnOnce(&mut File<'_, B::Error>) -> Result<R, B>,
     ) -> Result<R, B> {
-        self.change(path, Mode::Replace, attributes, write)
+        self.session(path, Mode::Replace, attributes, write)
     }
 
     /// Adds to the end of a file, which is created if it is missing.
@@ -135,80 +147,94 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         attributes: Attributes<'_>,
         edit: impl FnOnce(&mut File<'_, B::Error>) -> Result<R, B>,
     ) -> Result<R, B> {
-        self.change(path, Mode::Edit, attributes, edit)
+        self.session(path, Mode::Edit, attributes, edit)
     }
 
     /// What is known of a file or a folder.
     pub fn stat(&mut self, path: &str) -> Result<Stat, B> {
-        self.reading(|lfs| {
-            let path = Path::new(path)?;
-            let (is_dir, len) = lfs.stat(&path)?;
-            Ok(Metadata::load(lfs, &path)?.stat(is_dir, len))
-        })
+        self.metadata(path).map(|(metadata, entry)| metadata.stat(entry.is_folder(), entry.len()))
     }
 
     /// The value that [`Attributes::app`] stored with a file.
     pub fn app_metadata<T: DeserializeOwned>(&mut self, path: &str) -> Result<Option<T>, B> {
-        let metadata = self.reading(|lfs| Metadata::load(lfs, &Path::new(path)?))?;
+        let (metadata, _) = self.metadata(path)?;
         Some(metadata.app()).filter(|bytes| !bytes.is_empty()).map(value::decode).transpose()
     }
 
     /// Calls `visit` for each entry of a folder. If a name is not UTF-8, the others are still
-    /// visited, and the result is [`Error::BadPath`].
+    /// visited, and the result is [`Error::BadPath`]. If damage has rolled the folder back, its
+    /// earlier entries are visited, and the result is [`Error::Damaged`] until it is next changed.
     pub fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
-        self.reading(|lfs| {
-            let path = Path::new(path)?;
-            lfs.list(&path, &mut |entry| {
-                if !(matches!(entry.name, "." | "..") || path.is_root() && entry.name == TEMPORARY) {
-                    visit(entry);
-                }
-            })
+        let path = Path::new(path)?;
+        self.reading(|filesystem| {
+            let mut all_text = Ok(());
+            filesystem.list(&path, &mut |name, entry| match core::str::from_utf8(name) {
+                Ok(TEMPORARY) if path.is_root() => {}
+                Ok(name) => visit(DirEntry { name, is_dir: entry.is_folder(), len: entry.len() }),
+                Err(_) => all_text = Err(Failure::BadPath),
+            })?;
+            all_text
         })
     }
 
     /// Creates a folder, and any missing folders above it.
     pub fn create_dir_all(&mut self, path: &str) -> Result<(), B> {
-        self.writing(|lfs| {
-            Path::new(path)?;
-            for end in path.match_indices('/').map(|(at, _)| at).chain([path.len()]) {
-                let folder = Path::new(&path[..end])?;
-                match lfs.stat(&folder) {
-                    Ok((true, _)) => {}
-                    Ok(_) => return Err(Error::AlreadyExists),
-                    Err(Error::NotFound) => lfs.create_dir(&folder)?,
-                    Err(error) => return Err(error),
-                }
-            }
-            Ok(())
-        })
+        let mut missing = Path::new::<B::Error>(path)?.names().count() as u32;
+        let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
+        for end in ends.filter(|&end| end > 0 && path.as_bytes()[end - 1] != b'/') {
+            let folder = Path::new(&path[..end])?;
+            missing -= 1;
+            self.reading(|filesystem| match filesystem.find(&folder, 0)?.entry {
+                Some(entry) if entry.structure.is_folder() => Ok(()),
+                Some(_) => Err(Failure::AlreadyExists),
+                None => filesystem.tidy().and_then(|()| filesystem.create_folder(&folder, missing)),
+            })?;
+        }
+        self.reading(|_| Ok(()))
     }
 
-    /// Removes a file or an empty folder.
+    /// Removes a file or an empty folder. This works on a full disk.
     pub fn remove(&mut self, path: &str) -> Result<(), B> {
-        self.writing(|lfs| lfs.remove(&Path::new(path)?))
+        let path = Path::new(path)?;
+        self.writing(|filesystem| filesystem.remove(&path))
     }
 
     /// Moves a file or a folder, replacing a file at `to`. A power cut leaves it in one place.
     pub fn rename(&mut self, from: &str, to: &str) -> Result<(), B> {
-        self.writing(|lfs| {
-            let (from, to) = (Path::new(from)?, Path::new(to)?);
-            // littlefs would do it, and lose the folder.
-            if to.is_inside(&from) {
-                return Err(Error::Invalid);
-            }
-            lfs.rename(&from, &to)
-        })
+        let (from, to) = (Path::new(from)?, Path::new(to)?);
+        self.writing(|filesystem| filesystem.rename(&from, &to))
     }
 
     /// The bytes in the free blocks. This walks the whole filesystem.
     pub fn free_space(&mut self) -> Result<u32, B> {
-        let free = self.reading(|lfs| lfs.free_blocks())?;
-        Ok(free * self.volume.flash.block_size())
+        self.reading(|filesystem| {
+            filesystem.scan().map(|()| filesystem.free_blocks() * filesystem.disk.block_size)
+        })
+    }
+
+    /// Whether a folder has been found without its last change, since the boot. A power cut during a
+    /// change does that, and so does damage to the very last one: the two look alike. One decayed bit
+    /// does not, as it is mended.
+    pub fn rolled_back(&mut self) -> Result<bool, B> {
+        self.reading(|filesystem| Ok(filesystem.state.rolled_back))
+    }
+
+    /// The folders that damage, and not a power cut, was found to have rolled back since the boot.
+    /// They show an earlier state, and [`list`](Self::list) tells which they are.
+    pub fn damaged_folders(&mut self) -> Result<u32, B> {
+        self.reading(|filesystem| Ok(filesystem.state.damaged_folders))
     }
 
     /// Reads a littlefs attribute into the start of `buffer`.
     pub fn attribute<'b>(&mut self, path: &str, id: u8, buffer: &'b mut [u8]) -> Result<Option<&'b [u8]>, B> {
-        let len = self.reading(|lfs| lfs.attribute(&Path::new(path)?, id, buffer))?;
+        let path = Path::new(path)?;
+        let len = self.reading(|filesystem| {
+            let place = filesystem.find(&path, id)?;
+            let Some(item) = place.existing()?.attribute else { return Ok(None) };
+            let len = item.tag.len() as usize;
+            let bytes = buffer.get_mut(..len).unwrap_or_default();
+            filesystem.disk.read(place.pair.blocks[0], item.data, bytes).map(|()| Some(len))
+        })?;
         len.map(|needed| buffer.get(..needed).ok_or(Error::BufferTooSmall { needed })).transpose()
     }
 
@@ -217,75 +243,102 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         if id == ATTRIBUTE {
             return Err(Error::Invalid);
         }
-        if bytes.len() > lfs::MAX_ATTRIBUTE {
-            return Err(Error::TooLarge { max: lfs::MAX_ATTRIBUTE as u16 });
+        if bytes.len() > tag::MAX_LEN as usize {
+            return Err(Error::TooLarge { max: tag::MAX_LEN as u16 });
         }
-        self.writing(|lfs| lfs.set_attribute(&Path::new(path)?, id, bytes))
+        let path = Path::new(path)?;
+        self.writing(|filesystem| filesystem.set_attribute(&path, id, bytes))
     }
 
-    fn change<R>(
+    fn metadata(&mut self, path: &str) -> Result<(Metadata, folder::Structure), B> {
+        let path = Path::new(path)?;
+        self.with(|mut loan| {
+            let explain = |failure| loan.fault.explain(failure);
+            let place = loan.filesystem.find(&path, ATTRIBUTE).map_err(explain)?;
+            let structure = place.existing().map_err(explain)?.structure;
+            Ok((Metadata::load(&mut loan, &place)?, structure))
+        })
+    }
+
+    fn session<R>(
         &mut self,
         path: &str,
         mode: Mode,
         attributes: Attributes<'_>,
-        write: impl FnOnce(&mut File<'_, B::Error>) -> Result<R, B>,
+        work: impl FnOnce(&mut File<'_, B::Error>) -> Result<R, B>,
     ) -> Result<R, B> {
         // Through `dyn`, so that each caller's closure does not get a copy of all this.
-        let (mut write, mut result) = (Some(write), None);
-        let mut once = |file: &mut File<'_, B::Error>| {
-            result = Some(write.take().ok_or(Error::Invalid)?(file)?);
+        let (mut work, mut result) = (Some(work), None);
+        self.session_dyn(path, mode, attributes, &mut |file| {
+            result = Some(work.take().ok_or(Error::Invalid)?(file)?);
             Ok(())
-        };
-        self.change_dyn(path, mode, attributes, &mut once).inspect_err(|error| {
-            if !matches!(error, Error::Flash(_)) {
-                // It only gives the space back sooner: the next write does this too.
-                let _ = self.tidy();
-            }
         })?;
         result.ok_or(Error::Invalid)
     }
 
-    fn change_dyn(
+    /// Opens a file for the length of `work`, and commits it unless it is only read.
+    fn session_dyn(
         &mut self,
         path: &str,
         mode: Mode,
         attributes: Attributes<'_>,
-        write: &mut Writes<'_, B::Error>,
+        work: &mut Work<'_, B::Error>,
     ) -> Result<(), B> {
-        self.writing(|lfs| {
-            let path = Path::new(path)?;
-            match lfs.stat(&path) {
-                Ok((true, _)) => Err(Error::IsADirectory),
-                Ok(_) => commit(lfs, &path, mode, attributes, write),
-                // littlefs commits a new file empty before it is written, so build it elsewhere.
-                Err(Error::NotFound) => {
-                    commit(lfs, Path::temporary(), Mode::Replace, attributes, write)?;
-                    lfs.rename(Path::temporary(), &path)
-                }
-                Err(error) => Err(error),
+        let path = Path::new(path)?;
+        self.with(|mut loan| {
+            let fault = loan.fault;
+            let explain = |failure| fault.explain(failure);
+            let (place, mut content) = look_up(&mut loan.filesystem, &path, mode).map_err(explain)?;
+            let mut metadata =
+                if mode == Mode::Replace { Metadata::EMPTY } else { Metadata::load(&mut loan, &place)? };
+            metadata.update(attributes)?;
+
+            let access = if mode == Mode::Read { Access::Read } else { Access::Write };
+            let progress = &mut Progress::new(content.size(), metadata.checksum(content.size()), access);
+            let editor =
+                Editor { filesystem: loan.filesystem.reborrow(), content: &mut content, buffer: loan.buffer };
+            let mut file = File { editor, progress, fault };
+            work(&mut file)?;
+            if mode == Mode::Read {
+                return Ok(());
             }
+            let mut encoded = [0; metadata::MAX_SIZE];
+            let encoded = metadata.encode(file.size(), file.checksum()?, &mut encoded)?;
+            let (mut filesystem, finished) = file.editor.finish().map_err(explain)?;
+            filesystem.store(&path, place, finished, encoded).map_err(explain)
         })
     }
 }
 
-type Writes<'a, E> = dyn FnMut(&mut File<'_, E>) -> core::result::Result<(), Error<E>> + 'a;
+type Work<'a, E> = dyn FnMut(&mut File<'_, E>) -> core::result::Result<(), Error<E>> + 'a;
 
-fn commit<E>(
-    lfs: &mut Lfs<'_, E>,
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Mode {
+    Read,
+    Edit,
+    Replace,
+}
+
+/// Finds a file, and the content that it starts from.
+fn look_up(
+    filesystem: &mut Filesystem<'_>,
     path: &Path,
     mode: Mode,
-    attributes: Attributes<'_>,
-    write: &mut Writes<'_, E>,
-) -> core::result::Result<(), Error<E>> {
-    let mut metadata = if mode == Mode::Edit { Metadata::load(lfs, path)? } else { Metadata::EMPTY };
-    metadata.update(attributes)?;
-    lfs.open(path, mode, |raw| {
-        let mut file = File::new(raw, &metadata, true);
-        write(&mut file)?;
-        let (raw, len, crc) = file.finish()?;
-        let mut buffer = [0; metadata::MAX_SIZE];
-        raw.commit(ATTRIBUTE, metadata.encode(len, crc, &mut buffer)?)
-    })
+) -> Outcome<(filesystem::Place, Content)> {
+    let place = if mode == Mode::Read {
+        filesystem.find(path, ATTRIBUTE)?
+    } else {
+        filesystem.tidy()?;
+        filesystem.find_to_change(path, ATTRIBUTE)?
+    };
+    let content = match (place.entry, mode) {
+        (None, Mode::Read) => return Err(Failure::NotFound),
+        (Some(entry), _) if mode != Mode::Replace || entry.structure.is_folder() => {
+            Content::of(entry.structure, &filesystem.disk)?
+        }
+        _ => Content::EMPTY,
+    };
+    Ok((place, content))
 }
 
 crate::opaque::opaque! {

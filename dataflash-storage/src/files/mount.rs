@@ -1,147 +1,137 @@
-//! Mounting littlefs when it is needed, and formatting it when it is blank.
+//! Lending out the filesystem: mounting it when it is needed, and formatting it when it is blank.
 
 use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
 
-use super::lfs::{Lfs, Memory, Settings, State};
-use super::path::Path;
+use super::disk::{Disk, Driver, Failure, Fault, Outcome};
+use super::filesystem::{Filesystem, State};
+use super::space::Map;
 use super::{Files, Result};
 use crate::blocking::io::Volume;
 use crate::{Error, Region};
 
-/// littlefs2 writes 2.0, so that is what is formatted. Other tools default to 2.1.
-const DISK_VERSIONS: [u32; 2] = [0x0002_0000, 0x0002_0001];
-
-/// All of littlefs's memory.
+/// All of the filesystem's memory.
 pub(crate) struct FileState<G: Geometry, const CACHE: usize> {
-    state: State,
-    /// For reading, for programming and for the open file.
-    caches: [[G::Page; CACHE]; 3],
-    status: Status,
+    memory: Memory<G>,
+    /// For the file that is being written.
+    buffer: [G::Page; CACHE],
 }
 
-pub(super) struct Status {
-    /// The disk version, while littlefs's state matches the chip.
-    mounted: Option<u32>,
-    /// No temporary file is left.
-    tidy: bool,
+pub(super) struct Memory<G: Geometry> {
+    pub state: State,
+    map: G::BlockBits,
+    program_cache: G::Page,
 }
 
 impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
     pub const NEW: Self = {
         assert!(matches!(CACHE, 1 | 2 | 4 | 8), "CACHE must be 1, 2, 4 or 8 pages");
-        Self {
-            state: State::NEW,
-            caches: [[G::ZERO_PAGE; CACHE]; 3],
-            status: Status { mounted: None, tidy: false },
-        }
+        let memory = Memory { state: State::NEW, map: G::ZERO_BLOCK_BITS, program_cache: G::ZERO_PAGE };
+        Self { memory, buffer: [G::ZERO_PAGE; CACHE] }
     };
 
     pub fn forget(&mut self) {
-        self.status.mounted = None;
+        self.memory.state = State::NEW;
     }
 
     pub fn mount<B: Bus>(&mut self, volume: &mut Volume<B, G>) -> Result<(), B> {
-        self.borrow(volume).ready().map(drop)
+        self.borrow(volume).mount()
     }
 
     pub(super) fn borrow<'a, B>(&'a mut self, volume: &'a mut Volume<B, G>) -> Files<'a, B, G> {
-        let memory = Memory { state: &mut self.state, caches: self.caches.as_flattened_mut() };
-        Files { volume, memory, status: &mut self.status }
+        Files { volume, memory: &mut self.memory, buffer: &mut self.buffer }
     }
 }
 
+/// What a call may use.
+pub(super) struct Loan<'a, E> {
+    pub filesystem: Filesystem<'a>,
+    pub buffer: &'a mut [u8],
+    pub fault: &'a Fault<E>,
+}
+
+type Work<'a, E> = dyn FnMut(Loan<'_, E>) -> core::result::Result<(), Error<E>> + 'a;
+
 impl<B: Bus, G: Geometry> Files<'_, B, G> {
+    /// Runs `work` on the mounted filesystem.
+    pub(super) fn with<R>(&mut self, work: impl FnOnce(Loan<'_, B::Error>) -> Result<R, B>) -> Result<R, B> {
+        self.mount()?;
+        self.with_unmounted(work)
+    }
+
+    /// Like [`with`](Self::with), for work that needs no more than the folders.
     pub(super) fn reading<R>(
         &mut self,
-        work: impl FnOnce(&mut Lfs<'_, B::Error>) -> Result<R, B>,
+        work: impl FnOnce(&mut Filesystem<'_>) -> Outcome<R>,
     ) -> Result<R, B> {
-        let settings = self.ready()?;
-        // After a fault on the flash, or a panic, littlefs's state cannot be trusted.
-        self.status.mounted = None;
-        let (result, faulted) = self.memory.with(self.volume, settings, work);
-        if !faulted {
-            self.status.mounted = Some(settings.disk_version);
-        }
-        result
+        self.with(|mut loan| work(&mut loan.filesystem).map_err(|failure| loan.fault.explain(failure)))
     }
 
-    pub(super) fn writing<R>(
-        &mut self,
-        work: impl FnOnce(&mut Lfs<'_, B::Error>) -> Result<R, B>,
-    ) -> Result<R, B> {
-        self.tidy()?;
-        let result = self.reading(work);
-        if result.is_err() {
-            // littlefs keeps a failed rename in RAM, and its next commit would then remove
-            // whichever entry has the source's place.
-            self.status.mounted = None;
-        }
-        result
+    pub(super) fn writing(&mut self, work: impl FnOnce(&mut Filesystem<'_>) -> Outcome) -> Result<(), B> {
+        self.reading(|filesystem| filesystem.tidy().and_then(|()| work(filesystem)))
     }
 
-    /// Removes what a failure or a power cut left of a new file.
-    pub(super) fn tidy(&mut self) -> Result<(), B> {
-        self.ready()?;
-        if !self.status.tidy {
-            match self.reading(|lfs| lfs.remove(Path::temporary())) {
-                Ok(()) | Err(Error::NotFound) => self.status.tidy = true,
-                Err(error) => {
-                    self.status.mounted = None;
-                    return Err(error);
-                }
-            }
-        }
-        Ok(())
+    fn with_unmounted<R>(&mut self, work: impl FnOnce(Loan<'_, B::Error>) -> Result<R, B>) -> Result<R, B> {
+        // Through `dyn`, so that each caller's closure does not get a copy of `lend`.
+        let (mut work, mut result) = (Some(work), None);
+        self.lend(&mut |loan| {
+            result = Some(work.take().ok_or(Error::Invalid)?(loan)?);
+            Ok(())
+        })?;
+        result.ok_or(Error::Invalid)
     }
 
-    /// Until a rename is finished, littlefs 2.9 hides the entry that follows its source. Firmware
-    /// would take that file for missing, and might write a default over it.
-    fn finish_move(&mut self, settings: Settings) -> Result<(), B> {
-        use dataflash_core::Error::{Protected, WornOut};
-        if !self.memory.state.has_pending_move() {
-            return Ok(());
-        }
-        match self.memory.with(self.volume, settings, |lfs| lfs.finish_move()).0 {
-            // Nothing can be overwritten then, and the other files must stay readable.
-            Err(Error::Flash(Protected | WornOut) | Error::Full) => {
-                self.memory.with(self.volume, settings, |lfs| lfs.mount()).0
-            }
-            result => result,
-        }
-    }
-
-    fn ready(&mut self) -> Result<Settings, B> {
+    fn lend(&mut self, work: &mut Work<'_, B::Error>) -> Result<(), B> {
         let blocks = self.volume.blocks(Region::Files)?.end;
-        let settings = |disk_version, settle| Settings { blocks, disk_version, settle };
-        if let Some(disk_version) = self.status.mounted {
-            return Ok(settings(disk_version, false));
-        }
-        self.status.tidy = false;
-        for disk_version in DISK_VERSIONS {
-            let mut result = self.memory.with(self.volume, settings(disk_version, true), |lfs| lfs.mount()).0;
-            if matches!(result, Err(Error::Damaged)) {
-                if !self.volume.is_blank(Region::Files, 0..blocks)? {
-                    return Err(Error::Unreadable(Region::Files));
-                }
-                let format = |lfs: &mut Lfs<'_, _>| lfs.format().and_then(|()| lfs.mount());
-                result = self.memory.with(self.volume, settings(disk_version, false), format).0;
-            }
-            if !matches!(result, Err(Error::Invalid)) {
-                result?;
-                self.finish_move(settings(disk_version, false))?;
-                self.status.mounted = Some(disk_version);
-                return Ok(settings(disk_version, false));
-            }
-        }
-        let [first, second] = self.volume.superblocks()?;
-        let field = match first.or(second) {
-            Some(found) if !DISK_VERSIONS.contains(&found.version) => "disk_version",
-            Some(found) if found.block_size != self.volume.flash.block_size() => "block_size",
-            Some(found) if found.block_count != blocks => "block_count",
-            Some(found) if found.name_max > 255 => "name_max",
-            _ => "file_max or attr_max",
+        let Volume { flash, page, .. } = &mut *self.volume;
+        let (page_size, block_size) = (flash.page_size(), flash.block_size());
+        let (page_len, buffer_len) = (page_size as usize, page_size as usize * self.buffer.len());
+        let fault = &Fault::new();
+        let filesystem = Filesystem {
+            disk: Disk {
+                medium: &mut Driver { flash, fault },
+                page_size,
+                block_size,
+                blocks,
+                inverted: None,
+            },
+            state: &mut self.memory.state,
+            map: Map(self.memory.map.as_mut()),
+            read_cache: &mut page.as_mut()[..page_len],
+            program_cache: &mut self.memory.program_cache.as_mut()[..page_len],
+            uncommitted: [None; 3],
         };
-        Err(Error::ForeignFilesystem { field })
+        work(Loan { filesystem, buffer: &mut G::flatten(self.buffer)[..buffer_len], fault })
+    }
+
+    fn mount(&mut self) -> Result<(), B> {
+        if self.memory.state.mounted {
+            return self.volume.blocks(Region::Files).map(drop);
+        }
+        let mount = |mut loan: Loan<'_, B::Error>| match loan.filesystem.mount() {
+            Ok(None) => Ok(()),
+            Ok(Some(field)) => Err(Error::ForeignFilesystem { field }),
+            Err(Failure::Damaged) => Err(Error::Unreadable(Region::Files)),
+            Err(failure) => Err(loan.fault.explain(failure)),
+        };
+        match self.with_unmounted(mount) {
+            Err(Error::Unreadable(_)) => {}
+            result => return result,
+        }
+        let blocks = self.volume.blocks(Region::Files)?;
+        let block_size = self.volume.flash.block_size();
+        if !self.volume.is_blank(Region::Files, blocks)? {
+            let foreign =
+                self.volume.superblocks()?.iter().flatten().any(|found| found.block_size != block_size);
+            return Err(if foreign {
+                Error::ForeignFilesystem { field: "block_size" }
+            } else {
+                Error::Unreadable(Region::Files)
+            });
+        }
+        self.with_unmounted(|mut loan| {
+            loan.filesystem.format().map_err(|failure| loan.fault.explain(failure))
+        })?;
+        self.with_unmounted(mount)
     }
 }

@@ -5,7 +5,7 @@ use crate::Error;
 /// The longest path, in bytes.
 pub const MAX_PATH_LEN: usize = 255;
 
-/// The name in the root under which a new file is built.
+/// The name in the root under which version 0.1 built a new file.
 pub const TEMPORARY: &str = ".dataflash-tmp";
 
 /// A path with single slashes, none at either end, and a NUL behind it.
@@ -45,6 +45,15 @@ impl Path {
 
     pub fn as_ptr(&self) -> *const core::ffi::c_char {
         self.bytes.as_ptr().cast()
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &[u8]> {
+        self.bytes[..self.len].split(|&byte| byte == b'/').filter(|name| !name.is_empty())
+    }
+
+    /// The last name.
+    pub fn name(&self) -> &[u8] {
+        self.names().last().unwrap_or_default()
     }
 
     pub fn is_root(&self) -> bool {

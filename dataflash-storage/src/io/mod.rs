@@ -3,6 +3,7 @@
 
 mod kv;
 mod log;
+mod page_mode;
 mod ring;
 mod storage;
 mod volume;

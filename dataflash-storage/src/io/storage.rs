@@ -4,21 +4,23 @@ use dataflash_core::geometry::Geometry;
 
 use super::ring::{Ring, RingState};
 use super::{Bus, DataFlash, FileState, Kv, Log, Result, Volume, bisync};
-use crate::index::{Entry, Index};
+use crate::index::{Entry, Index, Notes};
 use crate::{Layout, Region};
 
 /// Files, keys and a log on one `DataFlash`.
 ///
 /// It borrows nothing and its constructor is `const`, so it can live in a struct or a static.
 ///
-/// - `KEYS` is the most keys that the store can hold. Each takes 14 bytes of RAM.
-/// - `CACHE` is littlefs's cache in pages: 1, 2, 4 or 8. It takes three times that in RAM, and a
-///   larger one writes large files faster. It may change between firmware versions.
+/// - `KEYS` is the most keys that the store can hold. Each takes 14 bytes of RAM. A store that
+///   already has more can be read, and keys can be removed from it.
+/// - `CACHE` is the buffer of the file being written, in pages: 1, 2, 4 or 8. A larger one is faster
+///   for a large file that is written in small pieces. It may change between firmware versions.
 pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 1> {
     pub(crate) volume: Volume<B, G>,
     pub(crate) files: FileState<G, CACHE>,
     kv: RingState,
     index: heapless::Vec<Entry, KEYS>,
+    notes: Notes,
     log: RingState,
 }
 
@@ -31,6 +33,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             files: FileState::NEW,
             kv: RingState::new(Region::Kv),
             index: heapless::Vec::new(),
+            notes: Notes::NEW,
             log: RingState::new(Region::Log),
         }
     }
@@ -59,7 +62,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 
     /// The key-value store.
     pub fn kv(&mut self) -> Kv<'_, B, G> {
-        Kv { ring: Ring { volume: &mut self.volume, state: &mut self.kv }, index: Index(&mut self.index) }
+        Kv {
+            ring: Ring { volume: &mut self.volume, state: &mut self.kv },
+            index: Index { entries: &mut self.index, notes: &mut self.notes },
+        }
     }
 
     /// The record log.

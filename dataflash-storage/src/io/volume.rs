@@ -18,18 +18,28 @@ pub(crate) struct Volume<B, G: Geometry> {
     sizes: Option<Sizes>,
 }
 
-/// A frame that was lost reads as FFh, and would pass for the end of a log. So blank is read twice.
+/// Bytes that pass their check were read well. Any others are read again before they are believed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    Once,
+    Confirmed,
+}
+
+impl Reading {
+    pub const IN_TURN: [Self; 2] = [Self::Once, Self::Confirmed];
+}
+
 #[bisync]
 pub async fn read<B: Bus, G: Geometry>(
     flash: &mut DataFlash<B, G>,
     offset: u32,
     bytes: &mut [u8],
+    reading: Reading,
 ) -> Result<(), B> {
-    flash.read(offset, bytes).await?;
-    if bytes.iter().all(|&byte| byte == 0xFF) {
-        flash.read(offset, bytes).await?;
-    }
-    Ok(())
+    Ok(match reading {
+        Reading::Once => flash.read(offset, bytes).await,
+        Reading::Confirmed => flash.read_confirmed(offset, bytes).await,
+    }?)
 }
 
 #[bisync]
@@ -44,6 +54,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             return Ok(sizes);
         }
         let sizes = self.close().await?;
+        self.check_page_mode(sizes).await?;
         match self.stored_sizes().await? {
             Some(stored) if stored != sizes => return Err(Error::LayoutMismatch),
             Some(_) => {}
@@ -129,8 +140,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let formatted = blocks.start + if region == Region::Files { 2 } else { 1 };
         let (page_size, block_size) = (self.flash.page_size(), self.flash.block_size());
         for block in blocks {
-            let pages = if block < formatted { 1..block_size / page_size } else { 0..1 };
-            for page in pages {
+            for page in u32::from(block < formatted)..block_size / page_size {
                 if !self.starts_blank(block * block_size + page * page_size).await? {
                     return Ok(false);
                 }
@@ -140,7 +150,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), B> {
-        read(&mut self.flash, offset, bytes).await
+        Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
     pub async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
@@ -159,11 +169,26 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     pub async fn block_header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
-        self.read(block * self.flash.block_size(), &mut bytes).await?;
-        match BlockHeader::decode(&bytes) {
-            Some(BlockHeader { version, .. }) if version != VERSION => Err(Error::NewerFormat { version }),
-            header => Ok(header),
+        let address = block * self.flash.block_size();
+        for reading in Reading::IN_TURN {
+            read(&mut self.flash, address, &mut bytes, reading).await?;
+            match BlockHeader::decode(&bytes) {
+                Some(BlockHeader { version, .. }) if version != VERSION => {
+                    return Err(Error::NewerFormat { version });
+                }
+                Some(header) => return Ok(Some(header)),
+                None if reading == Reading::Once => {
+                    // Most blocks are no ring's, and a second look at the magic shows that quicker.
+                    let mut magic = [0; 2];
+                    self.flash.read(address, &mut magic).await?;
+                    if magic != *b"DF" && magic == bytes[..2] {
+                        break;
+                    }
+                }
+                None => {}
+            }
         }
+        Ok(None)
     }
 
     pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {

@@ -10,6 +10,8 @@ use crate::part::feature::{E_SERIES, SECOND_BUFFER};
 use crate::{Buffer, Error, Operation, Page};
 
 const ONES: [u8; 88] = [0xFF; 88];
+/// After the first, so that two can agree although two others were wrong.
+const MORE_READINGS: u32 = 5;
 
 /// The index of the last byte of each frame that `len` bytes are sent in.
 fn frame_ends(len: usize, frame: usize) -> impl Iterator<Item = usize> {
@@ -178,6 +180,24 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             offset += chunk.len() as u32;
         }
         Ok(true)
+    }
+
+    /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
+    /// page may never do so.
+    pub(in super::super) async fn confirm_read(&mut self, mut offset: u32, data: &mut [u8]) -> Result<(), B> {
+        let mut scratch = [0; ONES.len()];
+        for chunk in data.chunks_mut(ONES.len()) {
+            let again = &mut scratch[..chunk.len()];
+            for _ in 0..MORE_READINGS {
+                self.read(offset, again).await?;
+                if again == chunk {
+                    break;
+                }
+                chunk.copy_from_slice(again);
+            }
+            offset += chunk.len() as u32;
+        }
+        Ok(())
     }
 
     /// Whether `len` bytes at `offset` read as FFh.

@@ -42,6 +42,12 @@ pub struct DataFlash<B, G: Geometry> {
     journal_failed: bool,
 }
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Readings {
+    One,
+    TwoThatAgree,
+}
+
 /// What is known only until the next mount.
 #[derive(Clone, Copy)]
 struct Boot {
@@ -125,7 +131,23 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Reads any bytes.
-    pub async fn read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), B> {
+    pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.read_span(offset, data, Readings::One).await
+    }
+
+    /// Reads any bytes twice, and again where the two differ, so that a bit that arrives wrong
+    /// once is not believed. Use it for bytes that have no checksum, and that a write depends on.
+    pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.read_span(offset, data, Readings::TwoThatAgree).await
+    }
+
+    /// Whether the volume has been written through this driver. A factory image has not.
+    pub async fn has_journal(&mut self) -> Result<bool, B> {
+        self.mount().await?;
+        Ok(self.head.exists())
+    }
+
+    async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, data.len(), self.table.layout.capacity(), 1)?;
         while !data.is_empty() {
@@ -133,6 +155,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let len = data.len().min((self.block_size() - within) as usize);
             let (chunk, rest) = data.split_at_mut(len);
             self.chip.read(self.address(slot) + within, chunk).await?;
+            if readings == Readings::TwoThatAgree {
+                self.chip.confirm_read(self.address(slot) + within, chunk).await?;
+            }
             (offset, data) = (offset + len as u32, rest);
         }
         Ok(())

@@ -197,6 +197,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     async fn label(&mut self, page: u32) -> Result<Label, B> {
         let mut bytes = [0; LABEL_SIZE];
         self.chip.read(page * self.page_size(), &mut bytes).await?;
+        self.chip.confirm_read(page * self.page_size(), &mut bytes).await?;
         Ok(Label::decode(&bytes))
     }
 
@@ -207,6 +208,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     ) -> Result<Option<Record<'a>>, B> {
         let bytes = &mut buffer[..record::size(&self.table.layout)];
         self.chip.read(page * self.page_size(), bytes).await?;
+        if Record::decode(bytes).is_none() {
+            self.chip.confirm_read(page * self.page_size(), bytes).await?;
+        }
         Ok(Record::decode(bytes))
     }
 }

@@ -1,25 +1,23 @@
-//! The key-value store: changing it, and making room.
+//! The key-value store: changing it.
 
 use dataflash_core::geometry::Geometry;
 use serde::Serialize;
 
 use super::super::ring::{Piece, Writer};
-use super::super::volume::read;
+use super::super::volume::{Reading, read};
 use super::{Bus, Kv, Result, bisync};
-use crate::index::{Entry, Hash};
+use crate::index::{Entry, Hash, Window};
 use crate::record::{self, HEADER_SIZE, Kind, OVERHEAD};
 use crate::{Change, Error, MAX_KEY_LEN, Raw, checksum, value};
-
-fn hash(change: &Change<'_>) -> Hash {
-    Hash::of(change.key.as_bytes())
-}
 
 fn value_len<E>(change: &Change<'_>) -> core::result::Result<usize, Error<E>> {
     change.value.map_or(Ok(0), value::len)
 }
 
-fn is_replaced(entry: &Entry, changes: &[Change<'_>]) -> bool {
-    changes.iter().any(|change| hash(change) == entry.hash)
+/// The bytes that a change leaves in the store.
+fn live_size<E>(change: &Change<'_>) -> core::result::Result<u32, Error<E>> {
+    let size = OVERHEAD + (1 + change.key.len() + value_len(change)?) as u32;
+    Ok(if change.value.is_some() { size } else { 0 })
 }
 
 #[bisync]
@@ -48,24 +46,23 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         let mut retried = false;
         loop {
             match self.try_commit(changes).await {
-                // A key decayed since the index was built. The next load accounts for it.
+                // A copy was misread, or a key decayed since the index was built. The next load
+                // accounts for that.
                 Err(Error::Damaged) if !retried => retried = true,
                 result => return result,
             }
         }
     }
 
-    /// Removes every key, all or none. This works even if the store has too many keys to open.
+    /// Removes every key, all or none. This works even if the store has too many keys.
     pub async fn clear(&mut self) -> Result<(), B> {
-        match self.ready().await {
-            Ok(()) | Err(Error::TooManyKeys { .. }) => {}
-            error => return error,
-        }
+        self.ready().await?;
         let writer = if self.ring.room() >= 2 * (OVERHEAD + 1) {
             self.ring.extend().await?
         } else {
             self.ring.open(self.ring.head() + 1).await?
         };
+        self.index.notes.window = Window::ALL;
         self.write_reset(writer).await?;
         self.ring.state.loaded = true;
         Ok(())
@@ -81,8 +78,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     async fn try_commit(&mut self, changes: &[Change<'_>]) -> Result<(), B> {
         let Some(size) = self.check(changes).await? else { return Ok(()) };
+        let whole = self.index.notes.window == Window::ALL;
         let mut writer = if size <= self.ring.room() {
             self.ring.extend().await?
+        } else if let (false, [removal]) = (whole, changes) {
+            self.make_room_by_windows(removal.hash(), size).await?
         } else {
             self.make_room(changes, size).await?
         };
@@ -93,16 +93,21 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             };
             let key_len = [change.key.len() as u8];
             let body = [Piece::Bytes(&key_len), Piece::Bytes(change.key.as_bytes()), value];
-            self.write(&mut writer, kind, hash(change), &body, number + 1 == changes.len(), None).await?;
+            self.write(&mut writer, kind, change.hash(), &body, number + 1 == changes.len(), None).await?;
         }
-        self.ring.state.loaded = true;
+        // The keys that are left may all fit now.
+        self.ring.state.loaded = whole;
         Ok(())
     }
 
     /// Refuses what cannot be done. Returns the bytes to write, or `None` if nothing would change.
     async fn check(&mut self, changes: &[Change<'_>]) -> Result<Option<u32>, B> {
-        self.ready().await?;
-        let (mut size, mut keys, mut needed) = (0, self.index.0.len(), false);
+        match changes {
+            [Change { value: None, .. }] => self.ready().await?,
+            _ => self.whole().await?,
+        }
+        let (mut size, mut keys, mut needed) = (0, self.index.entries.len() as isize, false);
+        let mut growth = 0;
         let room = record::block_room(self.ring.block_size());
         for (number, change) in changes.iter().enumerate() {
             let entry = self.entry(change.key).await?;
@@ -116,19 +121,27 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 return Err(Error::TooLarge { max: room as u16 });
             }
 
-            let earlier = changes[..number].iter().rev().find(|earlier| hash(earlier) == hash(change));
+            let earlier = changes[..number].iter().rev().find(|earlier| earlier.hash() == change.hash());
             if earlier.is_some_and(|earlier| earlier.key != change.key) {
                 return Err(Error::KeyCollision);
             }
             let present = earlier.map_or(entry.is_some(), |earlier| earlier.value.is_some());
-            keys = keys + usize::from(change.value.is_some()) - usize::from(present);
-            if keys > self.index.0.capacity() {
-                return Err(Error::TooManyKeys { max: self.index.0.capacity() });
+            keys += isize::from(change.value.is_some()) - isize::from(present);
+            if keys > self.index.entries.capacity() as isize {
+                return Err(self.too_many_keys());
             }
+            let replaced = match earlier {
+                Some(earlier) => live_size(earlier)?,
+                None => entry.map_or(0, |entry| entry.size()),
+            };
+            growth += live_size(change)? as i32 - replaced as i32;
             needed |= match entry {
                 Some(entry) => self.differs(entry, change, len).await?,
-                None => change.value.is_some() || self.is_orphan(change.key),
+                None => change.value.is_some() || self.index.is_orphan(change.hash()),
             };
+        }
+        if keys > self.index.entries.len() as isize && growth > self.room_for_new_keys() as i32 {
+            return Err(Error::Full);
         }
         Ok(needed.then_some(size))
     }
@@ -138,8 +151,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     async fn differs(&mut self, entry: Entry, change: &Change<'_>, len: usize) -> Result<bool, B> {
         let (key, place) = (change.key.as_bytes(), self.place(entry));
         let mut stored = [0; MAX_KEY_LEN + 1];
-        let text = &mut stored[..(1 + key.len()).min(usize::from(entry.size) - OVERHEAD as usize)];
-        self.ring.read(place.plus(HEADER_SIZE), text).await?;
+        let text = &mut stored[..(1 + key.len()).min((entry.size() - OVERHEAD) as usize)];
+        self.ring.read(place.plus(HEADER_SIZE), text, Reading::Once).await?;
         if super::key_of(text) != Some(key) {
             return if self.is_another_key(entry, change.key).await? {
                 Err(Error::KeyCollision)
@@ -149,8 +162,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
         let mut crc = checksum::of(text);
         let start = HEADER_SIZE + text.len() as u32;
-        let same_size = usize::from(entry.size) == OVERHEAD as usize + text.len() + len;
-        let Some(value) = change.value.filter(|_| same_size && !entry.lost) else { return Ok(true) };
+        let same_size = entry.size() as usize == OVERHEAD as usize + text.len() + len;
+        let Some(value) = change.value.filter(|_| same_size && !entry.is_lost()) else { return Ok(true) };
 
         let (mut done, mut step) = (0, 4);
         while done < len {
@@ -160,94 +173,18 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             value.window(done, &mut new[..count]).ok_or(Error::Encode)?;
             crc = checksum::extend(crc, &new[..count]);
             let (old, new) = (&mut old[..count], &new[..count]);
-            read(&mut self.ring.volume.flash, address, old).await?;
+            read(&mut self.ring.volume.flash, address, old, Reading::Once).await?;
             if old != new {
                 return Ok(true);
             }
             (done, step) = (done + count, (step * 4).min(128));
         }
         // Setting the same value again must mend a record whose header or CRC is damaged.
-        Ok(self.ring.fetch(place, entry.size.into(), None).await? != Some(crc))
-    }
-
-    /// Opens blocks, carrying the oldest block's live records into each, until `size` bytes fit
-    /// beside them. Records that `changes` replaces are left behind in that last block, which is
-    /// why a full store can still update and remove.
-    async fn make_room(&mut self, changes: &[Change<'_>], size: u32) -> Result<Writer, B> {
-        let (room, blocks) = (record::block_room(self.ring.block_size()), self.ring.blocks());
-        let position = |block: u32| (block % blocks) as u16;
-        let fits_beside = |this: &Self, block: u16| {
-            this.index.bytes(|entry| entry.block == block && !is_replaced(entry, changes)) + size <= room
-        };
-        let live = self.ring.oldest()..=self.ring.head();
-        let merge =
-            self.ring.victim().is_some() && !live.into_iter().any(|block| fits_beside(self, position(block)));
-        if merge {
-            // Packing leaves less than one record unused in each block.
-            let largest = self.index.0.iter().map(|entry| u32::from(entry.size)).max().unwrap_or(0);
-            if self.index.bytes(|_| true) + size + (blocks - 2) * largest > (blocks - 1) * room {
-                return Err(Error::Full);
-            }
-        }
-
-        for _ in 0..2 * blocks {
-            let victim = self.ring.victim().map(position);
-            let fits = victim.is_none_or(|victim| fits_beside(self, victim));
-            let mut writer = self.ring.open(self.ring.head() + 1).await?;
-            let Some(victim) = victim else { return Ok(writer) };
-            let carried = |entry: &Entry| entry.block == victim && !(fits && is_replaced(entry, changes));
-            let mut left = self.index.bytes(carried);
-
-            // Top the block up from the next one, so that the free space gathers in one place.
-            let donor = position(u32::from(victim) + 1);
-            let mut spare = if merge && !fits && blocks > 2 { room - left } else { 0 };
-            let takes = |spare: &mut u32, entry: &Entry| {
-                let taken = entry.block == donor && u32::from(entry.size) <= *spare;
-                *spare -= if taken { entry.size.into() } else { 0 };
-                taken
-            };
-            let mut trial = spare;
-            left += self
-                .index
-                .0
-                .iter()
-                .filter(|entry| takes(&mut trial, entry))
-                .map(|entry| u32::from(entry.size))
-                .sum::<u32>();
-
-            for number in 0..self.index.0.len() {
-                let entry = self.index.0[number];
-                if carried(&entry) || takes(&mut spare, &entry) {
-                    left -= u32::from(entry.size);
-                    self.carry(&mut writer, entry, !fits && left == 0).await?;
-                }
-            }
-            if fits {
-                return Ok(writer);
-            }
-        }
-        Err(Error::Full)
-    }
-
-    /// Copies a live record. A damaged one becomes a marker of the same size.
-    async fn carry(&mut self, writer: &mut Writer, entry: Entry, last: bool) -> Result<(), B> {
-        let (place, len) = (self.place(entry), u32::from(entry.size) - OVERHEAD);
-        let mut scratch = [0; MAX_KEY_LEN + 1];
-        let crc =
-            self.ring.fetch(place, entry.size.into(), Some(&mut scratch)).await?.filter(|_| !entry.lost);
-        let (kind, kept) = match crc {
-            Some(_) => (Kind::Data, len),
-            None => (
-                Kind::Lost,
-                1 + self.stored_key(entry, &mut scratch).await?.ok_or(Error::Damaged)?.len() as u32,
-            ),
-        };
-        let body = [Piece::Stored(place.plus(HEADER_SIZE), kept), Piece::Zeros(len - kept)];
-        self.write(writer, kind, entry.hash, &body, last, crc).await
+        Ok(self.ring.fetch(place, entry.size(), None).await? != Some(crc))
     }
 
     /// Adds a record and indexes it. A copy must come out with the `expected` CRC.
-    async fn write(
+    pub(super) async fn write(
         &mut self,
         writer: &mut Writer,
         kind: Kind,
@@ -261,6 +198,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             return Err(Error::Damaged);
         }
         self.ring.seal(writer, header).await?;
-        self.apply(header, hash)
+        self.apply(header, hash);
+        Ok(())
     }
 }

@@ -1,16 +1,19 @@
-//! The key-value store: reading it, and building its index.
+//! The key-value store: reading it.
 
 mod commit;
+mod load;
+mod room;
 
 use dataflash_core::geometry::Geometry;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::ring::{Check, Ring};
+use super::ring::Ring;
+use super::volume::Reading;
 use super::{Bus, Result, bisync};
 use crate::index::{Entry, Hash, Index};
-use crate::record::{self, HEADER_SIZE, Header, Kind, Place};
-use crate::{Error, Keys, MAX_KEY_LEN, value};
+use crate::record::{self, HEADER_SIZE, Place};
+use crate::{Error, Keys, MAX_KEY_LEN, compaction, value};
 
 /// A key as it starts a record's body: its length, then its text.
 type StoredKey = [u8; MAX_KEY_LEN + 1];
@@ -19,6 +22,9 @@ type StoredKey = [u8; MAX_KEY_LEN + 1];
 ///
 /// A value may fill a block, up to 4 kB. A key whose value is damaged gives [`Error::Damaged`]
 /// until it is set or removed.
+///
+/// If an update lowers `KEYS` below the number of keys, they can still be read, walked and removed,
+/// each at the cost of reading the store's headers again. Other calls give [`Error::TooManyKeys`].
 ///
 /// # Changing a value's type
 ///
@@ -53,7 +59,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         let mut prefix = [key.len() as u8; MAX_KEY_LEN + 1];
         prefix[1..=key.len()].copy_from_slice(key.as_bytes());
         self.ring
-            .copy_body(self.place(entry), entry.size.into(), crc, &prefix[..=key.len()], buffer)
+            .copy_body(self.place(entry), entry.size(), crc, &prefix[..=key.len()], buffer)
             .await
             .map(Some)
     }
@@ -62,14 +68,22 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub async fn contains(&mut self, key: &str) -> Result<bool, B> {
         match self.entry(key).await? {
             Some(entry) => Ok(!self.is_another_key(entry, key).await?),
-            None => Ok(self.is_orphan(key)),
+            None => Ok(self.index.is_orphan(Hash::of(key.as_bytes()))),
         }
     }
 
     /// The next key of a walk. After [`Error::Damaged`], the walk goes on behind that key.
     pub async fn next_key<'k>(&mut self, keys: &'k mut Keys<'_>) -> Result<Option<&'k str>, B> {
-        self.ready().await?;
-        while let Some(entry) = self.index.after(keys.last) {
+        self.cover(keys.last.unwrap_or(Hash::LOWEST)).await?;
+        loop {
+            let entry = match (self.index.after(keys.last), self.index.notes.window.end) {
+                (Some(entry), _) => entry,
+                (None, Some(next)) => {
+                    self.cover(next).await?;
+                    continue;
+                }
+                (None, None) => return Ok(None),
+            };
             let key = self.stored_key(entry, &mut keys.key).await?;
             keys.last = Some(entry.hash);
             let key = key.ok_or(Error::Damaged)?;
@@ -78,28 +92,29 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 return core::str::from_utf8(&keys.key[1..=len]).map(Some).map_err(|_| Error::Damaged);
             }
         }
-        Ok(None)
     }
 
-    /// The number of keys.
+    /// The number of keys. If it is over `KEYS`, the result is [`Error::TooManyKeys`].
     pub async fn count(&mut self) -> Result<usize, B> {
-        self.ready().await?;
-        Ok(self.index.0.len())
+        self.whole().await?;
+        Ok(self.index.entries.len())
     }
 
-    /// The bytes left. A key takes its own length, its value's, and nine more. Records do not
-    /// span blocks, so some of this can be out of reach for a large one.
+    /// The bytes left for new keys. A key takes its own length, its value's, and nine more.
+    ///
+    /// Records do not span blocks, so the end of a block is out of reach for one that is longer. Kept
+    /// back for the old keys are four bytes each to grow by, and a sixteenth of their size for a
+    /// [`commit`](Self::commit) of several, up to a block in all.
     pub async fn free_space(&mut self) -> Result<u32, B> {
-        self.ready().await?;
-        let capacity = (self.ring.blocks() - 1) * record::block_room(self.ring.block_size());
-        Ok(capacity.saturating_sub(self.index.bytes(|_| true)))
+        self.whole().await?;
+        Ok(self.room_for_new_keys())
     }
 
     /// The unreadable stretches that opening the store met. Each may have held a change to a key
     /// that cannot be named. A damaged value is not counted here; reading it reports it.
     pub async fn damaged_spans(&mut self) -> Result<u32, B> {
         self.ready().await?;
-        Ok(self.ring.state.damaged)
+        Ok(self.index.notes.damaged)
     }
 
     /// Whether opening the store dropped its last commit. A power cut during a commit does that,
@@ -109,85 +124,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.ring.state.rolled_back)
     }
 
-    pub(super) async fn ready(&mut self) -> Result<(), B> {
-        if !self.ring.state.loaded {
-            self.index.0.clear();
-            (self.ring.state.damaged, self.ring.state.orphans) = (0, [None; 4]);
-            if self.ring.load().await? {
-                self.replay().await?;
-            } else {
-                let writer = self.ring.open(0).await?;
-                self.write_reset(writer).await?;
-            }
-            self.ring.state.loaded = true;
-        }
-        Ok(())
-    }
-
-    /// Builds the index from headers and keys alone.
-    async fn replay(&mut self) -> Result<(), B> {
-        let mut fits = Ok(());
-        for block in self.ring.oldest()..=self.ring.head() {
-            let mut place = Place::start_of(block);
-            loop {
-                let found = self.ring.next_record(place, self.ring.limit(block), Check::Key).await?;
-                let wiped = found.record.is_none() && place == Place::start_of(block);
-                self.ring.state.damaged += u32::from(wiped || found.damage_end.is_some());
-                for tag in found.lost_tags.into_iter().flatten() {
-                    if !self.index.mark_lost(tag) {
-                        self.add_orphan(tag);
-                    }
-                }
-                let Some(record) = found.record else { break };
-                let mut applied = self.apply(record, found.hash);
-                // The damage may have been a remove, whose key now takes another's room.
-                if let (Err(_), Some(lost)) =
-                    (&applied, self.index.0.iter().find(|entry| entry.lost).copied())
-                {
-                    self.index.remove(lost.hash);
-                    self.add_orphan(lost.hash.tag());
-                    applied = self.apply(record, found.hash);
-                }
-                if applied.is_err() || record.kind == Kind::Reset {
-                    fits = applied;
-                }
-                place.offset = record.end();
-            }
-        }
-        fits
-    }
-
-    fn add_orphan(&mut self, tag: u16) {
-        let [a, b, c, _] = self.ring.state.orphans;
-        self.ring.state.orphans = [Some(tag), a, b, c];
-    }
-
-    /// Whether a key that the index lacks may be one whose record is unreadable.
-    fn is_orphan(&self, key: &str) -> bool {
-        self.ring.state.orphans.iter().flatten().any(|&tag| tag == Hash::of(key.as_bytes()).tag())
-    }
-
-    fn apply(&mut self, record: Header, hash: Hash) -> Result<(), B> {
-        for orphan in &mut self.ring.state.orphans {
-            orphan.take_if(|tag| *tag == hash.tag() || record.kind == Kind::Reset);
-        }
-        match record.kind {
-            Kind::Reset => self.index.0.clear(),
-            Kind::Remove => self.index.remove(hash),
-            Kind::Data | Kind::Lost => {
-                let entry = Entry {
-                    hash,
-                    block: (record.place.block % self.ring.blocks()) as u16,
-                    offset: record.place.offset as u16,
-                    size: record.size() as u16,
-                    lost: record.kind == Kind::Lost,
-                };
-                if !self.index.insert(entry) {
-                    return Err(Error::TooManyKeys { max: self.index.0.capacity() });
-                }
-            }
-        }
-        Ok(())
+    fn room_for_new_keys(&self) -> u32 {
+        let (blocks, room, bytes) =
+            (self.ring.blocks(), record::block_room(self.ring.block_size()), self.index.bytes());
+        let reserve = compaction::reserve(self.index.entries.len() as u32, bytes, blocks, room);
+        ((blocks - 1) * room).saturating_sub(bytes + reserve)
     }
 
     fn place(&self, entry: Entry) -> Place {
@@ -200,23 +141,28 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         if !(1..=MAX_KEY_LEN).contains(&key.len()) {
             return Err(Error::BadKey);
         }
-        self.ready().await?;
-        Ok(self.index.get(Hash::of(key.as_bytes())))
+        let hash = Hash::of(key.as_bytes());
+        self.cover(hash).await?;
+        Ok(self.index.get(hash))
     }
 
     async fn get_small(&mut self, key: &str) -> Result<Option<&[u8]>, B> {
         let Some((entry, _)) = self.fetch(key).await? else { return Ok(None) };
-        self.ring.fetched_body(entry.size.into(), 1 + key.len() as u32).map(Some)
+        self.ring.fetched_body(entry.size(), 1 + key.len() as u32).map(Some)
     }
 
     /// Reads and checks a key's record, and returns the CRC of its body.
     async fn fetch(&mut self, key: &str) -> Result<Option<(Entry, u32)>, B> {
         let Some(entry) = self.entry(key).await? else {
-            return if self.is_orphan(key) { Err(Error::Damaged) } else { Ok(None) };
+            return if self.index.is_orphan(Hash::of(key.as_bytes())) {
+                Err(Error::Damaged)
+            } else {
+                Ok(None)
+            };
         };
-        let crc = self.ring.fetch(self.place(entry), entry.size.into(), None).await?;
-        let crc = crc.filter(|_| !entry.lost).ok_or(Error::Damaged)?;
-        let another = match self.ring.fetched_body(entry.size.into(), 0) {
+        let crc = self.ring.fetch(self.place(entry), entry.size(), None).await?;
+        let crc = crc.filter(|_| !entry.is_lost()).ok_or(Error::Damaged)?;
+        let another = match self.ring.fetched_body(entry.size(), 0) {
             Ok(body) => key_of(body) != Some(key.as_bytes()),
             Err(_) => self.is_another_key(entry, key).await?,
         };
@@ -229,8 +175,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         entry: Entry,
         buffer: &'k mut StoredKey,
     ) -> Result<Option<&'k [u8]>, B> {
-        let len = buffer.len().min(usize::from(entry.size) - record::OVERHEAD as usize);
-        self.ring.read(self.place(entry).plus(HEADER_SIZE), &mut buffer[..len]).await?;
+        let len = buffer.len().min((entry.size() - record::OVERHEAD) as usize);
+        self.ring.read(self.place(entry).plus(HEADER_SIZE), &mut buffer[..len], Reading::Confirmed).await?;
         Ok(key_of(&buffer[..len]).filter(|key| Hash::of(key) == entry.hash))
     }
 

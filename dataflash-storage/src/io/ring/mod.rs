@@ -12,6 +12,7 @@ pub use write::{Piece, Writer};
 
 use dataflash_core::geometry::Geometry;
 
+use super::volume::{Reading, read};
 use super::{Bus, Result, Volume, bisync};
 use crate::Region;
 use crate::layout::Sizes;
@@ -34,10 +35,6 @@ pub struct RingState {
     headless: bool,
     /// The last load dropped a transaction.
     pub rolled_back: bool,
-    /// The damaged stretches that the last load of a store met.
-    pub damaged: u32,
-    /// In a store: the tags of damaged records whose keys the index does not have.
-    pub orphans: [Option<u16>; 4],
     /// In a log: no record of the head block has a lower sequence number.
     pub base: u64,
     /// In a log: the next sequence number.
@@ -57,8 +54,6 @@ impl RingState {
             torn: false,
             headless: false,
             rolled_back: false,
-            damaged: 0,
-            orphans: [None; 4],
             base: 0,
             next: 0,
             mark: 0,
@@ -117,8 +112,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.logical_block(place.block) * self.block_size() + place.offset
     }
 
-    pub async fn read(&mut self, place: Place, bytes: &mut [u8]) -> Result<(), B> {
-        self.volume.read(self.address(place), bytes).await
+    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> Result<(), B> {
+        let address = self.address(place);
+        read(&mut self.volume.flash, address, bytes, reading).await
     }
 
     /// The header at a block's position, from whichever lap wrote it.

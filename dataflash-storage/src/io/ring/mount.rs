@@ -20,6 +20,8 @@ struct Tail {
     commit: Commit,
     /// The end of everything that was written, good or not.
     written: u32,
+    /// How far records can have reached, if a page behind `written` has been wiped.
+    reach: u32,
 }
 
 #[derive(Clone, Copy)]
@@ -37,7 +39,7 @@ impl Tail {
     /// The most records that can have been lost. Damage to an acknowledged last record looks like
     /// a cut, so their sequence numbers are never used again.
     fn lost_records(&self) -> u64 {
-        self.written.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
+        self.reach.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
     }
 }
 
@@ -66,7 +68,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;
-        state.rolled_back = state.torn || newest.is_some_and(|header| header.block > block);
+        let skips_numbers = state.region == Region::Log && lost > 0;
+        state.rolled_back = state.torn || skips_numbers || newest.is_some_and(|header| header.block > block);
         (state.base, state.mark) = (base, tail.commit.mark);
         state.next =
             tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
@@ -102,6 +105,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let tail = self.settled_tail(block, start).await?;
             if !tail.counts() {
                 lost += tail.lost_records();
+                // From the second lap on, a block is only blank if it was opened.
+                if lost == 0 && block >= self.blocks() {
+                    lost = (self.page_size() / OVERHEAD).into();
+                }
                 break;
             }
             head = Some(Head { block, base: start.0, tail });
@@ -143,8 +150,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Result<Tail, B> {
-        let mut tail =
-            Tail { commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark }, written: BLOCK_HEADER_SIZE };
+        let mut tail = Tail {
+            commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark },
+            written: BLOCK_HEADER_SIZE,
+            reach: 0,
+        };
         // What stands if the last transaction turns out to be torn.
         let mut before = None;
         let mut damage_end = None;
@@ -155,6 +165,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let Some(record) = found.record else {
                 tail.written = found.damage_end.unwrap_or(tail.written);
                 tail.commit = before.unwrap_or(tail.commit);
+                // What is unfinished may have gone on in the next page.
+                let rest = if tail.written > tail.commit.end { 2 * self.page_size() } else { 0 };
+                tail.reach = (tail.written + rest).min(self.block_size());
                 return Ok(tail);
             };
             tail.written = record.end();

@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::super::volume::read;
+use super::super::volume::{Reading, read};
 use super::{Bus, Result, Ring, bisync};
 use crate::index::Hash;
 use crate::record::{HEADER_SIZE, Header, OVERHEAD, Place};
@@ -42,22 +42,25 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let mut found =
             Found { record: None, hash: Hash::of(&[]), crc: 0, damage_end: None, lost_tags: [None; 2] };
         let mut bytes = [0; HEADER_SIZE as usize + 1 + MAX_KEY_LEN];
-        let mut blank_page = false;
+        let (mut blank_page, mut reading) = (false, Reading::Once);
         while place.offset < limit {
             let peeked = PEEK.min((limit - place.offset) as usize);
-            self.read(place, &mut bytes[..peeked]).await?;
+            self.read(place, &mut bytes[..peeked], reading).await?;
             let page_left = self.page_size() - place.offset % self.page_size();
             let padding = peeked.min(page_left as usize);
             if bytes[..padding].iter().all(|&byte| byte == 0xFF) {
+                if reading == Reading::Once && !self.is_blank_again(place, &bytes[..peeked]).await? {
+                    reading = Reading::Confirmed;
+                    continue;
+                }
                 blank_page |= page_left == self.page_size() || place == Place::start_of(place.block);
                 // Amid damage, these may be the bytes of a value, with records still behind them.
                 place.offset += if found.damage_end.is_some() { padding as u32 } else { page_left };
                 continue;
             }
             // A writer never skips a whole page.
-            if blank_page {
-                found.damage_end = Some(place.offset);
-            }
+            let damage_end = if blank_page { Some(place.offset) } else { found.damage_end };
+            let mut lost_tags = found.lost_tags;
 
             let header = Header::decode(place, &bytes);
             let mut plausible = header.end() <= limit;
@@ -67,14 +70,14 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 let has_key = end <= bytes.len() && place.offset + end as u32 <= limit;
                 if has_key {
                     if end > peeked {
-                        self.read(place.plus(peeked as u32), &mut bytes[peeked..end]).await?;
+                        self.read(place.plus(peeked as u32), &mut bytes[peeked..end], reading).await?;
                     }
                     found.hash = Hash::of(&bytes[start..end]);
                 }
                 plausible &=
                     has_key && found.hash.tag() == header.tag && end as u32 <= HEADER_SIZE + header.len;
-                if !plausible && found.damage_end.is_none() {
-                    found.lost_tags = [Some(header.tag), has_key.then_some(found.hash.tag())];
+                if !plausible && damage_end.is_none() {
+                    lost_tags = [Some(header.tag), has_key.then_some(found.hash.tag())];
                 }
             } else if let Check::Whole(base) = check {
                 plausible &= header.sequence(base) - base < u64::from(3 * self.block_size());
@@ -82,25 +85,53 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
             if plausible {
                 // Amid damage, a 16-bit tag is too weak to trust.
-                let crc = match (check, found.damage_end) {
+                let crc = match (check, damage_end) {
                     (Check::Key, None) => Some(0),
-                    _ => self.fetch(place, header.size(), None).await?,
+                    // The page buffer may hold a transaction.
+                    (Check::Key, Some(_)) => self.fetch(place, header.size(), Some(&mut bytes)).await?,
+                    (Check::Whole(_), _) => self.fetch(place, header.size(), None).await?,
                 };
                 if let Some(crc) = crc {
-                    return Ok(Found { record: Some(header), crc, ..found });
+                    return Ok(Found { record: Some(header), crc, damage_end, ..found });
                 }
+            }
+            if reading == Reading::Once {
+                reading = Reading::Confirmed;
+                continue;
             }
             blank_page = false;
             place.offset += 1;
-            found.damage_end = Some(place.offset);
+            (found.damage_end, found.lost_tags) = (Some(place.offset), lost_tags);
         }
         Ok(found)
+    }
+
+    /// Whether a second reading agrees with one that starts with padding.
+    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Result<bool, B> {
+        let second = &mut [0; PEEK][..first.len()];
+        self.read(place, second, Reading::Once).await?;
+        Ok(second == first)
     }
 
     /// Reads the record of `size` bytes at `place` through `scratch`, or else through the page
     /// buffer. If it is whole, returns the CRC of its body.
     pub async fn fetch(
         &mut self,
+        place: Place,
+        size: u32,
+        mut scratch: Option<&mut [u8]>,
+    ) -> Result<Option<u32>, B> {
+        for reading in Reading::IN_TURN {
+            if let Some(crc) = self.fetch_by(reading, place, size, scratch.as_deref_mut()).await? {
+                return Ok(Some(crc));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn fetch_by(
+        &mut self,
+        reading: Reading,
         place: Place,
         size: u32,
         scratch: Option<&mut [u8]>,
@@ -113,7 +144,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             // The last chunk must have all of the trailer.
             let len = if left <= scratch.len() { left } else { scratch.len().min(left - 4) };
             let chunk = &mut scratch[..len];
-            read(&mut self.volume.flash, address + done, chunk).await?;
+            read(&mut self.volume.flash, address + done, chunk, reading).await?;
             let skip = if done == 0 { HEADER_SIZE as usize } else { 0 };
             let header = *header.get_or_insert_with(|| Header::decode(place, chunk));
             if len == left {
@@ -147,10 +178,15 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let skip = prefix.len() as u32;
         let needed = size.saturating_sub(OVERHEAD + skip) as usize;
         let buffer = buffer.get_mut(..needed).ok_or(Error::BufferTooSmall { needed })?;
-        match self.fetched_body(size, skip) {
-            Ok(body) => buffer.copy_from_slice(body),
-            Err(_) => self.read(place.plus(HEADER_SIZE + skip), buffer).await?,
+        for reading in Reading::IN_TURN {
+            match self.fetched_body(size, skip) {
+                Ok(body) => buffer.copy_from_slice(body),
+                Err(_) => self.read(place.plus(HEADER_SIZE + skip), buffer, reading).await?,
+            }
+            if checksum::extend(checksum::of(prefix), buffer) == crc {
+                return Ok(buffer);
+            }
         }
-        if checksum::extend(checksum::of(prefix), buffer) == crc { Ok(buffer) } else { Err(Error::Damaged) }
+        Err(Error::Damaged)
     }
 }

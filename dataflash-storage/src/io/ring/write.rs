@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::super::volume::read;
+use super::super::volume::{Reading, read};
 use super::{Bus, Result, Ring, bisync};
 use crate::record::{BlockHeader, Header, Kind, Place, VERSION};
 use crate::value::Encode;
@@ -15,7 +15,7 @@ pub enum Piece<'a> {
     /// A value and its encoded length.
     Value(&'a dyn Encode, u32),
     /// So many bytes of the ring.
-    Stored(Place, u32),
+    Stored(Place, u32, Reading),
     Zeros(u32),
 }
 
@@ -23,7 +23,7 @@ impl Piece<'_> {
     fn len(&self) -> u32 {
         match *self {
             Self::Bytes(bytes) => bytes.len() as u32,
-            Self::Value(_, len) | Self::Stored(_, len) | Self::Zeros(len) => len,
+            Self::Value(_, len) | Self::Stored(_, len, _) | Self::Zeros(len) => len,
         }
     }
 }
@@ -136,7 +136,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         while done < piece.len() {
             let at = writer.place.offset % page_size;
             let len = (piece.len() - done).min(page_size - at);
-            let source = if let Piece::Stored(place, _) = piece { self.address(place) } else { 0 };
+            let source = if let Piece::Stored(place, ..) = piece { self.address(place) } else { 0 };
             let out = &mut self.volume.page.as_mut()[at as usize..][..len as usize];
             match piece {
                 Piece::Bytes(bytes) => out.copy_from_slice(&bytes[done as usize..][..len as usize]),
@@ -146,7 +146,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                         .filter(|&len| len == total as usize)
                         .ok_or(Error::Encode)?;
                 }
-                Piece::Stored(..) => read(&mut self.volume.flash, source + done, out).await?,
+                Piece::Stored(.., reading) => {
+                    read(&mut self.volume.flash, source + done, out, reading).await?
+                }
                 Piece::Zeros(_) => out.fill(0),
             }
             writer.crc = checksum::extend(writer.crc, out);

@@ -1,0 +1,78 @@
+//! Finding the decayed bit in a commit that fails its CRC.
+//!
+//! littlefs takes such a commit for the end of its log. The folder would then point at blocks that
+//! have since been given to others, so one bit could cost far more than one folder.
+
+use super::commits;
+use crate::checksum;
+use crate::files::disk::{Bit, Disk, Outcome, Reader, Request, unless_read_only};
+
+/// CRC-32's polynomial, reflected.
+const POLYNOMIAL: u32 = 0xEDB8_8320;
+/// A tag, and a tag with the CRC.
+const SHORTEST_COMMIT: u32 = 12;
+
+/// Mends the commit at `start` if one bit is all that is wrong with it, and says whether it was.
+pub fn commit(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
+    any_end(disk, block, start, &mut |disk, end, remainder| {
+        // A wrong bit leaves the remainder that a lone 1 has after as many shifts as bits follow it.
+        let mut lone_bit = 1;
+        for distance in 0..8 * (end - start) {
+            lone_bit = lone_bit >> 1 ^ if lone_bit & 1 == 1 { POLYNOMIAL } else { 0 };
+            if lone_bit == remainder {
+                return invert(disk, block, start, end - 1 - distance / 8, 0x80 >> (distance % 8));
+            }
+        }
+        Ok(false)
+    })
+}
+
+/// Inverts a bit if that makes the commit at `start` count, and says whether it does.
+pub fn invert(disk: &mut Disk<'_>, block: u32, start: u32, offset: u32, mask: u8) -> Outcome<bool> {
+    let before = disk.inverted.replace(Bit { address: disk.address(block, offset)?, mask });
+    if commits::replay(disk, block, &[])?.0.end <= start {
+        disk.inverted = before;
+        return Ok(false);
+    }
+    let mut byte = [0];
+    disk.read(block, offset, &mut byte)?;
+    let written = disk.request(block, offset, Request::Replace(byte[0]));
+    if written.is_ok() {
+        disk.inverted = before;
+    }
+    unless_read_only(written).map(|()| true)
+}
+
+/// Whether a whole commit lies behind the bad one at `start`. A power cut can only tear the last.
+pub fn hides_later_commits(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
+    for page in start / disk.page_size + 1..disk.block_size / disk.page_size {
+        if any_end(disk, block, page * disk.page_size, &mut |_, _, remainder| Ok(remainder == 0))? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+type Test<'a> = dyn FnMut(&mut Disk<'_>, u32, u32) -> Outcome<bool> + 'a;
+
+/// Calls `test` with each offset at which a commit from `start` may end, and with the remainder of
+/// its CRC there, until it says yes. The tags cannot be trusted, but padding follows each commit.
+fn any_end(disk: &mut Disk<'_>, block: u32, start: u32, test: &mut Test<'_>) -> Outcome<bool> {
+    let (mut reader, mut crc, mut last_four) = (Reader::new(block), 0, u32::MAX);
+    // A reader of its own, so that neither goes back.
+    let (mut scout, mut next_used) = (Reader::new(block), start);
+    for end in start + 1..=disk.block_size {
+        let byte = reader.byte(disk, end - 1)?;
+        (crc, last_four) = (checksum::extend(crc, &[byte]), last_four << 8 | u32::from(byte));
+        let padded_to = (end + 4).min(end.next_multiple_of(disk.page_size));
+        next_used = next_used.max(end);
+        while next_used < padded_to && scout.byte(disk, next_used)? == 0xFF {
+            next_used += 1;
+        }
+        let possible = next_used >= padded_to && last_four != u32::MAX && end - start >= SHORTEST_COMMIT;
+        if possible && test(disk, end, !crc)? {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
