@@ -47,7 +47,8 @@ pub enum Error<E> {
         /// The fastest clock allowed.
         max_mhz: u8,
     },
-    /// The chip stayed busy far beyond the datasheet's maximum.
+    /// The chip stayed busy far beyond the datasheet's maximum. The next call resets an E or DQ
+    /// part. A D part needs its RESET pin, or its supply switched.
     #[error("the chip stayed busy for too long")]
     Timeout,
     /// An offset or a length is not a multiple of the page (writes) or the block (erases).
@@ -68,8 +69,8 @@ pub enum Error<E> {
     /// Protection, lockdown or the WP pin made the chip ignore the command.
     #[error("the target is protected or locked down")]
     Protected,
-    /// An erase or a program did not take. Only [`Chip`](crate::Chip) gives this; `DataFlash` moves
-    /// the data instead.
+    /// An erase or a program did not take. `DataFlash` moves the data instead, and only gives this
+    /// if writes fail all over the chip, as on a low supply. Nothing is retired then.
     #[error("an erase or program failed verification")]
     WriteFailed,
     /// The configured rewrite limit is too low to be kept.
@@ -102,9 +103,18 @@ pub enum Error<E> {
         /// The version on the chip.
         version: u8,
     },
-    /// No spare or journal block is left. All data stays readable, but nothing can be written.
+    /// No spare block or journal page works any more. All data stays readable, but nothing can be
+    /// written.
     #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
     WornOut,
+    /// The chip is an AT45 that this driver cannot drive.
+    #[error("the chip is an AT45DB{megabits:02}1{}, which is not supported", char::from(*series))]
+    UnsupportedChip {
+        /// Its size.
+        megabits: u8,
+        /// The letter of its series, in ASCII. `B` also stands for the series before it.
+        series: u8,
+    },
 }
 
 // An error that fits a register takes a tenth off the driver's code.

@@ -2,6 +2,11 @@
 
 use core::fmt;
 
+use crate::{Error, Status};
+
+/// The maker's code in the ID.
+pub(crate) const ATMEL: u8 = 0x1F;
+
 struct Row {
     /// Bytes 2 to 4 of the ID. The last is 0 on D parts and 1 on later ones.
     id: [u8; 3],
@@ -143,7 +148,24 @@ impl Part {
 
     pub(crate) fn answers(self, id: [u8; 5]) -> bool {
         let [maker, family, variant, extended, _] = id;
-        maker == 0x1F && [family, variant, extended] == self.row().id
+        // flashrom has met the 321E with the 321C's variant.
+        let variant = if [family, extended] == [0x27, 1] { variant | 1 } else { variant };
+        maker == ATMEL && [family, variant, extended] == self.row().id
+    }
+
+    pub(crate) fn with_id<E>(id: [u8; 5]) -> Result<Self, Error<E>> {
+        Self::ALL.iter().copied().find(|part| part.answers(id)).ok_or(match id {
+            [ATMEL, 0x23, 0, 0, _] => Error::UnsupportedChip { megabits: 2, series: b'D' },
+            [ATMEL, 0x27, 0, 0, _] => Error::UnsupportedChip { megabits: 32, series: b'C' },
+            _ => Error::UnknownChip { id: [id[0], id[1], id[2]] },
+        })
+    }
+
+    /// Names the B part, or the earlier one, that has this status and does not answer 9Fh.
+    pub(crate) fn without_id<E>(status: Status) -> Option<Error<E>> {
+        let density = status.density();
+        (density % 2 == 1 && density > 1)
+            .then(|| Error::UnsupportedChip { megabits: 1 << (density / 2 - 1), series: b'B' })
     }
 
     /// The lowest limit of any part or revision that has this part's ID.

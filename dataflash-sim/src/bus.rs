@@ -3,7 +3,7 @@
 use crate::{
     chip::{Chip, NANOSECOND, State, Time},
     frame::Frame,
-    power::Mode,
+    power::{Mode, Restart},
 };
 use embedded_hal::spi::{self, Operation};
 
@@ -35,6 +35,25 @@ pub(crate) struct Faults {
     pub fail_frame: Option<u64>,
     pub drop_frame: Option<u64>,
     pub disconnected: Option<u8>,
+    pub restart: Option<(u64, Restart)>,
+    /// The first frame that may be hit, and the bit.
+    pub misread: Option<(u64, u32)>,
+    /// What the line reads as while the chip drives nothing, if not FFh.
+    pub floating: Option<u8>,
+    /// The programs that are still to pass, and then to be weak.
+    pub weak: (u64, u64),
+    /// The value of `Stats::operations` before the operation that never ends.
+    pub hang: Option<u64>,
+}
+
+impl Faults {
+    fn spare(&self, frame: u64) -> bool {
+        self.disconnected.is_none()
+            && self.fail_frame != Some(frame)
+            && self.drop_frame != Some(frame)
+            && self.restart.is_none_or(|(at, _)| at > frame)
+            && self.misread.is_none_or(|(from, _)| from > frame)
+    }
 }
 
 /// A transaction in progress.
@@ -53,16 +72,14 @@ impl State {
     pub fn quick_status(&mut self, out: &mut [u8]) -> bool {
         let bytes = 1 + out.len() as u64;
         let end = self.now + Time::from(self.byte_time) * Time::from(bytes);
-        let frame = Some(self.stats.frames);
         let quiet = self.mode == Mode::Awake
             && self.status_clock_ok
             && self.now >= self.awake_at
             && self.reset_low_since.is_none()
             && self.running.as_ref().is_none_or(|running| running.until > end)
             && self.stats.bus_bytes + bytes <= self.cut.byte
-            && self.faults.disconnected.is_none()
-            && self.faults.fail_frame != frame
-            && self.faults.drop_frame != frame;
+            && end < self.cut.time
+            && self.faults.spare(self.stats.frames);
         if quiet {
             let status = self.status();
             out.iter_mut().enumerate().for_each(|(index, byte)| *byte = status[index % 2]);
@@ -93,13 +110,18 @@ impl Chip<'_> {
         if state.mode == Mode::Off {
             return Err(BusError::PowerOff);
         }
-        let number = Some(state.stats.frames);
+        let frame = state.stats.frames;
+        if let Some((_, restart)) = state.faults.restart.take_if(|(at, _)| *at <= frame) {
+            state.stats.passing_faults += 1;
+            self.restart(restart);
+        }
+        let (state, number) = (&mut *self.state, Some(frame));
         state.stats.frames += 1;
         let fails = state.faults.fail_frame == number;
         let dropped = state.faults.drop_frame == number;
         let mut wire = Wire {
             frame: Frame::default(),
-            floating: state.faults.disconnected.or(dropped.then_some(0xFF)),
+            floating: state.faults.disconnected.or(dropped.then_some(state.faults.floating.unwrap_or(0xFF))),
             budget: if fails {
                 state.rng.u64(..=operations.iter().map(bytes_in).sum::<u64>())
             } else {
@@ -115,7 +137,24 @@ impl Chip<'_> {
         if wire.floating.is_none() {
             self.release(&wire.frame);
         }
+        self.misread(frame, operations);
         if fails { Err(BusError::Injected) } else { Ok(()) }
+    }
+
+    fn misread(&mut self, frame: u64, operations: &mut [Operation<'_, u8>]) {
+        let received = operations.iter_mut().rev().find_map(|operation| match operation {
+            Operation::Read(bytes) | Operation::Transfer(bytes, _) | Operation::TransferInPlace(bytes) => {
+                Some(bytes).filter(|bytes| !bytes.is_empty())
+            }
+            _ => None,
+        });
+        if let Some(bytes) = received
+            && let Some((_, bit)) = self.state.faults.misread.take_if(|(from, _)| *from <= frame)
+        {
+            let len = bytes.len();
+            bytes[bit as usize / 8 % len] ^= 1 << (bit % 8);
+            self.state.stats.passing_faults += 1;
+        }
     }
 
     fn operate(
@@ -150,13 +189,18 @@ impl Chip<'_> {
     /// Moves bytes as far as the next cut or fault. The slices are as for `shift`.
     fn clock(&mut self, wire: &mut Wire, tx: &[u8], rx: &mut [u8], lanes: u8) -> Result<(), BusError> {
         let wanted = tx.len().max(rx.len()) as u64;
-        let until_cut = self.state.cut.byte - self.state.stats.bus_bytes;
+        let mut until_cut = self.state.cut.byte - self.state.stats.bus_bytes;
+        if self.state.cut.time != Time::MAX {
+            let byte_time = Time::from(self.state.byte_time / u64::from(lanes));
+            let in_time = self.state.cut.time.saturating_sub(self.state.now) / byte_time;
+            until_cut = until_cut.min(u64::try_from(in_time).unwrap_or(u64::MAX));
+        }
         let len = wanted.min(until_cut).min(wire.budget);
         let tx = tx.get(..len as usize).unwrap_or_default();
         let rx = rx.get_mut(..len as usize).unwrap_or_default();
         // Some CPUs are very slow to fill nothing at a dangling address.
         if !rx.is_empty() {
-            rx.fill(wire.floating.unwrap_or(0xFF));
+            rx.fill(wire.floating.or(self.state.faults.floating).unwrap_or(0xFF));
         }
         if wire.floating.is_some() {
             self.state.now += Time::from(self.state.byte_time / u64::from(lanes)) * Time::from(len);

@@ -159,7 +159,7 @@ impl Chip<'_> {
         for range in extent.ranges(size) {
             data[range.clone()].copy_from_slice(&self.state.buffers[buffer][range]);
         }
-        if self.fails(page, Record::FAILS_PROGRAM) {
+        if self.next_is_weak() || self.fails(page, Record::FAILS_PROGRAM) {
             stray(&mut self.state.rng, data, &BLANK);
         }
         let mut shadow = self.memory.record(page).shadow;
@@ -231,6 +231,19 @@ impl Chip<'_> {
                 force(self.memory.shadow(shadow));
             }
         }
+    }
+
+    fn next_is_weak(&mut self) -> bool {
+        match &mut self.state.faults.weak {
+            (_, 0) => return false,
+            (0, left) => *left -= 1,
+            (good, _) => {
+                *good -= 1;
+                return false;
+            }
+        }
+        self.state.stats.passing_faults += 1;
+        true
     }
 
     fn fails(&self, page: u32, fault: u8) -> bool {

@@ -39,6 +39,8 @@ pub struct Stats {
     pub bus_bytes: u64,
     /// Chip-select frames.
     pub frames: u64,
+    /// Restarts, misread bits, weak programs and hangs that have struck.
+    pub passing_faults: u64,
 }
 
 #[derive(Clone)]
@@ -56,6 +58,8 @@ pub(crate) struct State {
     pub mode: Mode,
     pub awake_at: Time,
     pub writable_at: Time,
+    /// The host was not told of the last power-up.
+    pub restarted_unseen: bool,
     pub wp_low: bool,
     pub reset_low_since: Option<Time>,
 
@@ -92,6 +96,7 @@ impl State {
             mode: Mode::Awake,
             awake_at: 0,
             writable_at: 0,
+            restarted_unseen: false,
             wp_low: false,
             reset_low_since: None,
             page_size: 0,

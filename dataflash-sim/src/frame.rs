@@ -73,7 +73,9 @@ impl Chip<'_> {
 
     fn judge(&mut self, frame: &mut Frame, outcome: Result<(), Breach>) {
         if let Err(breach) = outcome {
-            self.state.log.report(breach);
+            if !(self.state.restarted_unseen && matches!(breach, Breach::WriteTooEarly { .. })) {
+                self.state.log.report(breach);
+            }
             frame.phase = Phase::Ignored;
         }
     }

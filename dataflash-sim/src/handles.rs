@@ -26,6 +26,7 @@ impl Link<'_> {
         let (mut state, mut bytes) = (self.state.borrow_mut(), self.memory.borrow_mut());
         let memory = Memory { bytes: bytes.as_mut(), layout: state.layout };
         let mut chip = Chip { state: &mut state, memory };
+        chip.cut_if_due();
         chip.settle();
         action(&mut chip)
     }

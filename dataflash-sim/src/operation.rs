@@ -97,7 +97,7 @@ impl State {
     }
 
     pub fn suspend(&mut self) {
-        let Some(running) = self.running else { return };
+        let Some(running) = self.running.filter(|running| running.until != Time::MAX) else { return };
         let until = self.now + self.suspend_time(&running.job);
         if self.now >= running.resumed_at && until < running.until {
             self.running = Some(Running { until, left: running.until - until, ..running });
@@ -194,6 +194,10 @@ impl Chip<'_> {
         let index = self.state.stats.operations;
         self.state.stats.operations += 1;
         self.state.run(job, time);
+        if self.state.faults.hang.take_if(|at| *at == index).is_some() {
+            self.state.running = self.state.running.map(|running| Running { until: Time::MAX, ..running });
+            self.state.stats.passing_faults += 1;
+        }
         if self.state.cut.operation == index {
             self.power_off(self.state.cut.tear);
         }

@@ -2,8 +2,9 @@
 
 use crate::{
     Breach,
-    chip::{Chip, micros},
+    chip::{Chip, NANOSECOND, Time, micros},
 };
+use core::time::Duration;
 
 /// When the power fails. Counts start from the call that arms the cut.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +18,20 @@ pub enum Cut {
     /// Inside an erase or program of the array, 0 being the next to start. The frame that starts
     /// it succeeds, and the chip is off from then on.
     InOperation(u64),
+    /// When this much more time has passed, whatever is going on.
+    After(Duration),
+}
+
+/// How the chip alone starts again, while the host runs on and the bus reports nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+#[non_exhaustive]
+pub enum Restart {
+    /// A pulse on RESET. It aborts a running operation as [`Tear::Partial`] does, and sets no error bit.
+    Reset,
+    /// A dip in the supply. It also loses the buffers and the volatile state, and writes are ignored
+    /// for tPUW. That is no [`Breach`], as the host cannot know of it.
+    Supply(Tear),
 }
 
 /// How an interrupted erase or program leaves the cells that it was changing.
@@ -43,16 +58,17 @@ impl Tear {
     pub const ALL: [Tear; 4] = [Self::Blank, Self::Finished, Self::Partial, Self::Unstable];
 }
 
-/// The values of `Stats::bus_bytes` and `Stats::operations` at which the power fails.
+/// The values of `Stats::bus_bytes`, `Stats::operations` and the clock at which the power fails.
 #[derive(Clone, Copy)]
 pub(crate) struct ArmedCut {
     pub byte: u64,
     pub operation: u64,
+    pub time: Time,
     pub tear: Tear,
 }
 
 impl ArmedCut {
-    pub const NONE: Self = Self { byte: u64::MAX, operation: u64::MAX, tear: Tear::Partial };
+    pub const NONE: Self = Self { byte: u64::MAX, operation: u64::MAX, time: Time::MAX, tear: Tear::Partial };
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -71,6 +87,29 @@ impl Chip<'_> {
             Cut::Now => self.power_off(tear),
             Cut::AfterBytes(count) => self.state.cut.byte = stats.bus_bytes.saturating_add(count),
             Cut::InOperation(count) => self.state.cut.operation = stats.operations.saturating_add(count),
+            Cut::After(time) => self.state.cut.time = self.state.now + time.as_nanos() * NANOSECOND,
+        }
+    }
+
+    /// Makes a timed cut happen at its own time, which has passed.
+    pub fn cut_if_due(&mut self) {
+        let (now, cut) = (self.state.now, self.state.cut);
+        if cut.time <= now {
+            self.state.now = cut.time;
+            self.power_off(cut.tear);
+            self.state.now = now;
+        }
+    }
+
+    pub fn restart(&mut self, restart: Restart) {
+        match restart {
+            Restart::Reset => self.interrupt(Tear::Partial),
+            Restart::Supply(tear) => {
+                let cut = self.state.cut;
+                self.power_off(tear);
+                self.power_cycle();
+                (self.state.cut, self.state.restarted_unseen) = (cut, true);
+            }
         }
     }
 
@@ -81,13 +120,14 @@ impl Chip<'_> {
     }
 
     pub fn power_cycle(&mut self) {
-        if let Some(running) = self.state.running {
+        if let Some(running) = self.state.running.filter(|running| running.until != Time::MAX) {
             self.state.now = self.state.now.max(running.until);
         }
         self.power_off(Tear::Partial);
         let state = &mut *self.state;
         state.mode = Mode::Awake;
         state.awake_at = 0;
+        state.restarted_unseen = false;
         state.writable_at = state.now + micros(state.part.series.delays().power_up);
         state.registers.protect = false;
         state.registers.mismatch = false;

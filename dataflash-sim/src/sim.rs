@@ -4,7 +4,6 @@ use crate::{
     Breach, Config, Cut, Delay, ReadyPin, ResetPin, Spi, Stats, Tear, WpPin,
     chip::{Chip, NANOSECOND, State},
     handles::Link,
-    memory::{Record, STUCK_BITS},
     power::{ArmedCut, Mode},
 };
 use core::{cell::RefCell, fmt, ops::Range, time::Duration};
@@ -45,7 +44,7 @@ impl AsMut<[u8]> for Backing<'_> {
 /// handles. An offset is `page * page_size + byte`. A method that is given a page or offset beyond
 /// the chip panics.
 pub struct Sim<'m> {
-    state: RefCell<State>,
+    pub(crate) state: RefCell<State>,
     memory: RefCell<Backing<'m>>,
 }
 
@@ -93,7 +92,7 @@ impl<'m> Sim<'m> {
         Link { state: &self.state, memory: &self.memory }
     }
 
-    fn with<T>(&self, action: impl FnOnce(&mut Chip<'_>) -> T) -> T {
+    pub(crate) fn with<T>(&self, action: impl FnOnce(&mut Chip<'_>) -> T) -> T {
         self.link().with(action)
     }
 
@@ -227,7 +226,7 @@ impl Sim<'_> {
     }
 
     #[track_caller]
-    fn check_page(&self, page: u32) {
+    pub(crate) fn check_page(&self, page: u32) {
         assert!(page < self.pages(), "page {page} is beyond the chip's {}", self.pages());
     }
 }
@@ -312,13 +311,13 @@ impl Sim<'_> {
 
     /// Disarms a cut that has not happened yet.
     pub fn cancel_cut(&self) {
-        self.state.borrow_mut().cut = ArmedCut::NONE;
+        self.with(|chip| chip.state.cut = ArmedCut::NONE);
     }
 
     /// Whether the chip has power. Without it, transactions fail with
     /// [`BusError::PowerOff`](crate::BusError::PowerOff).
     pub fn is_powered(&self) -> bool {
-        self.state.borrow().mode != Mode::Off
+        self.with(|chip| chip.state.mode != Mode::Off)
     }
 
     /// Powers the chip up: the buffers hold noise, volatile state resets, tPUW starts and no cut is
@@ -331,56 +330,5 @@ impl Sim<'_> {
     /// left as [`Tear::Partial`].
     pub fn power_cycle(&self) {
         self.with(|chip| chip.power_cycle());
-    }
-}
-
-/// Faults. Those of cells are permanent, and set EPE when they spoil a result on a part that has it.
-impl Sim<'_> {
-    /// Fixes one bit at `value` from now on.
-    ///
-    /// # Panics
-    /// If the bit is beyond the page, or eight other bits of the page are stuck.
-    #[track_caller]
-    pub fn stick_bit(&self, page: u32, byte: u32, bit: u8, value: bool) {
-        self.check_page(page);
-        assert!((byte as usize) < self.page_size() && bit < 8, "a page has no bit {bit} of byte {byte}");
-        let stuck = self.with(|chip| chip.stick_bit(page, byte as u16, bit, value));
-        assert!(stuck, "page {page} cannot have more than {STUCK_BITS} stuck bits");
-    }
-
-    /// Makes each erase of a page leave a few zero bits, even if it was blank.
-    #[track_caller]
-    pub fn fail_erases(&self, page: u32) {
-        self.flag(page, Record::FAILS_ERASE);
-    }
-
-    /// Makes each program of a page miss a few of the bits that it should clear.
-    #[track_caller]
-    pub fn fail_programs(&self, page: u32) {
-        self.flag(page, Record::FAILS_PROGRAM);
-    }
-
-    #[track_caller]
-    fn flag(&self, page: u32, fault: u8) {
-        self.check_page(page);
-        self.with(|chip| chip.memory.update(page, |record| record.flags |= fault));
-    }
-
-    /// Lets `after` frames pass, then fails one with [`BusError::Injected`](crate::BusError::Injected).
-    /// The chip gets a seeded prefix of it, from nothing to all, and acts on what it got.
-    /// A second call replaces the first.
-    pub fn fail_frame(&self, after: u64) {
-        self.state.borrow_mut().faults.fail_frame = self.stats().frames.checked_add(after);
-    }
-
-    /// Lets `after` frames pass, then loses one: it never reaches the chip, reads FFh and succeeds.
-    /// A second call replaces the first.
-    pub fn drop_frame(&self, after: u64) {
-        self.state.borrow_mut().faults.drop_frame = self.stats().frames.checked_add(after);
-    }
-
-    /// With `Some`, nothing reaches the chip and every byte reads as `level`. `None` reconnects it.
-    pub fn disconnect(&self, level: Option<u8>) {
-        self.state.borrow_mut().faults.disconnected = level;
     }
 }

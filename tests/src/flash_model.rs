@@ -2,10 +2,11 @@
 
 use std::ops::Range;
 
-use dataflash_core::Config;
-use dataflash_sim::Sim;
+use dataflash_core::geometry::Any;
+use dataflash_core::{Bus, Config, DataFlash};
+use dataflash_sim::{BusError, Sim};
 
-use crate::{Flash, FlashError, mounted, noise};
+use crate::{FlashError, mounted, noise};
 
 /// One call that changes the flash. Offsets and lengths are in bytes.
 #[derive(Clone, Debug)]
@@ -67,7 +68,11 @@ impl FlashModel {
     }
 
     /// Makes a call, and notes its outcome.
-    pub fn run(&mut self, flash: &mut Flash<'_>, call: &Call) -> Result<(), FlashError> {
+    pub fn run(
+        &mut self,
+        flash: &mut DataFlash<impl Bus<Error = BusError>, Any>,
+        call: &Call,
+    ) -> Result<(), FlashError> {
         let result = call_flash!(flash, call);
         self.note(call, result.is_ok());
         result
@@ -93,15 +98,19 @@ impl FlashModel {
 
     /// Panics unless every acknowledged byte is there.
     #[track_caller]
-    pub fn check(&self, flash: &mut Flash<'_>) {
-        let mut found = vec![0; self.block as usize];
-        for (block, expected) in self.bytes.chunks(found.len()).enumerate() {
-            let start = block * found.len();
-            flash.read(start as u32, &mut found).unwrap();
-            if found != expected {
-                let wrong = (0..found.len()).find(|&i| self.known[start + i] && found[i] != expected[i]);
-                assert_eq!(wrong, None, "a byte of logical block {block} was lost");
-            }
+    pub fn check(&self, flash: &mut DataFlash<impl Bus, Any>) {
+        (0..self.blocks()).for_each(|block| self.check_block(flash, block));
+    }
+
+    /// The same for one block.
+    #[track_caller]
+    pub fn check_block(&self, flash: &mut DataFlash<impl Bus, Any>, block: u32) {
+        let (mut found, start) = (vec![0; self.block as usize], (block * self.block) as usize);
+        let expected = &self.bytes[start..][..found.len()];
+        flash.read(start as u32, &mut found).unwrap();
+        if found != expected {
+            let wrong = (0..found.len()).find(|&i| self.known[start + i] && found[i] != expected[i]);
+            assert_eq!(wrong, None, "a byte of logical block {block} was lost");
         }
     }
 

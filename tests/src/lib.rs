@@ -1,10 +1,13 @@
 //! What the tests, the long runs and the fuzz targets share: plain models to compare the stack
 //! with, and the scenarios that drive both.
 
+pub mod board;
 pub mod damage;
 mod ekv_pages;
 pub mod flash_model;
 pub mod frozen;
+pub mod history;
+pub mod littlefs_image;
 pub mod power;
 pub mod storage_model;
 pub mod wear;
@@ -117,6 +120,23 @@ impl embedded_hal_async::delay::DelayNs for CoarseDelay<'_> {
 
 fn oversleep(ns: u32) -> u32 {
     ns.saturating_mul(64).min(ns.max(25_000_000))
+}
+
+/// A delay of at least half a millisecond, which saves most polls and adds little to the chip's time.
+pub struct SlowTick<'a>(pub dataflash_sim::Delay<'a>);
+
+impl embedded_hal::delay::DelayNs for SlowTick<'_> {
+    fn delay_ns(&mut self, ns: u32) {
+        embedded_hal::delay::DelayNs::delay_ns(&mut self.0, ns.max(500_000));
+    }
+}
+
+/// The simulator as a bus, for long runs.
+pub type QuickBus<'a> = Spi<dataflash_sim::Spi<'a>, SlowTick<'a>>;
+
+/// A driver for long runs, which has not mounted yet.
+pub fn quick_flash<'a>(sim: &'a Sim<'_>, config: Config) -> DataFlash<QuickBus<'a>, Any> {
+    DataFlash::with_config(Spi::new(sim.spi(), SlowTick(sim.delay())), Any, config)
 }
 
 #[cfg(doctest)]

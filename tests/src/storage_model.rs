@@ -66,6 +66,35 @@ pub fn act<B: Bus<Error = BusError>, const KEYS: usize>(
     }
 }
 
+/// Mostly under 60 bytes, and now and then up to `rarely`.
+fn bytes(rng: &mut Rng, rarely: usize) -> Vec<u8> {
+    let len = if rng.u8(..6) == 0 { rng.usize(..rarely) } else { rng.usize(..60) };
+    // Blank bytes in a value must not pass for free space.
+    if rng.u8(..8) == 0 { vec![0xFF; len] } else { noise(rng.u64(..), len) }
+}
+
+/// One to four changes among 24 keys.
+pub fn random_commit(rng: &mut Rng) -> Action {
+    let count = if rng.bool() { 1 } else { rng.usize(1..5) };
+    let change = |_| {
+        let key = rng.usize(..24);
+        (format!("{}{key}", "k".repeat(key % 4 * 9)), (rng.u8(..6) > 0).then(|| bytes(rng, 1300 / count)))
+    };
+    Action::Commit((0..count).map(change).collect())
+}
+
+/// A batch of records.
+pub fn random_append(rng: &mut Rng) -> Action {
+    let count = if rng.bool() { 1 } else { rng.usize(1..12) };
+    // A batch that needs three blocks would overwrite its own start.
+    let mut total = 0;
+    let fits = |record: &Vec<u8>| {
+        total += record.len() + 8;
+        total < 2000
+    };
+    Action::Append((0..count).map(|_| bytes(rng, 1300)).take_while(fits).collect())
+}
+
 /// All that a storage holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[allow(missing_docs)]
@@ -150,37 +179,13 @@ impl StorageModel {
 
     /// An action that suits the present contents.
     pub fn random_action(&self, rng: &mut Rng) -> Action {
-        let bytes = |rng: &mut Rng, rarely: usize| {
-            let len = if rng.u8(..6) == 0 { rng.usize(..rarely) } else { rng.usize(..60) };
-            // Blank bytes in a value must not pass for free space.
-            if rng.u8(..8) == 0 { vec![0xFF; len] } else { noise(rng.u64(..), len) }
-        };
         match self.regions[rng.usize(..self.regions.len())] {
             Region::Kv if rng.u8(..80) == 0 => Action::Clear,
-            Region::Kv => {
-                let count = if rng.bool() { 1 } else { rng.usize(1..5) };
-                let change = |_| {
-                    let key = rng.usize(..24);
-                    (
-                        format!("{}{key}", "k".repeat(key % 4 * 9)),
-                        (rng.u8(..6) > 0).then(|| bytes(rng, 1300 / count)),
-                    )
-                };
-                Action::Commit((0..count).map(change).collect())
-            }
+            Region::Kv => random_commit(rng),
             Region::Log if rng.u8(..10) == 0 => {
                 Action::Discard(rng.u64(self.contents.log.first().map_or(0, |record| record.0)..=self.next))
             }
-            Region::Log => {
-                let count = if rng.bool() { 1 } else { rng.usize(1..12) };
-                // A batch that needs three blocks would overwrite its own start.
-                let mut total = 0;
-                let fits = |record: &Vec<u8>| {
-                    total += record.len() + 8;
-                    total < 2000
-                };
-                Action::Append((0..count).map(|_| bytes(rng, 1300)).take_while(fits).collect())
-            }
+            Region::Log => random_append(rng),
             _ => {
                 let [path, other] =
                     [0; 2].map(|_| format!("{}/f{}", ["", "/folder"][rng.usize(..2)], rng.u8(..3)));

@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use dataflash_core::{Config, Error};
+use dataflash_core::geometry::Any;
+use dataflash_core::{Bus, Config, DataFlash, Error};
 use dataflash_sim::{BusError, Cut, Model, Sim, Tear};
 use fastrand::Rng;
 
 use crate::flash_model::{Call, FlashModel};
-use crate::{Flash, chip, mounted, noise, part};
+use crate::{chip, mounted, noise, part};
 
 /// A way to hammer the flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,7 +27,7 @@ pub enum Workload {
 
 impl Workload {
     /// The calls of one round.
-    pub fn round(self, model: &FlashModel, flash: &mut Flash<'_>, rng: &mut Rng) -> Vec<Call> {
+    pub fn round(self, model: &FlashModel, flash: &mut DataFlash<impl Bus, Any>, rng: &mut Rng) -> Vec<Call> {
         let seed = rng.u64(..);
         let bytes = |at: u32, len: u32| Call::WriteBytes(at, noise(seed ^ u64::from(at), len as usize));
         match self {

@@ -1,14 +1,14 @@
 //! Reports on the state of the chip.
 
 use super::ring::Head;
-use super::table::{Slot, Table};
+use super::table::{MAX_AGE, Slot, Table};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::{Block, Part};
 
 /// The state of a volume, from [`DataFlash::health`](crate::DataFlash::health).
 ///
-/// Ages are upper bounds. Wear errs low: a power-off forgets the erases that no journal record has
-/// counted yet. With a few dozen erases in each boot, it can be a third of the truth.
+/// Ages are upper bounds, and `u32::MAX` from 65,024 on. Wear is that of a block's most worn page,
+/// and an estimate: a power-off forgets up to a fifth of that boot's erases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -31,7 +31,8 @@ pub struct Health {
     pub recorded_limit: Option<u32>,
     /// The spare blocks left. At zero, the volume is read-only.
     pub spare_blocks: u32,
-    /// The blocks that failed, those of the journal included.
+    /// The blocks that failed, those of the journal included. A journal page that fails is skipped,
+    /// and does not count.
     pub retired_blocks: u32,
 }
 
@@ -73,17 +74,17 @@ impl<G: Geometry> Table<G> {
             BlockRole::Spare
         };
         let block = Block(self.first_page(slot) / BLOCK_PAGES);
-        BlockHealth { block, role, wear: self[slot].wear(), age: self.age(slot) }
+        let age = Some(self.age(slot)).filter(|&age| age < MAX_AGE).unwrap_or(u32::MAX);
+        BlockHealth { block, role, wear: self[slot].wear(), age }
     }
 
     pub(crate) fn health(&self, head: &Head, part: Part, limit: u32, recorded_limit: u16) -> Health {
         let dead = head.dead_blocks() as u32;
-        let live_pages = u32::from(self.layout.ring_pages()).saturating_sub(dead * BLOCK_PAGES).max(1);
         let mut health = Health {
             min_wear: u32::MAX,
             max_wear: 0,
             total_wear: 0,
-            journal_wear: head.sequence.wrapping_add(1).div_ceil(live_pages),
+            journal_wear: head.wear(&self.layout),
             life_used_percent: 0,
             oldest_age: 0,
             rewrite_limit: limit,

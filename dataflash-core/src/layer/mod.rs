@@ -2,6 +2,7 @@
 //! `docs/design.md` gives the reasons and `docs/format.md` the bytes.
 
 pub mod health;
+pub mod label;
 pub mod layout;
 pub mod plan;
 pub mod record;

@@ -12,6 +12,17 @@ pub const STEP: u32 = 16;
 /// How far a block's wear may run ahead of the least worn one's.
 const WEAR_GAP: u32 = 256;
 
+/// The erases after each of which levelling is tried in any boot.
+const FIRST_CHANCES: u32 = 4;
+/// A boot that has asked for this many operations has shown that it has time for levelling.
+const LONG_BOOT: u32 = 256;
+/// Of the other boots, one in so many tries it.
+const SHORT_BOOT_ODDS: u32 = 16;
+/// A power-off may forget one in so many of its boot's erases.
+const FORGETTABLE_ERASES: u32 = 5;
+/// Demand is not counted beyond this.
+pub const MAX_DEMAND: u32 = u32::MAX / 4;
+
 /// The thresholds that follow from a rewrite limit.
 #[derive(Clone, Copy, Debug)]
 pub struct Rule {
@@ -115,7 +126,8 @@ impl<G: Geometry> Table<G> {
     }
 
     /// The spare to move to. One that was just vacated comes last, as it costs records to reuse.
-    pub fn best_spare(&self, cargo: Cargo, rule: &Rule, head: &Head) -> Option<Slot> {
+    /// So does one that has just failed.
+    pub fn best_spare(&self, cargo: Cargo, rule: &Rule, head: &Head, failed: Option<Slot>) -> Option<Slot> {
         lowest(&mut self.spares(), &|slot| {
             let wear = self[slot].wear();
             let rank = match cargo {
@@ -125,9 +137,19 @@ impl<G: Geometry> Table<G> {
             };
             // A freshly evicted block is the very one that hot data is waiting for.
             let costly = cargo == Cargo::Cold && head.is_unconfirmed(slot);
-            u32::from(costly) << 24 | rank
+            u32::from(failed == Some(slot)) << 25 | u32::from(costly) << 24 | rank
         })
         .map(|(slot, _)| slot)
+    }
+
+    /// The retired block to try again when there is no spare.
+    pub fn next_to_retry(&self, rule: &Rule) -> Option<Slot> {
+        let data = self.layout.data_blocks;
+        if (0..data).any(|slot| self.age(Slot(slot)) >= rule.overdue) {
+            return None;
+        }
+        // The one that has waited longest.
+        lowest(&mut (data..self.layout.slots).map(Slot), &|slot| !self.age(slot)).map(|(slot, _)| slot)
     }
 
     /// The little-worn data block to free, if every spare is far more worn.
@@ -136,14 +158,20 @@ impl<G: Geometry> Table<G> {
         self.spares().all(|spare| self[spare].wear() > least + WEAR_GAP / 2).then_some(coldest)
     }
 
-    pub fn levelling(&self, slot: Slot) -> Levelling {
+    /// A move that is cut in one boot may be cut in all, and keep each from its next write. So it gets a
+    /// few chances, and then waits for a boot that [has time](has_time).
+    pub fn levelling(&self, slot: Slot, has_time: bool) -> Levelling {
         let wear = self[slot].wear();
         let least_spare =
             lowest(&mut self.spares(), &|spare| self[spare].wear()).map_or(wear, |(_, least)| least);
-        if wear < WEAR_GAP || wear < self.least_worn_data().1.min(least_spare) + WEAR_GAP {
-            Levelling::Nothing
-        } else {
-            self.next_eviction().map_or(Levelling::Leave, Levelling::Evict)
+        if wear < WEAR_GAP {
+            return Levelling::Nothing;
+        }
+        match wear.checked_sub(self.least_worn_data().1.min(least_spare) + WEAR_GAP) {
+            Some(missed) if missed < FIRST_CHANCES || has_time => {
+                self.next_eviction().map_or(Levelling::Leave, Levelling::Evict)
+            }
+            _ => Levelling::Nothing,
         }
     }
 
@@ -164,12 +192,18 @@ fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> O
     best
 }
 
-/// Whether the `count`th erase since the mount gets a record of its own, written before it.
-///
-/// Wear that no record has is lost at power-off. The odds fall as `count` rises, so a device that
-/// erases once per boot counts every erase, and one that erases all day pays almost nothing. They
-/// are higher for a block that is erased `again` in this boot, as levelling must notice those.
-pub fn records_erase(count: u32, again: bool, sequence: u32) -> bool {
-    let dice = (sequence ^ count.rotate_left(16)).wrapping_mul(0x9E37_79B1) >> 8;
-    dice % count < if again { 4 } else { u32::from(count <= 16) }
+/// The next of a row of numbers that look random.
+pub const fn roll(dice: u32) -> u32 {
+    (dice ^ dice >> 15).wrapping_add(1).wrapping_mul(0x9E37_79B1)
+}
+
+/// Whether a boot is taken to have time for levelling that earlier boots did not finish.
+pub const fn has_time(demand: u32, boot_dice: u32) -> bool {
+    demand >= LONG_BOOT || boot_dice < u32::MAX / SHORT_BOOT_ODDS
+}
+
+/// Whether wear is due for a record of its own. A device that erases once in each boot counts every
+/// erase, and one that erases all day pays almost nothing.
+pub const fn records_wear(unsaved_erases: u32, erases: u32) -> bool {
+    unsaved_erases > erases / FORGETTABLE_ERASES
 }

@@ -2,6 +2,7 @@
 
 use crc::{CRC_32_ISO_HDLC, Crc};
 
+use super::label::{self, Label, RECORD_MAGIC};
 use super::layout::Layout;
 use super::ring::{COPIES, Head};
 use super::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
@@ -9,10 +10,7 @@ use crate::geometry::Geometry;
 
 pub const VERSION: u8 = 1;
 pub const MAX_SIZE: usize = 512;
-pub const LABEL_SIZE: usize = 12;
 
-const RECORD_MAGIC: [u8; 4] = [b'D', b'F', b'J', VERSION];
-const FLOOR_MAGIC: [u8; 4] = [b'D', b'F', b'M', VERSION];
 const HEADER_SIZE: usize = 26;
 /// Entries out of rotation: the recent changes, then four whose wear or age has changed.
 const EXTRAS: usize = 2 * COPIES + 4;
@@ -35,7 +33,7 @@ fn u16_at(bytes: &[u8], at: usize) -> u16 {
     u16::from_le_bytes([bytes[at], bytes[at + 1]])
 }
 
-fn u32_at(bytes: &[u8], at: usize) -> u32 {
+pub fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from(u16_at(bytes, at)) | u32::from(u16_at(bytes, at + 2)) << 16
 }
 
@@ -61,48 +59,6 @@ fn slice(layout: &Layout, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
     (first as u16..layout.slots.min((first + slice_len(layout)) as u16)).map(Slot)
 }
 
-/// What the first bytes of a ring page say it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Label {
-    Blank,
-    /// A record with this sequence number, of any version. Its body may still be bad.
-    Record(u32),
-    /// The promise that a record with this sequence number was written.
-    Floor(u32),
-    /// What a cut leaves of a record: bits of the magic are still set, but none is wrongly clear.
-    Torn,
-    Other,
-}
-
-impl Label {
-    pub fn decode(bytes: &[u8]) -> Self {
-        let (magic, sequence) = (u32_at(bytes, 0), u32_at(bytes, 4));
-        let record = u32::from_le_bytes(RECORD_MAGIC);
-        let whole = sequence == !u32_at(bytes, 8) && sequence != u32::MAX;
-        if bytes[..LABEL_SIZE] == [0xFF; LABEL_SIZE] {
-            Self::Blank
-        } else if whole && bytes[..3] == RECORD_MAGIC[..3] {
-            Self::Record(sequence)
-        } else if whole && bytes[..4] == FLOOR_MAGIC {
-            Self::Floor(sequence)
-        } else if magic & record == record {
-            Self::Torn
-        } else {
-            Self::Other
-        }
-    }
-}
-
-fn label(magic: [u8; 4], sequence: u32) -> [u8; LABEL_SIZE] {
-    let mut bytes = [0; LABEL_SIZE];
-    bytes.copy_from_slice([magic, sequence.to_le_bytes(), (!sequence).to_le_bytes()].as_flattened());
-    bytes
-}
-
-pub fn floor(sequence: u32) -> [u8; LABEL_SIZE] {
-    label(FLOOR_MAGIC, sequence)
-}
-
 /// Writes the record for `head` and sets its CRC. The search for unsaved entries starts at `focus`.
 pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head, limit: u32, focus: Slot) {
     let layout = table.layout;
@@ -112,7 +68,7 @@ pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head
         out[at..at + bytes.len()].copy_from_slice(bytes);
         at += bytes.len();
     };
-    put(&label(RECORD_MAGIC, head.sequence));
+    put(&label::encode(RECORD_MAGIC, head.sequence));
     put(&head.previous_crc.to_le_bytes());
     put(&layout.page_size.to_le_bytes());
     put(&[layout.first_sector, layout.sectors]);
@@ -123,12 +79,11 @@ pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head
     for extra in 0..EXTRAS {
         let slot = match head.recent.get(extra / 2) {
             Some(change) => change.map(|slots| slots[extra % 2]),
-            None => candidates.find(|&slot| table[slot].is_unsaved()),
+            None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
         };
         if let Some(slot) = slot {
             put(&slot.0.to_le_bytes());
-            put(&table[slot].encode());
-            table[slot].mark_saved();
+            put(&table.encode(slot));
         } else {
             put(&[0xFF; EXTRA_SIZE]);
         }
@@ -138,12 +93,18 @@ pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head
         put(&(ticks as u16 & TICK_MASK).to_le_bytes());
     }
     for slot in slice(&layout, head.sequence) {
-        put(&table[slot].encode());
-        table[slot].mark_saved();
+        put(&table.encode(slot));
     }
     let (body, trailer) = out.split_at_mut(out.len() - 4);
     head.crc = crc32(body);
     trailer.copy_from_slice(&head.crc.to_le_bytes());
+}
+
+/// Notes that the record in `bytes`, which [`encode`] made, is on the chip.
+pub fn note_saved<G: Geometry>(bytes: &[u8], table: &mut Table<G>) {
+    let record = Record(bytes);
+    let extras = (0..EXTRAS).map(|index| record.extra(index).0).filter(|&slot| slot != NO_SLOT).map(Slot);
+    extras.chain(slice(&table.layout, record.sequence())).for_each(|slot| table[slot].mark_saved());
 }
 
 /// A record whose CRC holds. Beyond the version, nothing of it may be used until

@@ -22,7 +22,7 @@ pub struct Head {
     pub crc: u32,
     /// The CRC of the record before, which exposes a torn record from an abandoned history.
     pub previous_crc: u32,
-    /// Ring blocks that failed.
+    /// Ring blocks with a page that failed beyond recognition. Other bad pages are tried on each lap.
     pub dead: [u8; 4],
     /// The changes that this record and the two before it made, newest first.
     pub recent: [Change; COPIES],
@@ -83,17 +83,31 @@ impl Head {
         self.recent = [change, self.recent[0], self.recent[1]];
     }
 
-    /// Gives up the current block and moves to the next. False if too few would be left.
-    pub fn abandon_block(&mut self, layout: &Layout) -> bool {
-        let count = self.dead_blocks();
-        match self.dead.get_mut(count) {
-            Some(free) if count < usize::from(layout.journal_blocks / 2) => {
-                *free = (self.index / BLOCK) as u8
-            }
-            _ => return false,
+    /// Gives up the current block, unless too few would be left.
+    pub fn abandon_block(&mut self, layout: &Layout) {
+        if self.dead_blocks() < usize::from(layout.journal_blocks / 2)
+            && let Some(free) = self.dead.iter_mut().find(|block| **block == UNUSED)
+        {
+            *free = (self.index / BLOCK) as u8;
         }
-        self.index = self.after_block(self.index, layout);
-        true
+    }
+
+    /// Takes back the block that has this page.
+    pub fn revive_block(&mut self, index: u16) {
+        self.dead = self.dead.map(|block| if u16::from(block) == index / BLOCK { UNUSED } else { block });
+    }
+
+    /// The erases of a page of the ring.
+    pub fn wear(&self, layout: &Layout) -> u32 {
+        let dead_pages = self.dead_blocks() as u32 * BLOCK_PAGES;
+        self.sequence
+            .wrapping_add(1)
+            .div_ceil(u32::from(layout.ring_pages()).saturating_sub(dead_pages).max(1))
+    }
+
+    /// Whether one of the recent changes is to this slot.
+    pub fn names(&self, slot: Slot) -> bool {
+        self.recent.iter().any(|change| change.is_some_and(|[a, b]| a == slot || b == slot))
     }
 
     /// Whether the slot's place is not yet in [`COPIES`] records.

@@ -18,8 +18,15 @@ pub const TICK: u32 = 16;
 /// They have 13 bits.
 pub const TICK_MASK: u16 = 0x1FFF;
 
+/// An age is kept from going far beyond this, where it would wrap round. It is above every limit.
+pub const MAX_AGE: u32 = 65_024;
+
 const PHYSICAL: u16 = 0x0FFF;
-const RETIRED: u16 = 0x2000;
+/// On the chip, this bit means retired. In memory it does so only if the four bits above the block's
+/// number are zero, and else says that they name the watched page and not the first blank one.
+const MARKED: u16 = 0x2000;
+/// One in so many erases of another page makes that one the watched page.
+const WATCH_ODDS: u32 = 64;
 const UNSAVED: u16 = 0x4000;
 const MAX_WEAR: u32 = 0x1_FFFF;
 
@@ -37,17 +44,32 @@ impl Entry {
     }
 
     pub fn decode(bytes: &[u8]) -> Self {
-        Self(core::array::from_fn(|i| u16::from_le_bytes([bytes[2 * i], bytes[2 * i + 1]]))).stored()
+        let mut entry = Self(core::array::from_fn(|i| u16::from_le_bytes([bytes[2 * i], bytes[2 * i + 1]])));
+        entry.mark_saved();
+        match (entry.0[1] & MARKED != 0, entry.nibble()) {
+            (true, _) => entry.retire(),
+            (false, 0) => {}
+            (false, watched) => entry.set_nibble(MARKED, watched),
+        }
+        entry
     }
 
-    pub fn encode(self) -> [u8; Self::SIZE] {
-        let [[a, b], [c, d], [e, f]] = self.stored().0.map(u16::to_le_bytes);
+    fn encode(mut self) -> [u8; Self::SIZE] {
+        self.mark_saved();
+        if !self.is_retired() {
+            self.set_nibble(0, if self.0[1] & MARKED != 0 { self.nibble() } else { 0 });
+        }
+        let [[a, b], [c, d], [e, f]] = self.0.map(u16::to_le_bytes);
         [a, b, c, d, e, f]
     }
 
-    /// Without the bits that only hold until the next boot.
-    const fn stored(self) -> Self {
-        Self([self.0[0] & PHYSICAL, self.0[1] & !UNSAVED, self.0[2]])
+    const fn nibble(self) -> u32 {
+        self.0[0] as u32 >> 12
+    }
+
+    const fn set_nibble(&mut self, marked: u16, nibble: u32) {
+        self.0[0] = self.0[0] & PHYSICAL | (nibble as u16) << 12;
+        self.0[1] = self.0[1] & !MARKED | marked;
     }
 
     pub const fn physical(self) -> Physical {
@@ -57,11 +79,31 @@ impl Entry {
     /// For a block that was erased since the mount, and so has no torn page: the page from which
     /// on nothing has been written.
     pub const fn blank_from(self) -> Option<u32> {
-        (self.0[0] as u32 >> 12).checked_sub(1)
+        if self.0[1] & MARKED == 0 { self.nibble().checked_sub(1) } else { None }
     }
 
-    pub const fn set_blank_from(&mut self, page: u32) {
-        self.0[0] = self.0[0] & PHYSICAL | (page as u16 + 1) << 12;
+    const fn set_blank_from(&mut self, page: u32) {
+        self.set_nibble(0, page + 1);
+    }
+
+    /// Forgets that the block was erased since the mount.
+    pub const fn distrust(&mut self) {
+        if self.blank_from().is_some() {
+            self.set_nibble(0, 0);
+        }
+    }
+
+    /// Notes an erase of one page, and says whether it counts as wear.
+    ///
+    /// There is no room to count for each page. So the erases of one page stand for the block, and the
+    /// more often a page is erased, the likelier it is to be that one.
+    pub const fn watches_page(&mut self, index: u32, dice: u32) -> bool {
+        let counts = self.0[1] & MARKED == 0 || self.nibble() == index + 1;
+        if counts || dice < u32::MAX / WATCH_ODDS {
+            self.set_nibble(MARKED, index + 1);
+            self.0[1] |= UNSAVED;
+        }
+        counts
     }
 
     /// Notes that the pages before `end` may now hold data.
@@ -83,8 +125,12 @@ impl Entry {
 
     /// Notes a completed erase that began when the sector's clock read `now`.
     pub const fn stamp(&mut self, now: u32) {
-        self.0[1] = self.0[1] & !TICK_MASK | (now / TICK) as u16 & TICK_MASK | UNSAVED;
+        self.set_stamp(now);
         self.set_blank_from(0);
+    }
+
+    const fn set_stamp(&mut self, now: u32) {
+        self.0[1] = self.0[1] & !TICK_MASK | (now / TICK) as u16 & TICK_MASK | UNSAVED;
     }
 
     pub const fn age(self, now: u32) -> u32 {
@@ -92,11 +138,11 @@ impl Entry {
     }
 
     pub const fn is_retired(self) -> bool {
-        self.0[1] & RETIRED != 0
+        self.0[1] & MARKED != 0 && self.nibble() == 0
     }
 
     pub const fn retire(&mut self) {
-        self.0[1] |= RETIRED;
+        self.set_nibble(MARKED, 0);
     }
 
     /// The journal does not have this entry as it is now.
@@ -164,6 +210,20 @@ impl<G: Geometry> Table<G> {
     pub fn age(&self, slot: Slot) -> u32 {
         let entry = self[slot];
         entry.age(self.clocks.as_ref()[self.layout.sector_of(entry.physical())].now)
+    }
+
+    /// The entries that the journal does not have as they are now.
+    pub fn unsaved(&self) -> u32 {
+        self.slots().filter(|&slot| self[slot].is_unsaved()).count() as u32
+    }
+
+    /// The bytes of an entry. Each is saved long before its age could wrap round from [`MAX_AGE`].
+    pub fn encode(&mut self, slot: Slot) -> [u8; Entry::SIZE] {
+        if self.age(slot) > MAX_AGE {
+            let now = self.clock(self[slot].physical()).now;
+            self[slot].set_stamp(now.wrapping_sub(MAX_AGE));
+        }
+        self[slot].encode()
     }
 
     pub fn first_page(&self, slot: Slot) -> u32 {

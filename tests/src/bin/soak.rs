@@ -1,60 +1,80 @@
-//! The long runs behind `make soak`: exhaustive and random power cuts, and life at full endurance.
-//! Name `cuts` or `life` to run only that half.
+//! The long runs behind `make soak`. Name some of them to run only those, on a thread each.
 
-use dataflash_core::Config;
-use dataflash_sim::{Model, Sim};
-use dataflash_storage::{Layout, Region, WhenFull};
-use dataflash_tests::power::{SMALL, Scenario};
-use dataflash_tests::storage_model::StorageModel;
-use dataflash_tests::wear::{self, Power, Workload};
-use dataflash_tests::{D_AND_E, part};
+use dataflash_sim::Model;
+use dataflash_tests::board::{Life, Report};
+use dataflash_tests::history::{self, Tally};
+use dataflash_tests::power::Scenario;
+use dataflash_tests::{D_AND_E, part, wear};
 
-/// For each of the two parts, on the driver and again on the whole stack.
-const CUTS: u64 = 500_000;
+const CALLS: u64 = 5_000_000;
+const CALLS_IN_A_LIFE: u64 = 1_000;
+const FAULTS: u64 = 2_000_000;
+
+const RUNS: [(&str, fn()); 4] = [("history", history), ("board", board), ("cuts", cuts), ("life", life)];
 
 fn main() {
-    let only = std::env::args().nth(1);
-    let wanted = |name| only.as_deref().is_none_or(|only| only == name);
-    assert!(wanted("cuts") || wanted("life"), "usage: soak [cuts|life]");
-    if wanted("cuts") {
-        D_AND_E.into_iter().for_each(cuts);
+    let names: Vec<_> = std::env::args().skip(1).collect();
+    assert!(
+        names.iter().all(|name| RUNS.iter().any(|run| run.0 == name)),
+        "usage: soak [history|board|cuts|life]..."
+    );
+    std::thread::scope(|scope| {
+        for (_, run) in
+            RUNS.into_iter().filter(|run| names.is_empty() || names.iter().any(|name| name == run.0))
+        {
+            scope.spawn(run);
+        }
+    });
+}
+
+fn history() {
+    let mut tally = Tally::default();
+    (0..CALLS / CALLS_IN_A_LIFE).for_each(|seed| history::live(seed, CALLS_IN_A_LIFE, &mut tally));
+    println!("history: nothing lost in {tally:?}");
+}
+
+fn board() {
+    let (mut total, mut lives, mut ends) = (Report::default(), 0, 0);
+    while total.faults < FAULTS {
+        let model = [Model::At45db161d, Model::At45db161e, Model::At45db041d, Model::At45db021e][lives % 4];
+        let (small, mortal) = (lives / 4 % 2 == 0, lives / 8 % 4 == 0);
+        let endurance = if mortal { 300 } else { 100_000 };
+        let report = Life {
+            model,
+            small,
+            endurance,
+            faults: if mortal { 200_000 } else { 10_000 },
+            seed: lives as u64,
+        }
+        .run();
+        total.faults += report.faults;
+        total.errors += report.errors;
+        total.wrongly_retired += report.wrongly_retired;
+        (lives, ends) = (lives + 1, ends + u32::from(report.worn_out));
     }
-    if wanted("life") {
-        let model = Model::At45db161e;
-        let (name, endurance) = (model.name(), part(model).endurance());
-        let scaled = 50 * wear::cold_starts(model, endurance / 50, 16);
-        println!("{name}: {scaled} cold starts with a 16-byte write each, scaled from 1/50 endurance");
-        println!("{name}: {} cold starts with a page write each", wear::cold_starts(model, endurance, 528));
-        println!(
-            "{name}: user erases reach {:.1}% of blocks x endurance",
-            100.0 * wear::life(model, endurance)
-        );
+    let Report { faults, errors, wrongly_retired, .. } = total;
+    println!("board: nothing lost in {faults} faults, which gave {errors} errors");
+    println!(
+        "board: {ends} of {lives} lives ran to their end; {wrongly_retired} good blocks were retired until a refresh"
+    );
+}
+
+fn cuts() {
+    for model in D_AND_E {
+        let (name, (first, second)) = (model.name(), Scenario::eventful(model).cut_everywhere(1));
+        println!("cuts: {name}: {first} at every operation, and {second} second cuts during recovery");
     }
 }
 
-fn cuts(model: Model) {
-    let (name, (first, second)) = (model.name(), Scenario::eventful(model).cut_everywhere(1));
-    println!("{name}: {first} cuts at every operation, and {second} second cuts during recovery");
-
-    let repeat = |what: &str, run: &dyn Fn(&Sim<'_>, u64) -> u64| {
-        let (mut total, mut seed) = (0, 0);
-        while total < CUTS {
-            let config = dataflash_sim::Config::new(model).rewrite_limit(10_000).seed(seed);
-            total += run(&Sim::new(config), seed);
-            seed += 1;
-        }
-        println!("{name}: {total} random cuts under {what}, nothing lost");
-    };
-    let config: Config = SMALL.rewrite_limit(10_000);
-    repeat("DataFlash", &|sim, seed| {
-        wear::hammer(sim, config, Workload::Mixed, Power::Cuts(24), 100_000, seed)
-    });
-    repeat("files, keys and log", &|sim, seed| {
-        let overwrites = seed % 2 == 0;
-        let layout = Layout::new()
-            .kv_blocks(3)
-            .log_blocks(3, if overwrites { WhenFull::Overwrite } else { WhenFull::Refuse });
-        let regions = [Region::Files, Region::Kv, Region::Log];
-        StorageModel::new(config, layout, &regions, overwrites).run_with_random_cuts(sim, 5_000, seed)
-    });
+fn life() {
+    let model = Model::At45db161e;
+    let (name, endurance) = (model.name(), part(model).endurance());
+    let scaled = 50 * wear::cold_starts(model, endurance / 50, 16);
+    println!("life: {name}: {scaled} cold starts with a 16-byte write each, scaled from 1/50 endurance");
+    let scaled = 10 * wear::cold_starts(model, endurance / 10, 528);
+    println!("life: {name}: {scaled} cold starts with a page write each, scaled from 1/10 endurance");
+    println!(
+        "life: {name}: user erases reach {:.1}% of blocks x endurance",
+        100.0 * wear::life(model, endurance)
+    );
 }

@@ -1,12 +1,13 @@
 //! The bare chip: its state, its frames and its status.
 
 mod array;
+mod evidence;
 mod operations;
 mod power;
 mod read;
 mod registers;
 
-pub(super) use array::Run;
+pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Run};
 
 use core::marker::PhantomData;
 
@@ -14,7 +15,10 @@ use super::{Bus, Result, bisync};
 use crate::command::Job;
 use crate::geometry::{Geometry, Shape};
 use crate::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER};
-use crate::{Buffer, Error, Lanes, Part, Status};
+use crate::{Buffer, Error, Lanes, Part, PowerDown, Status};
+
+/// One may be misread, and the chip may turn ready during the next.
+const STATUS_READINGS: u32 = 4;
 
 /// An AT45 chip at fixed addresses, with every command of the datasheet and no guard.
 ///
@@ -41,6 +45,8 @@ pub struct Chip<B, G> {
     known: bool,
     /// Power may have come up less than tPUW ago.
     cold: bool,
+    /// What the next start-up has to get the chip out of.
+    left: Left,
     running: Option<Job>,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
@@ -49,6 +55,14 @@ pub struct Chip<B, G> {
     suspended_erase: Option<Job>,
     suspended_program: Option<Job>,
     geometry: PhantomData<G>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Left {
+    Unknown,
+    Asleep(PowerDown),
+    /// Busy with what is to be aborted.
+    Stuck,
 }
 
 #[bisync]
@@ -75,6 +89,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             lanes: Lanes::One,
             known: false,
             cold: true,
+            left: Left::Unknown,
             running: None,
             seen_busy: false,
             staged: None,
@@ -174,19 +189,23 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.fetch_wide(header, Lanes::One, data).await
     }
 
-    /// The density bits tell a status from a dead bus, which would read as ready or as busy.
+    /// The register repeats, and is only believed when its first byte comes twice alike. The density bits tell it
+    /// from a dead bus, which would read as ready or as busy.
     async fn checked_status(&mut self) -> Result<Status, B> {
-        let mut bytes = [0; 2];
         let len = if self.part.has(E_SERIES) { 2 } else { 1 };
-        self.fetch(&[0xD7], &mut bytes[..len]).await?;
-        let status = Status(bytes);
-        // All ones has the density of a 64-Mbit part, but also sets the reserved bits of an E
-        // part and the page size bit.
-        let mode_changed = self.known && status.binary_pages() != self.shape().is_binary();
-        if status.density() != self.part.density() || bytes[1] == 0xFF || mode_changed {
-            self.forget();
-            return Err(Error::NoChip);
+        for _ in 0..STATUS_READINGS {
+            let mut copies = [0; 3];
+            self.fetch(&[0xD7], &mut copies[..=len]).await?;
+            let status = Status([copies[0], if len == 2 { copies[1] } else { 0 }]);
+            // All ones has the density of a 64-Mbit part, but also sets the reserved bits of an E
+            // part and the page size bit.
+            let mode_changed = self.known && status.binary_pages() != self.shape().is_binary();
+            let plausible = status.density() == self.part.density() && status.0[1] != 0xFF && !mode_changed;
+            if plausible && copies[0] == copies[len] {
+                return Ok(status);
+            }
         }
-        Ok(status)
+        self.forget();
+        Err(Error::NoChip)
     }
 }

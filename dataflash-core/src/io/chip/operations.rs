@@ -1,6 +1,6 @@
 //! Starting, waiting for, suspending and resuming self-timed operations.
 
-use super::{Bus, Chip, Result, bisync};
+use super::{Bus, Chip, Left, Result, bisync};
 use crate::command::{Job, Kind};
 use crate::error::check_span;
 use crate::geometry::Geometry;
@@ -115,7 +115,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         // Dropped from here on, the next call starts up, which resumes the operation.
         self.known = false;
         self.send(&[0xB0]).await?;
-        let status = self.poll_until_ready(SUSPEND_US / 4, job.timeout_us()).await?;
+        let status = self.poll_until_ready(SUSPEND_US, job.timeout_us()).await?;
         self.known = true;
         if status.program_suspended().is_some() {
             self.suspended_program = self.running.take();
@@ -187,12 +187,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Waits for the running operation, and leaves it to the caller to clear.
     pub(super) async fn finish(&mut self) -> Result<Status, B> {
         let job = self.running.unwrap_or(Job::register(0));
-        // Real chips often finish far ahead of the typical time, so poll all the way.
-        self.poll_until_ready(job.typical_us / 128, job.timeout_us()).await
+        self.poll_until_ready(job.typical_us, job.timeout_us()).await
     }
 
-    pub(super) async fn poll_until_ready(&mut self, step_us: u32, timeout_us: u32) -> Result<Status, B> {
-        let step_us = step_us.max(self.bus.min_poll_us()).max(1);
+    pub(super) async fn poll_until_ready(&mut self, typical_us: u32, timeout_us: u32) -> Result<Status, B> {
         let mut waited_us = 0;
         loop {
             let late = waited_us > timeout_us;
@@ -204,8 +202,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             }
             if late {
                 self.forget();
+                self.left = Left::Stuck;
                 return Err(Error::Timeout);
             }
+            // Real chips often finish far ahead of the typical time, so poll all the way, and most
+            // closely around it.
+            let step_us = (typical_us.abs_diff(waited_us) / 8).min(typical_us / 128).max(typical_us / 1024);
+            let step_us = step_us.max(self.bus.min_poll_us()).max(1);
             self.bus.delay_us(step_us).await;
             waited_us = waited_us.saturating_add(step_us);
         }

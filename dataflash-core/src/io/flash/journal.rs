@@ -1,7 +1,10 @@
 //! Writing the journal, and counting operations against it.
 
+use super::super::chip::Outcome;
+use super::failures::TRIES;
 use super::{Bus, DataFlash, Result, bisync};
-use crate::geometry::Geometry;
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::layer::label::{self, Label, Trace};
 use crate::layer::record::{self, MAX_SIZE};
 use crate::layer::ring::{COPIES, Change};
 use crate::layer::table::Slot;
@@ -9,20 +12,32 @@ use crate::{Buffer, Error, Operation, Page};
 
 /// A page that a cut left marginal is unlikely to read the same this many times.
 const STEADY_READS: u32 = 16;
+/// An erase and a program.
+pub(super) const RECORD_OPERATIONS: u32 = 2;
+/// The pages that are tried again, twice over, when a record has failed in all that it may use.
+const LAST_RESORTS: u32 = 4;
+/// Failed operations on the ring beyond which no spare is tried, as that ages its sector uncounted.
+const MAX_PROBING_DEBT: u32 = 1024;
+
+/// Whether a record may be written to a page of the ring.
+#[derive(PartialEq, Eq)]
+enum Prospect {
+    Free,
+    /// It has failed there, and the page is left as it is until the next lap.
+    Spoilt,
+    /// The page holds a record that the map still depends on.
+    Needed,
+}
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Counts `operations` in the sector of `slot`, before they happen, and makes the slot's
-    /// block safe to change. With `record`, its entry is saved even if no new lease is needed.
-    /// Returns the sector's clock from before them.
-    pub(super) async fn charge(&mut self, slot: Slot, operations: u32, mut record: bool) -> Result<u32, B> {
+    /// block safe to change. Returns the sector's clock from before them.
+    pub(super) async fn charge(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
             self.table.clock(block).lease =
                 self.rule.lease(&self.table.layout, block, self.boot.demand).max(operations);
-            record = true;
-        }
-        if record {
             self.commit(None, slot).await?;
         }
         self.confirm(slot).await?;
@@ -46,6 +61,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// the first record of a boot.
     pub(super) async fn commit(&mut self, change: Change, focus: Slot) -> Result<(), B> {
         let layout = self.table.layout;
+        let unsaved = self.table.unsaved();
         if !self.boot.recorded {
             if !self.head.exists() {
                 // A lone record that was lost would look like foreign data.
@@ -59,55 +75,146 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         self.head.advance(change, &layout);
         self.write_head(focus).await?;
+        // Each entry that was saved stands for its share of the erases, and for one at least.
+        let (saved, left) = (unsaved - self.table.unsaved().min(unsaved), self.table.unsaved());
+        let share = self.boot.unsaved_erases.div_ceil(unsaved.max(1));
+        self.boot.unsaved_erases =
+            if left == 0 { 0 } else { self.boot.unsaved_erases.saturating_sub(saved * share) };
 
         // On the first lap, records wiped to FFh would look as if they had never been written.
         let last = layout.ring_pages() - 1;
         let confirmed_a_move = self.head.recent[COPIES - 1].is_some();
-        if confirmed_a_move && self.head.on_first_lap() && self.head.index < last && !self.head.is_dead(last)
+        if confirmed_a_move
+            && self.head.on_first_lap()
+            && self.head.index < last
+            && !self.head.is_dead(last)
+            && !Label::decode(&self.label(layout.ring_page(last)).await?).is_record()
         {
-            self.count_ring_write(last);
-            self.write_ring_page(last, &record::floor(self.head.sequence.saturating_sub(COPIES as u32 - 1)))
-                .await?;
+            // The journal is whole without it.
+            let _ = self.write_floor(last).await?;
         }
         Ok(())
     }
 
+    /// Writes the head's record to the first page from its index on that takes it.
     #[inline(never)]
     async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
-        let layout = self.table.layout;
-        let mut page = [0; MAX_SIZE];
-        loop {
-            for _ in 0..2 {
-                let index = self.head.index;
-                self.count_ring_write(index);
-                let bytes = &mut page[..record::size(&layout)];
-                record::encode(bytes, &mut self.table, &mut self.head, self.rule.limit, focus);
-                let programmed = self.write_ring_page(index, bytes).await?;
-                let stored = self.record(layout.ring_page(index), &mut page).await?;
-                if programmed && stored.is_some_and(|record| record.crc() == self.head.crc) {
-                    self.recorded_limit = self.rule.limit as u16;
+        let (layout, first) = (self.table.layout, self.head.index);
+        let (mut buffer, mut passed) = ([0; MAX_SIZE], 0);
+        while passed < layout.ring_pages() {
+            let index = self.head.index;
+            match self.prospect(index, &mut buffer).await? {
+                Prospect::Needed => break,
+                Prospect::Spoilt => {}
+                Prospect::Free if self.try_record(focus, &mut buffer).await? == Outcome::Done => {
                     return Ok(());
                 }
+                // A run of pages that could have held anything would look like lost records.
+                Prospect::Free if self.is_unrecognisable(index).await? => self.head.abandon_block(&layout),
+                Prospect::Free => {}
             }
-            if !self.head.abandon_block(&layout) {
-                self.journal_failed = true;
-                return Err(Error::WornOut);
+            self.head.index = self.head.after(index, &layout);
+            passed += (self.head.index + layout.ring_pages() - index - 1) % layout.ring_pages() + 1;
+        }
+
+        // Either the supply is poor or the ring is worn out. A spare that works meanwhile tells which.
+        for round in 0..LAST_RESORTS {
+            let before = first + layout.ring_pages() - 1 + passed * round as u16 / LAST_RESORTS as u16;
+            self.head.index = self.head.after(before % layout.ring_pages(), &layout);
+            if self.prospect(self.head.index, &mut buffer).await? != Prospect::Needed
+                && self.try_record(focus, &mut buffer).await? == Outcome::Done
+            {
+                return Ok(());
+            }
+            if round % 2 == 1 && !self.ring_is_at_fault().await? {
+                return Err(Error::WriteFailed);
             }
         }
+        self.journal_failed = true;
+        Err(Error::WornOut)
+    }
+
+    async fn prospect(&mut self, index: u16, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
+        let (layout, head) = (self.table.layout, self.head);
+        let page = layout.ring_page(index);
+        let label = self.label(page).await?;
+        let attempted = Trace::of(&label, head.sequence, head.previous_crc) == Trace::Attempt;
+        let needed = 1..=record::rotation(&layout) + COPIES as u32;
+        let recent = matches!(Label::decode(&label), Label::Record(old) if needed.contains(&head.sequence.wrapping_sub(old)));
+        Ok(if !attempted && !recent {
+            Prospect::Free
+        } else if self.record(page, buffer).await?.is_some() {
+            if recent { Prospect::Needed } else { Prospect::Free }
+        } else if attempted && self.reads_steadily(page).await? {
+            // Going on behind it, a cut leaves at most one page that cannot be recognised.
+            Prospect::Spoilt
+        } else {
+            Prospect::Free
+        })
+    }
+
+    async fn is_unrecognisable(&mut self, index: u16) -> Result<bool, B> {
+        let label = self.label(self.table.layout.ring_page(index)).await?;
+        Ok(match Trace::of(&label, self.head.sequence, self.head.previous_crc) {
+            Trace::Blank => !self.head.on_first_lap(),
+            trace => trace == Trace::Unknown,
+        })
+    }
+
+    async fn try_record(&mut self, focus: Slot, buffer: &mut [u8; MAX_SIZE]) -> Result<Outcome, B> {
+        let (layout, index) = (self.table.layout, self.head.index);
+        let mut outcome = Outcome::Done;
+        for _ in 0..TRIES {
+            self.count_ring_write(index);
+            let bytes = &mut buffer[..record::size(&layout)];
+            record::encode(bytes, &mut self.table, &mut self.head, self.rule.limit, focus);
+            // Always with an erase, since the page may be torn and still read as blank.
+            outcome = self.chip.rewrite_page(Page(layout.ring_page(index)), bytes).await?;
+            if outcome == Outcome::Done {
+                record::note_saved(bytes, &mut self.table);
+                (self.recorded_limit, self.ring_debt) = (self.rule.limit as u16, 0);
+                break;
+            }
+        }
+        Ok(outcome)
+    }
+
+    async fn ring_is_at_fault(&mut self) -> Result<bool, B> {
+        if self.head.wear(&self.table.layout) >= self.chip.part().endurance() {
+            return Ok(true);
+        }
+        // One that a recent move has vacated may yet be needed.
+        let spare = self.table.spares().find(|&slot| !self.head.names(slot));
+        let Some(spare) = spare.filter(|_| self.ring_debt < MAX_PROBING_DEBT) else { return Ok(false) };
+        Ok(self.probe(Page(self.table.first_page(spare))).await? == Outcome::Done)
+    }
+
+    /// Takes back the dead blocks of the ring whose pages can all be written.
+    pub(super) async fn retry_dead_ring_blocks(&mut self) -> Result<(), B> {
+        for block in 0..self.table.layout.journal_blocks {
+            let first = block * BLOCK_PAGES as u16;
+            let mut works = self.head.is_dead(first);
+            for index in first..first + BLOCK_PAGES as u16 {
+                works = works && self.write_floor(index).await? == Outcome::Done;
+            }
+            if works {
+                self.head.revive_block(first);
+            }
+        }
+        Ok(())
+    }
+
+    async fn write_floor(&mut self, index: u16) -> Result<Outcome, B> {
+        self.count_ring_write(index);
+        let floor = label::floor(self.head.sequence.saturating_sub(COPIES as u32 - 1));
+        self.chip.rewrite_page(Page(self.table.layout.ring_page(index)), &floor).await
     }
 
     fn count_ring_write(&mut self, index: u16) {
         let clock = self.table.clock(self.table.layout.ring_block(index));
-        clock.now = clock.now.wrapping_add(2);
-        self.boot.calm = self.boot.calm.saturating_sub(2);
-    }
-
-    /// Always with an erase, since the page may be torn and still read as blank.
-    async fn write_ring_page(&mut self, index: u16, bytes: &[u8]) -> Result<bool, B> {
-        self.chip.write_buffer(Buffer::One, 0, bytes).await?;
-        self.chip.blank_buffer(bytes.len() as u32).await?;
-        let page = Page(self.table.layout.ring_page(index));
-        self.chip.attempt(Operation::EraseAndProgram(Buffer::One, page)).await
+        clock.now = clock.now.wrapping_add(RECORD_OPERATIONS);
+        self.ring_debt = self.ring_debt.saturating_add(RECORD_OPERATIONS);
+        self.boot.calm = self.boot.calm.saturating_sub(RECORD_OPERATIONS);
     }
 
     /// A torn record of a move could give the new place at one boot and the old one at the next.
@@ -116,8 +223,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return Ok(());
         }
         let (head, layout) = (self.head, self.table.layout);
-        let steady = self.reads_steadily(layout.ring_page(head.after(head.index, &layout))).await?
-            && (head.recent[0].is_none() || self.reads_steadily(layout.ring_page(head.index)).await?);
+        let mut steady =
+            head.recent[0].is_none() || self.reads_steadily(layout.ring_page(head.index)).await?;
+        // The torn page lies behind any that have failed.
+        let mut index = head.index;
+        for _ in 0..=self.boot.pages_behind_head {
+            index = head.after(index, &layout);
+            steady = steady && self.reads_steadily(layout.ring_page(index)).await?;
+        }
         if !steady {
             self.begin().await?;
             self.commit(None, Slot(0)).await?;

@@ -1,10 +1,12 @@
 //! The guarded flash: its state and the calls that do not write data.
 
+mod failures;
 mod format;
 mod journal;
 mod mount;
 mod moves;
 mod nor_flash;
+mod upkeep;
 mod write;
 
 pub use nor_flash::Bytes;
@@ -22,8 +24,8 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 ///
 /// - Offsets are logical. Writes take whole pages, and erases whole blocks of eight pages.
 /// - When a call returns, its data is verified and durable.
-/// - A power cut, a bus error or a dropped future can only affect the bytes that the interrupted
-///   call was changing. The next call recovers, and may simply repeat it.
+/// - A power cut, a restart of the chip, an error or a dropped future can only affect the bytes
+///   that the interrupted call was changing. The next call recovers, and may simply repeat it.
 ///
 /// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
 /// to physical ones. If it has a past, call [`refresh`](Self::refresh) once.
@@ -40,6 +42,8 @@ pub struct DataFlash<B, G: Geometry> {
     mounted: bool,
     /// No record could be written. Each further try would age data, and could not be counted.
     journal_failed: bool,
+    /// The operations on the ring since its last good record, which a new mount must not forget.
+    ring_debt: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -57,7 +61,16 @@ struct Boot {
     map_settled: bool,
     /// The operations that the user has asked for.
     demand: u32,
+    /// The erases that wore a block, and how many of them no record has yet.
     erases: u32,
+    unsaved_erases: u32,
+    /// The present call has worn a block.
+    has_worn: bool,
+    /// Random numbers: one that stays for the boot, and one that moves on.
+    boot_dice: u32,
+    dice: u32,
+    /// The pages behind the head that were written to in vain.
+    pages_behind_head: u16,
     /// The operations that may pass before any block can fall due.
     calm: u32,
     /// Chip pages erased on their own, which are safe for byte writes.
@@ -70,6 +83,11 @@ impl Boot {
         map_settled: false,
         demand: 0,
         erases: 0,
+        unsaved_erases: 0,
+        has_worn: false,
+        boot_dice: 0,
+        dice: 0,
+        pages_behind_head: 0,
         calm: 0,
         fresh_pages: [u16::MAX; 4],
     };
@@ -101,6 +119,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             boot: Boot::NEW,
             mounted: false,
             journal_failed: false,
+            ring_debt: 0,
         }
     }
 
@@ -164,6 +183,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Puts the chip in its deepest sleep. The next call wakes it; nothing is mounted again.
+    ///
+    /// Its supply may be switched off until then. Protection that was turned on by command is then off.
     pub async fn sleep(&mut self) -> Result<(), B> {
         let deepest = if self.chip.identify().await?.has_byte_writes() {
             PowerDown::UltraDeep
@@ -194,13 +215,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Starts a change. Until [`end`](Self::end), the state in RAM counts as lost.
     async fn begin(&mut self) -> Result<(), B> {
         self.mount().await?;
-        // Without a spare the rule cannot be kept, so any write could cost static data.
-        if self.journal_failed || self.table.spares().next().is_none() {
+        if self.journal_failed {
             return Err(Error::WornOut);
         }
         self.chip.wait().await?;
         self.mounted = false;
-        Ok(())
+        if self.table.spares().next().is_none() {
+            self.look_for_spare().await?;
+        }
+        // Without a spare the rule cannot be kept, so any write could cost static data.
+        self.mounted = self.table.spares().next().is_none();
+        if self.mounted { Err(Error::WornOut) } else { Ok(()) }
     }
 
     fn end(&mut self) {

@@ -1,21 +1,45 @@
 //! Reading the journal.
 
+use super::failures::TRIES;
+use super::journal::RECORD_OPERATIONS;
 use super::{Boot, Bus, DataFlash, Result, bisync};
 use crate::Error;
 use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::layer::label::{self, Label, Trace};
 use crate::layer::layout::Layout;
-use crate::layer::plan::Rule;
-use crate::layer::record::{self, LABEL_SIZE, Label, MAX_SIZE, Record};
+use crate::layer::plan::{self, Rule};
+use crate::layer::record::{self, MAX_SIZE, Record};
 use crate::layer::ring::{COPIES, Head};
+use crate::layer::table::{Physical, TICK};
+
+/// Failed operations on the ring are not counted beyond this, which is above any due age's margin.
+const MAX_DEBT: u32 = 32_768;
 
 /// What the labels of all ring pages add up to.
+#[derive(Default)]
 struct Survey {
-    /// The highest sequence number, and its ring page.
-    newest: Option<(u32, u16)>,
+    /// The highest sequence number, and its ring page unless several have it.
+    highest: Option<(u32, Option<u16>)>,
     /// A record with at least this sequence number was written.
-    floor: Option<u32>,
-    /// There is more here than a first record that was torn.
+    floor: u32,
+    /// There is more here than a first record that was torn or failed.
     used: bool,
+}
+
+impl Survey {
+    /// With a lower head, enough records to confirm a move would be lost.
+    fn lowest_head(&self) -> u32 {
+        self.highest.map_or(0, |(sequence, _)| sequence.saturating_sub(COPIES as u32 - 1))
+    }
+}
+
+/// The pages behind the head that were written to after it.
+#[derive(Default)]
+struct Aftermath {
+    pages: u16,
+    last: u16,
+    /// The most records that they can have held.
+    records: usize,
 }
 
 #[bisync]
@@ -58,45 +82,80 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.configure().await?;
         let mut page = [0; MAX_SIZE];
         let survey = self.survey().await?;
-        if let Some((_, index)) = survey.newest {
-            self.replay_from(index, &mut page).await?;
+        if let Some(index) = self.newest_good_record(&survey, &mut page).await? {
+            self.replay_from(index, survey.lowest_head(), &mut page).await?;
         }
         let sound = if self.head.exists() {
-            let promised = survey.newest.map(|(sequence, _)| sequence.saturating_sub(COPIES as u32 - 1));
-            Some(self.head.sequence) >= promised.max(survey.floor)
+            self.head.sequence >= survey.lowest_head().max(survey.floor)
                 && self.table.is_consistent(&mut page)
                 && self.head_is_newest(&mut page).await?
         } else {
             self.look_for_other_volume(&mut page).await?;
             !survey.used
         };
+
+        // No record has counted the tries that failed or were cut. There may have been several boots.
+        let tries = u32::from(self.boot.pages_behind_head) * TRIES * RECORD_OPERATIONS;
+        let debt = tries.next_multiple_of(TICK) + self.ring_debt.min(MAX_DEBT);
+        let clock = self.table.clock(Physical(self.table.layout.slots));
+        clock.now = clock.now.wrapping_add(debt);
+        self.boot.boot_dice = plan::roll(plan::roll(self.head.sequence));
+        self.boot.dice = self.boot.boot_dice;
         if sound { Ok(()) } else { Err(Error::JournalDamaged) }
     }
 
     async fn survey(&mut self) -> Result<Survey, B> {
-        let mut survey = Survey { newest: None, floor: None, used: false };
+        let mut survey = Survey::default();
         for index in 0..self.table.layout.ring_pages() {
-            let label = self.label(self.table.layout.ring_page(index)).await?;
-            match label {
-                Label::Record(sequence) if survey.newest.is_none_or(|(most, _)| sequence >= most) => {
-                    survey.newest = Some((sequence, index));
+            let bytes = self.label(self.table.layout.ring_page(index)).await?;
+            let label = Label::decode(&bytes);
+            match (label, survey.highest) {
+                (Label::Record(sequence), Some((most, _))) if sequence < most => {}
+                (Label::Record(sequence), highest) => {
+                    let alone = highest.is_none_or(|(most, _)| sequence > most);
+                    survey.highest = Some((sequence, alone.then_some(index)));
                 }
-                Label::Floor(sequence) => survey.floor = Some(sequence),
+                (Label::Floor(sequence), _) => survey.floor = survey.floor.max(sequence),
                 _ => {}
             }
-            // If a ring block fails, the first record is tried in the next.
-            let may_be_first = index < 2 || u32::from(index).is_multiple_of(BLOCK_PAGES);
-            survey.used |= match label {
-                Label::Blank => false,
-                Label::Torn | Label::Record(0 | 1) => !may_be_first,
-                _ => true,
-            };
+            survey.used |= !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1))
+                && Trace::of(&bytes, 0, 0) != Trace::Attempt;
         }
         Ok(survey)
     }
 
+    /// The ring page of the good record with the highest number. Bad pages can have higher labels.
+    async fn newest_good_record(
+        &mut self,
+        survey: &Survey,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<Option<u16>, B> {
+        let Some((_, place)) = survey.highest else { return Ok(None) };
+        let layout = self.table.layout;
+        if let Some(index) = place
+            && self.record(layout.ring_page(index), page).await?.is_some()
+        {
+            return Ok(place);
+        }
+        let (mut newest, lowest) = (None, survey.lowest_head());
+        for index in 0..layout.ring_pages() {
+            if let Label::Record(sequence) = Label::decode(&self.label(layout.ring_page(index)).await?)
+                && sequence >= newest.map_or(lowest, |(sequence, _)| sequence)
+                && self.record(layout.ring_page(index), page).await?.is_some()
+            {
+                newest = Some((sequence, index));
+            }
+        }
+        Ok(newest.map(|(_, index)| index))
+    }
+
     /// Walks back through the ring until every entry of the table is known.
-    async fn replay_from(&mut self, start: u16, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
+    async fn replay_from(
+        &mut self,
+        start: u16,
+        lowest_head: u32,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<(), B> {
         let layout = self.table.layout;
         let mut oldest = 0;
         for back in 0..layout.ring_pages() {
@@ -107,7 +166,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let orphaned = oldest == self.head.sequence
                 && sequence + 1 == oldest
                 && record.crc() != self.head.previous_crc;
-            if !self.head.exists() || orphaned {
+            if !self.head.exists() && sequence < lowest_head {
+                // The newest record is torn, and has just read badly. This one lies in a dead block.
+                continue;
+            } else if !self.head.exists() || orphaned {
                 self.head = record.adopt(index, &mut self.table);
                 self.recorded_limit = record.limit();
             } else if sequence >= oldest || oldest - sequence > COPIES as u32 {
@@ -136,48 +198,66 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// False if enough records to confirm a move could have followed the head and been lost.
     async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
         let (head, layout) = (self.head, self.table.layout);
-        let next = head.after(head.index, &layout);
-        Ok(match self.bad_run(next, page).await? {
-            0 => true,
-            COPIES => false,
-            // The writer may have given up on that block.
-            _ => self.bad_run(head.after_block(next, &layout), page).await? < COPIES,
-        })
+        let near = self.aftermath(head.after(head.index, &layout), page).await?;
+        self.boot.pages_behind_head = near.pages;
+        // The writer may have given up on that block.
+        let far = match near.pages {
+            0 => Aftermath::default(),
+            _ => self.aftermath(head.after_block(near.last, &layout), page).await?,
+        };
+        Ok(near.records.max(far.records) < COPIES)
     }
 
-    /// Counts the pages from `index` on that may have been written after the head.
-    async fn bad_run(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<usize, B> {
+    /// Looks at the pages from `index` on, up to one that has not been written since the head.
+    async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
         let (head, layout) = (self.head, self.table.layout);
-        for count in 0..COPIES {
-            let untouched = match self.record(layout.ring_page(index), page).await? {
-                Some(record) => record.sequence() < head.sequence,
-                None => head.on_first_lap() && matches!(Label::decode(page), Label::Blank | Label::Floor(_)),
+        let mut after = Aftermath::default();
+        while after.pages < layout.ring_pages() {
+            let trace = match self.record(layout.ring_page(index), page).await? {
+                Some(record) if record.sequence() <= head.sequence => break,
+                Some(_) => Trace::Unknown,
+                None => Trace::of(page, head.sequence.wrapping_add(1), head.crc),
             };
-            if untouched {
-                return Ok(count);
+            match trace {
+                Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,
+                Trace::Earlier | Trace::Floor => {}
+                Trace::Attempt => after.records = after.records.max(1),
+                Trace::Blank | Trace::Unknown => after.records += 1,
             }
-            index = head.after(index, &layout);
+            (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, &layout));
         }
-        Ok(COPIES)
+        Ok(after)
     }
 
     /// No journal here does not mean a new chip: a volume that overlaps ours may end elsewhere.
     async fn look_for_other_volume(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
-        let (shape, layout) = (self.chip.shape(), self.table.layout);
-        for end in u32::from(layout.first_sector) + 1..=shape.sectors() {
-            // The first two records, or the first after a dead block.
-            for index in [0, 1, BLOCK_PAGES] {
-                let at = end * shape.sector_pages - 1 - index;
-                if let Label::Record(_) = self.label(at).await?
-                    && let Some(record) = self.record(at, page).await?
-                    && u32::from(record.volume().1) == end
-                    && record.volume().0 < layout.first_sector + layout.sectors
-                {
-                    self.check_origin(record)?;
-                }
+        for end in self.table.layout.first_sector + 1..=self.chip.shape().sectors() as u8 {
+            if let Some(record) = self.volume_ending_at(end, page).await? {
+                self.check_origin(record)?;
             }
         }
         Ok(())
+    }
+
+    /// A record of a volume that ends before this sector, and overlaps ours.
+    pub(super) async fn volume_ending_at<'a>(
+        &mut self,
+        end: u8,
+        page: &'a mut [u8; MAX_SIZE],
+    ) -> Result<Option<Record<'a>>, B> {
+        let (shape, layout) = (self.chip.shape(), self.table.layout);
+        // The first two records, or the first after a dead block.
+        for index in [0, 1, BLOCK_PAGES] {
+            let at = u32::from(end) * shape.sector_pages - 1 - index;
+            if let Label::Record(_) = Label::decode(&self.label(at).await?)
+                && let Some(record) = self.record(at, page).await?
+                && record.volume().1 == end
+                && record.volume().0 < layout.first_sector + layout.sectors
+            {
+                return Ok(Record::decode(&page[..record::size(&layout)]));
+            }
+        }
+        Ok(None)
     }
 
     fn check_origin(&self, record: Record<'_>) -> Result<(), B> {
@@ -194,11 +274,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
     }
 
-    async fn label(&mut self, page: u32) -> Result<Label, B> {
-        let mut bytes = [0; LABEL_SIZE];
+    /// The start of a page. A record's label checks itself, and anything else is read again.
+    pub(super) async fn label(&mut self, page: u32) -> Result<[u8; label::WITH_LINK], B> {
+        let mut bytes = [0; label::WITH_LINK];
         self.chip.read(page * self.page_size(), &mut bytes).await?;
-        self.chip.confirm_read(page * self.page_size(), &mut bytes).await?;
-        Ok(Label::decode(&bytes))
+        if !Label::decode(&bytes).is_record() {
+            self.chip.confirm_read(page * self.page_size(), &mut bytes).await?;
+        }
+        Ok(bytes)
     }
 
     pub(super) async fn record<'a>(

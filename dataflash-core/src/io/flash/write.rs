@@ -1,11 +1,12 @@
 //! The calls that change the user's data.
 
-use super::super::chip::Run;
+use super::super::chip::{Cells, Check, Outcome, Run};
+use super::failures::Work;
 use super::moves::Edit;
 use super::{Bus, DataFlash, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::layer::plan::Levelling;
+use crate::layer::plan::MAX_DEMAND;
 use crate::layer::table::Slot;
 use crate::{Error, Operation, Page};
 
@@ -16,21 +17,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
         self.begin_span(from, len as usize, BLOCK_PAGES).await?;
         let (mut block, end) = (from / self.block_size(), to / self.block_size());
+        // Ahead, so that the records of the leases save it.
+        (block..end).for_each(|block| self.add_wear(Slot(block as u16)));
         while block < end {
             let slot = Slot(block as u16);
-            let leave = self.tend(slot, true).await?;
-            if self.erase_sector(slot, end - block).await? {
-                block += self.table.layout.sector_blocks();
-                continue;
-            }
-            block += 1;
-            // One failure may be a glitch on the bus.
-            if leave || !(self.erase_block(slot, true).await? || self.erase_block(slot, true).await?) {
-                self.move_and_edit(slot, Edit::truncate(0), !leave).await?;
-            }
+            self.catch_up().await?;
+            block += match self.erase_sector(slot, end - block).await? {
+                0 => self.insist(slot, Work::Erase, Edit::truncate(0)).await.map(|()| 1)?,
+                blocks => blocks,
+            };
         }
-        self.end();
-        Ok(())
+        self.tend(from, len as usize).await
     }
 
     /// Writes whole pages.
@@ -38,14 +35,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Pages that were erased since the mount are only programmed. Any other page is erased on
     /// its own first, which is slower: it may hold data, or be torn and only look blank.
     pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, false)).await
+        self.write_pages(offset, Run::new(data, Check::Compare)).await
     }
 
     /// Like [`write`](Self::write), but verifies by reading each page back over the bus instead of
     /// by a compare inside the chip. That also catches bits that the wires corrupted. It is slower
     /// below about 20 MHz.
     pub async fn write_and_read_back(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, true)).await
+        self.write_pages(offset, Run::new(data, Check::ReadBack)).await
     }
 
     /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
@@ -53,18 +50,18 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// It is quick for bytes that were erased since the mount. The first write after a mount to
     /// a blank page erases that page again; to a partly written page, or over data, it moves the
     /// block, as those cells may be torn.
-    pub async fn write_bytes(&mut self, mut offset: u32, mut data: &[u8]) -> Result<(), B> {
+    pub async fn write_bytes(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.bytes().await?;
         self.begin_span(offset, data.len(), 0).await?;
+        let (len, mut data) = (data.len(), data);
         while !data.is_empty() {
-            let (slot, within) = self.locate(offset);
+            let (slot, within) = self.locate(offset + (len - data.len()) as u32);
             let room = (self.page_size() - within % self.page_size()) as usize;
             let (chunk, rest) = data.split_at(data.len().min(room).min(self.chip.max_transfer()));
             self.program_bytes(slot, within, chunk).await?;
-            (offset, data) = (offset + chunk.len() as u32, rest);
+            data = rest;
         }
-        self.end();
-        Ok(())
+        self.tend(offset, len).await
     }
 
     /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
@@ -106,150 +103,118 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.mount().await?;
         check_span(offset, len, self.table.layout.capacity(), (pages * self.page_size()).max(1))?;
         self.begin().await?;
-        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(u32::MAX / 4);
+        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
         Ok(())
+    }
+
+    /// Does `work` where the block lies, or else moves the block and makes the same `edit`.
+    async fn insist(&mut self, slot: Slot, work: Work<'_>, edit: Edit<'_>) -> Result<(), B> {
+        match self.persist(slot, work).await? {
+            Outcome::Done => Ok(()),
+            failed => self.move_and_edit(slot, edit, failed).await,
+        }
     }
 
     async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
-        self.begin_span(offset, run.data.len(), 1).await?;
-        let (size, end) = (self.page_size(), offset + run.data.len() as u32);
+        let len = run.data.len();
+        self.begin_span(offset, len, 1).await?;
+        let size = self.page_size();
         while !run.data.is_empty() {
-            let (slot, within) = self.locate(end - run.data.len() as u32);
+            let (slot, within) = self.locate(offset + (len - run.data.len()) as u32);
             let mut index = within / size;
-            let erased = self.table[slot].blank_from().is_some_and(|blank| blank <= index);
-            if erased {
-                let count = (run.data.len() as u32 / size).min(BLOCK_PAGES - index);
-                self.tend(slot, false).await?;
-                self.charge(slot, count, false).await?;
-                self.table[slot].mark_written(index + count);
-                let done =
-                    self.chip.program_pages(self.table.first_page(slot) + index, count, &mut run).await?;
-                if done == count {
-                    continue;
+            self.catch_up().await?;
+            let erased = match self.table[slot].blank_from() {
+                Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
+                Some(_) => self.chip.is_blank(self.address(slot) + within, size).await?.into(),
+                None => 0,
+            };
+            if erased > 0 {
+                self.charge(slot, erased).await?;
+                self.table[slot].mark_written(index + erased);
+                let first = Page(self.table.first_page(slot) + index);
+                match self.chip.program_pages(first, erased, Cells::Erased, &mut run).await? {
+                    Outcome::Done => continue,
+                    Outcome::FailedAt(page) => index = page.0 % BLOCK_PAGES,
                 }
-                index += done;
             }
             let (page, rest) = run.data.split_at(size as usize);
-            self.replace_page(slot, index, Run::new(page, run.read_back), erased).await?;
-            run = Run::new(rest, run.read_back);
+            self.insist(slot, Work::Overwrite(index, page, run.check), Edit::put(index * size, page)).await?;
+            run = Run::new(rest, run.check);
         }
-        self.end();
-        Ok(())
+        self.tend(offset, len).await
     }
 
     /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
-    /// within the `left` to be erased, and that is faster. Says whether they are now blank.
-    async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<bool, B> {
+    /// within the `left` to be erased, and that is faster. Returns the blocks that are now blank.
+    async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<u32, B> {
         let shape = self.chip.shape();
         let slots = (first.0..first.0 + self.table.layout.sector_blocks() as u16).map(Slot);
         let page = self.table.first_page(first);
         let (operation, pages) =
             Operation::first_erase(self.chip.part(), shape, page, page + shape.sector_pages);
-        let in_place = |(slot, page)| {
-            self.table.first_page(slot) == page && self.table.levelling(slot) == Levelling::Nothing
-        };
+        let in_place = |(slot, page)| self.table.first_page(slot) == page;
         if pages != shape.sector_pages
             || pages > (left * BLOCK_PAGES).min(self.rule.max_lease.into())
             || !slots.clone().zip((page..).step_by(BLOCK_PAGES as usize)).all(in_place)
         {
-            return Ok(false);
+            return Ok(0);
         }
         for slot in slots.clone() {
-            self.table[slot].add_wear();
             self.confirm(slot).await?;
         }
-        let began = self.charge(first, pages, false).await?;
-        let erased = self.chip.erase_pages(operation, page, pages).await?;
-        if erased {
-            slots.for_each(|slot| self.table[slot].stamp(began));
+        let began = self.charge(first, pages).await?;
+        if self.chip.erase_pages(operation, Page(page), pages).await? != Outcome::Done {
+            // Each block is now erased on its own.
+            return Ok(0);
         }
-        Ok(erased)
+        slots.for_each(|slot| self.table[slot].stamp(began));
+        Ok(pages / BLOCK_PAGES)
     }
 
     async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
         self.begin_span(offset, 1, 0).await?;
-        let (slot, _) = self.locate(offset);
-        self.tend(slot, true).await?;
-        self.move_and_edit(slot, edit, false).await?;
-        self.end();
-        Ok(())
-    }
-
-    /// Writes one page that is not known to be blank, or whose program has just `failed`.
-    async fn replace_page(
-        &mut self,
-        slot: Slot,
-        index: u32,
-        mut run: Run<'_>,
-        failed: bool,
-    ) -> Result<(), B> {
-        let within = index * self.page_size();
-        let blank = !failed && self.chip.is_blank(self.address(slot) + within, self.page_size()).await?;
-        run.erase = !blank || self.table[slot].blank_from().is_none();
-        let wears = !blank || run.erase && counts_for_block(index);
-        let leave = self.tend(slot, wears).await?;
-        if !leave {
-            let mut record = wears && self.add_wear(slot);
-            for _ in 0..2 {
-                self.charge(slot, 2, core::mem::take(&mut record)).await?;
-                self.table[slot].mark_written(index + 1);
-                if self.chip.program_pages(self.table.first_page(slot) + index, 1, &mut run).await? > 0 {
-                    return Ok(());
-                }
-                run.erase = true;
-            }
-        }
-        self.move_and_edit(slot, Edit::put(within, run.data), !leave).await
+        self.catch_up().await?;
+        self.move_and_edit(self.locate(offset).0, edit, Outcome::Done).await?;
+        self.tend(offset, 1).await
     }
 
     /// Writes bytes within one page.
     async fn program_bytes(&mut self, slot: Slot, within: u32, data: &[u8]) -> Result<(), B> {
         let size = self.page_size();
         let (index, byte) = (within / size, within % size);
-        let erased = self.table[slot].blank_from().is_some();
         // Before the page is looked at, since upkeep may move the block.
-        let leave = self.tend(slot, !erased && !self.is_fresh(self.table.first_page(slot) + index)).await?;
+        self.catch_up().await?;
         let page = self.table.first_page(slot) + index;
         let ready = match self.table[slot].blank_from() {
-            _ if leave => false,
             Some(blank) if blank <= index => true,
-            None if !self.is_fresh(page) => {
+            None if !self.boot.fresh_pages.contains(&(page as u16)) => {
                 // Twice, as a read that was lost would look blank too.
                 self.chip.is_blank(page * size, size).await?
                     && self.chip.is_blank(page * size, size).await?
-                    && self.erase_page(slot, index).await?
+                    && self.erase_page(slot, index).await? == Outcome::Done
             }
             _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
         };
-        let mut retire = false;
+        let mut outcome = Outcome::Done;
         if ready {
-            self.charge(slot, 1, false).await?;
+            self.charge(slot, 1).await?;
             self.table[slot].mark_written(index + 1);
-            // The bytes cannot be tried twice, so only the chip's own verdict retires the block.
-            retire = !self.chip.attempt(Operation::ProgramBytes(Page(page), byte, data)).await?;
-            if self.chip.holds(page * size + byte, data).await? {
+            // These bytes cannot be tried twice.
+            outcome = self.chip.program_bytes(Page(page), byte, data).await?;
+            if outcome == Outcome::Done {
                 return Ok(());
             }
         }
-        self.move_and_edit(slot, Edit::put(within, data), retire).await
+        self.move_and_edit(slot, Edit::put(within, data), outcome).await
     }
 
-    fn is_fresh(&self, page: u32) -> bool {
-        self.boot.fresh_pages.contains(&(page as u16))
+    async fn erase_page(&mut self, slot: Slot, index: u32) -> Result<Outcome, B> {
+        let page = self.charge_page_erase(slot, index, 1).await?;
+        let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
+        if outcome == Outcome::Done {
+            let [a, b, c, _] = self.boot.fresh_pages;
+            self.boot.fresh_pages = [page.0 as u16, a, b, c];
+        }
+        Ok(outcome)
     }
-
-    async fn erase_page(&mut self, slot: Slot, index: u32) -> Result<bool, B> {
-        let record = counts_for_block(index) && self.add_wear(slot);
-        self.charge(slot, 1, record).await?;
-        let page = self.table.first_page(slot) + index;
-        let [a, b, c, _] = self.boot.fresh_pages;
-        self.boot.fresh_pages = [page as u16, a, b, c];
-        self.chip.erase_pages(Operation::ErasePage(Page(page)), page, 1).await
-    }
-}
-
-/// Erasing each blank page of a block once more is one erase of wear, not eight. A block that is
-/// filled across boots counts it at its last page, and one that never fills at its first.
-fn counts_for_block(index: u32) -> bool {
-    index == 0 || index == BLOCK_PAGES - 1
 }

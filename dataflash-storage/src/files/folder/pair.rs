@@ -103,7 +103,8 @@ impl Pair {
 /// Whether anything was written from `offset` on. Each commit starts where the last one ended.
 fn is_used_from(disk: &mut Disk<'_>, block: u32, mut offset: u32) -> Outcome<bool> {
     while offset + 8 <= disk.block_size {
-        if disk.words(block, offset)? != [BLANK; 2] {
+        // One bit alone has decayed.
+        if disk.words::<2>(block, offset)?.map(u32::count_zeros).iter().sum::<u32>() > 1 {
             return Ok(true);
         }
         offset = (offset + 1).next_multiple_of(disk.page_size);
