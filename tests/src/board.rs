@@ -174,7 +174,7 @@ impl Board<'_> {
         let size = self.contents.block;
         let named = match call {
             Call::Erase(range) => range.start / size,
-            Call::Write(at, _) | Call::WriteBytes(at, _) => at / size,
+            Call::Write(at, _) | Call::WriteBytes(at, _) | Call::Replace(at, _) => at / size,
             Call::Maintain => 0,
         };
         let everything = self.rng.u32(..8 * self.contents.blocks()) == 0;

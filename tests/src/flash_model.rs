@@ -15,6 +15,7 @@ pub enum Call {
     Erase(Range<u32>),
     Write(u32, Vec<u8>),
     WriteBytes(u32, Vec<u8>),
+    Replace(u32, Vec<u8>),
     Maintain,
 }
 
@@ -26,6 +27,7 @@ macro_rules! call_flash {
             $crate::flash_model::Call::Erase(range) => $flash.erase(range.start, range.end)$(.$await)?,
             $crate::flash_model::Call::Write(at, data) => $flash.write(*at, data)$(.$await)?,
             $crate::flash_model::Call::WriteBytes(at, data) => $flash.write_bytes(*at, data)$(.$await)?,
+            $crate::flash_model::Call::Replace(at, data) => $flash.replace(*at, data)$(.$await)?,
             $crate::flash_model::Call::Maintain => $flash.maintain()$(.$await)?.map(drop),
         }
     };
@@ -86,7 +88,7 @@ impl FlashModel {
                 self.bytes[range.clone()].fill(0xFF);
                 range
             }
-            Call::Write(at, data) | Call::WriteBytes(at, data) => {
+            Call::Write(at, data) | Call::WriteBytes(at, data) | Call::Replace(at, data) => {
                 let range = *at as usize..*at as usize + data.len();
                 self.bytes[range.clone()].copy_from_slice(data);
                 range

@@ -107,7 +107,7 @@ pub struct Contents {
 impl Contents {
     /// Reads and verifies everything in `regions`.
     pub fn read(storage: &mut Store<'_>, regions: &[Region]) -> Result<Self, StoreError> {
-        let (mut contents, mut buffer) = (Self::default(), vec![0; 1 << 16]);
+        let (mut contents, mut buffer) = (Self::default(), vec![0; 1 << 17]);
         let mut folders = if regions.contains(&Region::Files) { vec![String::new()] } else { vec![] };
         while let Some(folder) = folders.pop() {
             let mut files = vec![];

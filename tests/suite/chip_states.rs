@@ -110,6 +110,48 @@ fn a_foreign_chip_is_refused_after_9fh() {
 }
 
 #[test]
+fn an_at45_that_cannot_be_driven_is_named_and_a_321e_has_two_ids() {
+    let answer = |id, status| Chip::new(Scripted(id, status, &RefCell::default()), Any).identify();
+    for (id, status, name) in [
+        ([0x1F, 0x23, 0, 0, 0], 0x94, "AT45DB021D"),
+        ([0x1F, 0x27, 0, 0, 0], 0xB4, "AT45DB321C"),
+        ([0xFF; 5], 0xAC, "AT45DB161B"),
+    ] {
+        assert!(answer(id, status).unwrap_err().to_string().contains(name));
+    }
+    let either = [0, 1].map(|variant| {
+        Chip::new(Scripted([0x1F, 0x27, variant, 1, 0], 0, &RefCell::default()), At45db161).identify()
+    });
+    assert_eq!(either, [Err(Error::WrongChip { found: Part::AT45DB321E }); 2]);
+}
+
+#[test]
+fn start_up_waits_for_a_supply_that_rises_slowly() {
+    struct Late<'a>(&'a Sim<'static>);
+    impl embedded_hal::delay::DelayNs for Late<'_> {
+        fn delay_ns(&mut self, ns: u32) {
+            self.0.advance(Duration::from_nanos(ns.into()));
+            self.0.disconnect((self.0.now() < Duration::from_millis(15)).then_some(0));
+        }
+    }
+    let sim = chip(Model::At45db161e);
+    assert_eq!(
+        Chip::new(dataflash_core::Spi::new(sim.spi(), Late(&sim)), Any).identify(),
+        Ok(Part::AT45DB161E)
+    );
+}
+
+#[test]
+fn a_reset_does_not_wait_for_a_chip_that_hangs() {
+    let sim = chip(Model::At45db161e);
+    sim.hang(0);
+    assert_eq!(Chip::new(bus(&sim), Any).run(Operation::ErasePage(Page(0))), Err(Error::Timeout));
+    let (start, mut chip) = (sim.now(), Chip::new(bus(&sim), Any));
+    assert_eq!((chip.reset(), chip.poll()), (Ok(()), Ok(true)));
+    assert!(sim.now() - start < Duration::from_millis(2));
+}
+
+#[test]
 fn a_chip_that_stays_busy_times_out() {
     let busy = Scripted([0x1F, 0x26, 0, 0, 0], 0x2C, &RefCell::default());
     assert_eq!(Chip::new(busy, Any).identify(), Err(Error::Timeout));

@@ -58,7 +58,7 @@ fn spares_that_fail_are_retired_too() {
 }
 
 #[test]
-fn a_journal_block_that_fails_is_stepped_over() {
+fn journal_pages_that_fail_are_stepped_over() {
     for (model, block) in D_AND_E.into_iter().flat_map(|model| [(model, 511), (model, 509)]) {
         let sim = chip(model);
         let mut contents = FlashModel::preload(&sim, SMALL);
@@ -67,7 +67,7 @@ fn a_journal_block_that_fails_is_stepped_over() {
             contents.run(&mut mounted(&sim, SMALL), &contents.write(boot % 7, 0, 1, boot.into())).unwrap();
             mounted(&sim, SMALL).replace(4224 * 20, &[]).unwrap();
         }
-        assert_eq!(mounted(&sim, SMALL).health().unwrap().retired_blocks, 1);
+        assert!(sim.wear(block * 8) > 10, "they are tried again on each lap");
         contents.check_cold(&sim, SMALL);
     }
 }

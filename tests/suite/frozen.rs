@@ -1,17 +1,22 @@
 //! Dumps of used chips in every released format still open whole, and go on working.
 
 use dataflash_core::Config;
-use dataflash_sim::Sim;
-use dataflash_storage::Region;
+use dataflash_sim::{Model, Sim};
+use dataflash_storage::{Cursor, Layout, Region, WhenFull};
 use dataflash_tests::frozen::{self, IMAGES, LAYOUT, METADATA};
-use dataflash_tests::storage_model::StorageModel;
+use dataflash_tests::storage_model::{Contents, StorageModel};
+use dataflash_tests::{chip, store};
+
+fn unpack(name: &str) -> Vec<u8> {
+    let packed = std::fs::read(format!("{}/images/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
+    miniz_oxide::inflate::decompress_to_vec(&packed).unwrap()
+}
 
 #[test]
 fn every_frozen_image_opens_whole_and_takes_new_writes() {
     for (model, binary, name) in IMAGES {
-        let packed = std::fs::read(format!("{}/images/{name}", env!("CARGO_MANIFEST_DIR"))).unwrap();
         let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));
-        sim.load(&miniz_oxide::inflate::decompress_to_vec(&packed).unwrap()).unwrap();
+        sim.load(&unpack(name)).unwrap();
 
         let mut expected =
             StorageModel::new(Config::new(), LAYOUT, &[Region::Files, Region::Kv, Region::Log], true);
@@ -28,5 +33,54 @@ fn every_frozen_image_opens_whole_and_takes_new_writes() {
         assert!(moved.count() > 100);
         assert_eq!(sim.stats().operations, 0);
         expected.run_with_random_cuts(&sim, 200, 1);
+    }
+}
+
+fn load(model: Model, name: &str) -> Sim<'static> {
+    let sim = chip(model);
+    sim.load(&unpack(name)).unwrap();
+    sim
+}
+
+/// The last block is used, and the first pair of `a` is full to its last byte. In the second image,
+/// a rename of `a/f10` to `b/x` has found no room for its second half.
+#[test]
+fn a_volume_that_was_filled_to_the_brim_opens_whole_and_each_file_can_be_removed() {
+    let layout = Layout::new().log_blocks(220, WhenFull::Overwrite);
+    for (name, count, moved) in
+        [("v1-full-at45db041d-264.deflate", 18, "/a/f10"), ("v1-wedged-at45db041d-264.deflate", 19, "/b/x")]
+    {
+        let sim = load(Model::At45db041d, name);
+        let read = |sim: &Sim<'_>| {
+            Contents::read(&mut store(sim, Config::new(), layout), &[Region::Files]).unwrap().files
+        };
+        let before = read(&sim);
+        assert!(before.len() == count && before[moved] == [10; 100] && before["/z"] == [7; 32_792]);
+        for path in before.keys() {
+            let (sim, mut expected) = (sim.fork(), before.clone());
+            let mut storage = store(&sim, Config::new(), layout);
+            storage.files().remove(path).unwrap();
+            expected.remove(path);
+            assert!(read(&sim) == expected, "{path}");
+            storage.files().replace("b/new", b"").unwrap();
+            expected.insert("/b/new".into(), vec![]);
+            assert!(read(&sim) == expected, "{path}");
+        }
+    }
+}
+
+/// A switched supply has retired a spare and three blocks of the journal, of which one had a bad page.
+#[test]
+fn blocks_that_were_retired_in_version_1_stay_so_until_a_refresh() {
+    let (sim, layout) = (
+        load(Model::At45db161d, "v1-retired-at45db161d-528.deflate"),
+        Layout::new().log_blocks(32, WhenFull::Overwrite),
+    );
+    for (boot, retired) in [(1, 4), (2, 0), (3, 0)] {
+        let mut storage = store(&sim, Config::new(), layout);
+        assert_eq!(storage.log().read(&mut Cursor::oldest()), Ok(Some((0, 0u32))));
+        (0..50).for_each(|_| storage.flash().truncate_block(400 * 4224).unwrap());
+        assert_eq!(storage.flash().health().unwrap().retired_blocks, retired, "boot {boot}");
+        storage.flash().refresh().unwrap();
     }
 }

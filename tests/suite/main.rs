@@ -1,12 +1,15 @@
 //! Tests across the crates, in one binary so that they link once.
 
+mod board;
 mod chip_commands;
 mod chip_states;
 mod damage;
 mod faults;
 mod files;
 mod flash_interface;
+mod folders;
 mod frozen;
+mod history;
 mod kv;
 mod layout;
 mod log;
@@ -14,3 +17,4 @@ mod peers;
 mod power_cuts;
 mod rule;
 mod storage_properties;
+mod store_limits;

@@ -68,7 +68,7 @@ impl Filesystem<'_> {
 
     /// Looks up a path that is to be created or changed.
     pub fn find_to_change(&mut self, path: &Path, attribute: u8) -> Outcome<Place> {
-        // littlefs can only keep one rename in mind, and only by its id.
+        // A rename that could not be finished names its source by an id, and counts on its copy.
         if self.state.moved.is_some() {
             return Err(Failure::Full);
         }
@@ -130,11 +130,8 @@ impl Filesystem<'_> {
         if path.is_root() {
             return Err(Failure::Invalid);
         }
-        let place = self.find(path, 0)?;
+        let place = self.find_to_change(path, 0)?;
         let (entry, pair) = (place.existing()?, place.pair);
-        if self.state.moved.is_some_and(|(blocks, _)| is_same(blocks, pair.blocks)) {
-            return Err(Failure::Full);
-        }
         // A pair leaves the list, so littlefs will write to the one before it.
         if pair.log.entries == 1 || entry.structure.is_folder() {
             self.scan()?;
@@ -142,14 +139,8 @@ impl Filesystem<'_> {
         self.offer_blocks(&pair)?;
         let removed = self.lfs_remove(path, [0; 3]);
         match self.look_again(removed, path) {
-            // The pair before has no room for this one's share of the global state, as version 0.1
-            // kept no reserve. Leave the share out, and make up for it with the blocks that come free.
-            Err(Failure::Full) if pair.log.entries == 1 && self.state.moved.is_none() => {
-                let share = pair.global_state(&mut self.disk)?;
-                self.lfs_remove(path, share)?;
-                let before = self.state.global;
-                self.state.global = core::array::from_fn(|word| before[word] ^ share[word]);
-                self.cancel_global_state(before)
+            Err(Failure::Full) => {
+                self.drop_without_state(&pair, &mut |filesystem, share| filesystem.lfs_remove(path, share))
             }
             outcome => outcome,
         }

@@ -65,10 +65,12 @@ impl Filesystem<'_> {
     }
 
     /// Ends the rename, or removes the orphans, that `global` stands for.
-    pub fn finish_change(&mut self, mut global: [u32; 3]) -> Outcome {
+    pub fn finish_change(&mut self, mut global: [u32; 3], difference: [u32; 3]) -> Outcome {
         // In memory, the lowest bits count the orphans.
         global[0] += u32::from(global[0] & tag::INVALID != 0);
-        self.run(Setup { global, ..Setup::default() }, &mut |lfs| unsafe { ll::lfs_fs_mkconsistent(lfs) })
+        self.run(Setup { global, difference, ..Setup::default() }, &mut |lfs| unsafe {
+            ll::lfs_fs_mkconsistent(lfs)
+        })
     }
 
     /// Commits the content and the metadata of the file that `pair` was searched for, as one.

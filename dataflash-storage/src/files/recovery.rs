@@ -122,9 +122,10 @@ impl Filesystem<'_> {
         if matches!(source, Structure::Inline { .. }) && survey.rolled_back > u32::from(torn_by_it) {
             return Ok(None);
         }
-        let mut copied = false;
+        let (mut listed, mut copied) = (false, false);
         self.walk_list(Pages::Settled, &mut |disk, pair| {
             if is_same(pair.blocks, blocks) {
+                listed = true;
                 return Ok(());
             }
             pair.structures(disk, &mut |disk, other| {
@@ -132,7 +133,7 @@ impl Filesystem<'_> {
                 Ok(())
             })
         })?;
-        Ok(copied.then_some((blocks, id)))
+        Ok((listed && copied).then_some((blocks, id)))
     }
 
     /// Clears up what the mount found. With no room for that, `state.tidy` stays false.
@@ -174,7 +175,15 @@ impl Filesystem<'_> {
 
         if believed != [0; 3] {
             self.scan()?;
-            self.finish_change(believed)?;
+            match (self.finish_change(believed, [0; 3]), self.state.moved) {
+                (Err(Failure::Full), Some((blocks, _))) => {
+                    let source = Pair::fetch(&mut self.disk, blocks, &[])?;
+                    self.drop_without_state(&source, &mut |filesystem, share| {
+                        filesystem.finish_change(believed, xor(share, believed))
+                    })?;
+                }
+                (outcome, _) => outcome?,
+            }
             (self.state.global, self.state.moved) = ([0; 3], None);
         }
         if self.find(Path::temporary(), 0)?.entry.is_some() {
@@ -184,9 +193,28 @@ impl Filesystem<'_> {
         Ok(())
     }
 
+    /// Removes the last entry of a pair when the pair before it has no room for the global state. Version
+    /// 0.1 kept no reserve for that. `remove` is given this pair's share, to cancel it; the state is then
+    /// put right with the blocks that have come free.
+    pub fn drop_without_state(
+        &mut self,
+        pair: &Pair,
+        remove: &mut dyn FnMut(&mut Self, [u32; 3]) -> Outcome,
+    ) -> Outcome {
+        if pair.log.entries != 1 {
+            return Err(Failure::Full);
+        }
+        let share = pair.global_state(&mut self.disk)?;
+        // The failed try may have left a compaction unfinished.
+        self.state.has_remains = true;
+        remove(self, share)?;
+        self.state.global = xor(self.state.global, share);
+        self.cancel_global_state([0; 3])
+    }
+
     /// Makes the global state on the chip `wanted`, without acting on it.
-    pub fn cancel_global_state(&mut self, wanted: [u32; 3]) -> Outcome {
-        let mut difference = core::array::from_fn(|word| self.state.global[word] ^ wanted[word]);
+    fn cancel_global_state(&mut self, wanted: [u32; 3]) -> Outcome {
+        let mut difference = xor(self.state.global, wanted);
         // littlefs never stores these bits.
         difference[0] &= !tag::NONE;
         if difference != [0; 3] {
@@ -205,7 +233,7 @@ impl Survey {
             self.root = Some(*pair);
         }
         let share = pair.global_state(disk)?;
-        self.global = core::array::from_fn(|word| self.global[word] ^ share[word]);
+        self.global = xor(self.global, share);
         if pair.remains.is_some() {
             self.rolled_back += 1;
             self.last_rolled_back = [Some(pair.blocks), pair.log.tail.filter(|_| pair.log.split)];
@@ -213,6 +241,10 @@ impl Survey {
         }
         Ok(())
     }
+}
+
+fn xor(one: [u32; 3], other: [u32; 3]) -> [u32; 3] {
+    core::array::from_fn(|word| one[word] ^ other[word])
 }
 
 fn is_copy(disk: &mut Disk<'_>, one: Structure, other: Structure) -> Outcome<bool> {

@@ -53,23 +53,36 @@ impl Chain {
         Ok(self)
     }
 
-    /// Visits each block. A damaged pointer leads to blocks of others or ends the walk, and is no
-    /// error here: it must not keep other files from being written.
-    pub fn visit(mut self, disk: &mut Disk<'_>, visit: &mut dyn FnMut(u32)) -> Outcome {
+    /// Visits each block. A damaged pointer is no error here, as it must not keep other files from being
+    /// written. Where two ways to a block disagree, both are followed: a reader may take either.
+    pub fn visit(self, disk: &mut Disk<'_>, visit: &mut dyn FnMut(u32)) -> Outcome {
+        if let Some(other_way) = self.walk(disk, visit)? {
+            other_way.walk(disk, visit)?;
+        }
+        Ok(())
+    }
+
+    /// Follows the pointers that skip one block, and returns the first chain that another leads to.
+    fn walk(mut self, disk: &mut Disk<'_>, visit: &mut dyn FnMut(u32)) -> Outcome<Option<Self>> {
+        let mut other_way = None;
         while self.head < disk.blocks && self.index < disk.blocks {
             visit(self.head);
             if self.index == 0 {
                 break;
             }
             let [before, second_before] = disk.words(self.head, 0)?;
-            self = if self.index % 2 == 1 {
-                Self { head: before, index: self.index - 1 }
-            } else {
+            if self.index % 2 == 1 {
+                self = Self { head: before, index: self.index - 1 };
+                continue;
+            }
+            self = Self { head: second_before, index: self.index - 2 };
+            if before < disk.blocks {
                 visit(before);
-                Self { head: second_before, index: self.index - 2 }
-            };
+                let head = disk.word(before, 0)?;
+                other_way = other_way.or((head != second_before).then_some(Self { head, ..self }));
+            }
         }
-        Ok(())
+        Ok(other_way)
     }
 }
 

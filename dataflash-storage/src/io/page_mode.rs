@@ -43,26 +43,32 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Counts the records of a ring's block that are where they would be with pages of `size` bytes.
     async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> Result<u32, B> {
         let (mut place, mut count, mut tag) = (Place::start_of(number), 0, None);
-        while place.offset + OVERHEAD <= PAGES * size {
-            let Some(bytes) = self.bytes_as_laid_out(block, place.offset, size).await? else { break };
-            if bytes[0] == 0xFF {
+        // Behind a header that the chip's mode hides, the next is searched for up to this offset.
+        let mut search_end = 0;
+        while place.offset + OVERHEAD <= PAGES * size && place.offset + 1 != search_end {
+            let Some(bytes) = self.bytes_as_laid_out(block, place.offset, size).await? else {
+                place.offset = (place.offset + 1).next_multiple_of(size);
+                search_end = place.offset + size / 2;
+                continue;
+            };
+            if bytes == [0xFF; 4] {
                 place.offset = (place.offset + 1).next_multiple_of(size);
                 continue;
             }
+            // Its offset is right if the tag, which is salted with it, suits the last number or the key.
             let header = Header::decode(place, &bytes);
-            let end = header.end();
-            if end > PAGES * size {
-                break;
-            }
-            let trailer = self.bytes_as_laid_out(block, end - 4, size).await?;
-            let behind = self.bytes_as_laid_out(block, end, size).await?;
-            // Its length is right if padding starts just behind it.
-            let ends_there = trailer.is_some_and(|bytes| bytes[3] != 0xFF) && behind == Some([0xFF; 4]);
-            // Its offset is right if the tag, which is salted with it, suits the key or the last number.
-            let starts_there = tag.is_some_and(|last: u16| header.tag.wrapping_sub(last) < 2)
+            let starts_there = tag.is_some_and(|last: u16| header.tag.wrapping_sub(last) < 4)
                 || self.has_key_of(block, &header, size).await?;
+            if place.offset < search_end && !starts_there {
+                place.offset += 1;
+                continue;
+            }
+            // Its length is right if padding starts just behind it.
+            let trailer = self.bytes_as_laid_out(block, header.end() - 4, size).await?;
+            let behind = self.bytes_as_laid_out(block, header.end(), size).await?;
+            let ends_there = trailer.is_some_and(|bytes| bytes[3] != 0xFF) && behind == Some([0xFF; 4]);
             count += u32::from(ends_there) + u32::from(starts_there);
-            (place.offset, tag) = (end, Some(header.tag));
+            (place.offset, tag, search_end) = (header.end(), Some(header.tag), 0);
         }
         Ok(count)
     }
@@ -70,7 +76,10 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     async fn has_key_of(&mut self, block: u32, header: &Header, size: u32) -> Result<bool, B> {
         let (mut crc, start) = (0, header.place.offset + HEADER_SIZE);
         let Some([len, ..]) = self.bytes_as_laid_out(block, start, size).await? else { return Ok(false) };
-        for offset in (start + 1..).take(usize::from(len).min(crate::MAX_KEY_LEN)) {
+        if usize::from(len) > crate::MAX_KEY_LEN {
+            return Ok(false);
+        }
+        for offset in (start + 1..).take(len.into()) {
             let Some([byte, ..]) = self.bytes_as_laid_out(block, offset, size).await? else {
                 return Ok(false);
             };

@@ -211,7 +211,7 @@ impl Life<'_> {
             (outcome, _) => panic!("{outcome:?} from {call:?}, with {free} blocks free"),
         };
         let found = self.read_cells();
-        let may_be = [(Some(tree), Some(true)), (new, Some(false))]
+        let may_be = [(new, Some(false)), (Some(tree), Some(true))]
             .into_iter()
             .filter(|(_, unless)| happened != *unless);
         let Some(tree) = may_be.filter_map(|(tree, _)| tree).find(|tree| matches(tree, &found)) else {
@@ -325,7 +325,8 @@ impl Life<'_> {
             self.rng.choice(used).filter(|_| self.rng.u8(..8) > 0).unwrap_or(self.rng.usize(..bytes.len()));
         flip(self.sim, places[block as usize] as usize * bytes.len() + at, 1 << self.rng.u8(..8));
         self.tally.decayed_bits += 1;
-        if region > 0 || self.rng.bool() {
+        // The simulator reports a program over a decayed bit, which only a mount rules out.
+        if region > 0 || self.rng.bool() || bytes[at] == 0xFF {
             self.reboot();
         }
         match region {

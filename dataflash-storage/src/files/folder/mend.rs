@@ -9,8 +9,8 @@ use crate::files::disk::{Bit, Disk, Outcome, Reader, Request, unless_read_only};
 
 /// CRC-32's polynomial, reflected.
 const POLYNOMIAL: u32 = 0xEDB8_8320;
-/// A tag, and a tag with the CRC.
-const SHORTEST_COMMIT: u32 = 12;
+/// A tag and the CRC, as in a commit that only pads.
+const SHORTEST_COMMIT: u32 = 8;
 
 /// Mends the commit at `start` if one bit is all that is wrong with it, and says whether it was.
 pub fn commit(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
