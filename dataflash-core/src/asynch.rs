@@ -23,7 +23,7 @@ mod flavor {
     pub(super) use maybe_async::must_be_async as bisync;
 }
 
-#[path = "io/mod.rs"]
-mod io;
+#[path = "twice.rs"]
+mod twice;
 
-pub use io::{Bus, Bytes, Chip, DataFlash};
+pub use twice::{Bus, Bytes, Chip, DataFlash};

@@ -1,4 +1,4 @@
-//! The blocking build of `io`.
+//! The blocking build of `twice.rs`.
 
 mod flavor {
     pub(super) use embedded_hal::{delay::DelayNs, spi::SpiDevice};
@@ -6,7 +6,7 @@ mod flavor {
     pub(super) use maybe_async::must_be_sync as bisync;
 }
 
-#[path = "io/mod.rs"]
-mod io;
+#[path = "twice.rs"]
+mod twice;
 
-pub use io::{Bus, Bytes, Chip, DataFlash};
+pub use twice::{Bus, Bytes, Chip, DataFlash};

@@ -38,25 +38,22 @@
 
 #![no_std]
 #![forbid(unsafe_code)]
-// `io` is compiled twice on purpose: once blocking, once async.
-#![allow(clippy::duplicate_mod)]
+#![allow(clippy::duplicate_mod)] // See `twice.rs`.
 
 pub mod asynch;
 mod blocking;
-mod bus;
-mod command;
-mod config;
+mod chip;
 mod error;
-pub mod geometry;
-mod layer;
-mod part;
-mod registers;
+mod journal;
+mod map;
+mod wear;
 
 pub use blocking::{Bus, Bytes, Chip, DataFlash};
-pub use bus::{Lanes, NoPin, Spi};
-pub use command::{Block, Buffer, Operation, Page, Permanent, PowerDown, ReadCommand, Sector};
-pub use config::Config;
+pub use chip::command::{Block, Buffer, Operation, Page, Permanent, PowerDown, ReadCommand, Sector};
+pub use chip::geometry;
+pub use chip::part::Part;
+pub use chip::registers::{SectorSet, Status};
+pub use chip::spi::{Lanes, NoPin, Spi};
 pub use error::Error;
-pub use layer::health::{BlockHealth, BlockRole, Health};
-pub use part::Part;
-pub use registers::{SectorSet, Status};
+pub use wear::config::Config;
+pub use wear::health::{BlockHealth, BlockRole, Health};

@@ -24,10 +24,10 @@ mod flavor {
     pub(super) use dataflash_core::asynch::{Bus, DataFlash};
     pub(super) use maybe_async::must_be_async as bisync;
 
-    pub(super) use super::io::NoFiles as FileState;
+    pub(super) use super::twice::NoFiles as FileState;
 }
 
-#[path = "io/mod.rs"]
-mod io;
+#[path = "twice.rs"]
+mod twice;
 
-pub use io::{Kv, Log, Storage};
+pub use twice::{Kv, Log, Storage};

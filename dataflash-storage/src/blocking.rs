@@ -1,16 +1,18 @@
-//! The blocking build of `io`, which alone can have files.
+//! The blocking build of `twice.rs`, which alone can have files.
 
 mod flavor {
     pub(super) use dataflash_core::{Bus, DataFlash};
     pub(super) use maybe_async::must_be_sync as bisync;
 
     #[cfg(not(feature = "littlefs"))]
-    pub(super) use super::io::NoFiles as FileState;
+    pub(super) use super::twice::NoFiles as FileState;
     #[cfg(feature = "littlefs")]
     pub(super) use crate::files::FileState;
 }
 
-#[path = "io/mod.rs"]
-pub(crate) mod io;
+#[path = "twice.rs"]
+mod twice;
 
-pub use io::{Kv, Log, Storage};
+#[cfg(feature = "littlefs")]
+pub(crate) use twice::Volume;
+pub use twice::{Kv, Log, Storage};

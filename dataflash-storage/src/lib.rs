@@ -25,30 +25,25 @@
 
 #![no_std]
 #![deny(unsafe_code)]
-// `io` is compiled twice on purpose: once blocking, once async.
-#![allow(clippy::duplicate_mod)]
+#![allow(clippy::duplicate_mod)] // See `twice.rs`.
 
 pub mod asynch;
 mod blocking;
-mod change;
-mod checksum;
-mod compaction;
-mod cursor;
+mod encoding;
 mod error;
 #[cfg(feature = "littlefs")]
 mod files;
-mod index;
-mod layout;
+mod kv;
+mod log;
 mod opaque;
-mod record;
-mod superblock;
-mod value;
+mod volume;
 
 pub use blocking::{Kv, Log, Storage};
-pub use change::{Change, MAX_KEY_LEN};
-pub use cursor::{Cursor, Keys};
+pub use encoding::value::Raw;
 pub use error::Error;
 #[cfg(feature = "littlefs")]
 pub use files::{Attributes, DirEntry, File, Files, MAX_PATH_LEN, Stat};
-pub use layout::{Layout, Region, WhenFull};
-pub use value::Raw;
+pub use kv::change::{Change, MAX_KEY_LEN};
+pub use kv::keys::Keys;
+pub use log::cursor::Cursor;
+pub use volume::layout::{Layout, Region, WhenFull};

@@ -112,7 +112,7 @@ fn a_bit_that_is_misread_in_any_frame_of_a_boot_costs_nothing() {
         let before = Contents::read(&mut storage, &ALL).unwrap();
         for frame in 0.. {
             let sim = sim.fork();
-            sim.misread_bit(frame, (frame * 2_654_435_761 >> 9) as u32);
+            sim.misread_bit(frame, ((frame * 2_654_435_761) >> 9) as u32);
             let mut storage: Storage<_, _> = Storage::new(quick_flash(&sim, config), layout);
             let _ = (
                 storage.kv().set("new", &[1u8; 32]),
@@ -124,7 +124,9 @@ fn a_bit_that_is_misread_in_any_frame_of_a_boot_costs_nothing() {
                 break;
             }
             let mut found = Contents::read(&mut store(&sim, config, layout), &ALL).unwrap();
-            (found.keys.remove("new"), found.files.remove("/new"), found.log.truncate(7));
+            found.keys.remove("new");
+            found.files.remove("/new");
+            found.log.truncate(7);
             assert!(found == before, "frame {frame}: {found}");
         }
     }

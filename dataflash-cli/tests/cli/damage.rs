@@ -180,9 +180,7 @@ fn after_any_power_cut_the_tool_sees_what_firmware_sees() {
             let sim = firmware::small_chip(&dir.read("a.img"));
             sim.cut_power(Cut::InOperation(operation), tear);
             if work(&mut firmware::boot(&sim, Config::new(), LAYOUT)).is_ok() {
-                for note in
-                    ["a move is unfinished", "a new file is unfinished", "the last change was rolled back"]
-                {
+                for note in ["a move is unfinished", "the last change was rolled back"] {
                     assert_has(&reports, note);
                 }
                 return;

@@ -2,7 +2,7 @@
 
 use super::content::Finished;
 use super::disk::{Failure, Outcome};
-use super::filesystem::{Filesystem, Place};
+use super::filesystem::{Filesystem, Lookup};
 use super::folder::{Pair, append, is_same, tag};
 use super::metadata::ATTRIBUTE;
 use super::path::Path;
@@ -31,7 +31,7 @@ struct Need {
 
 impl Filesystem<'_> {
     /// Creates a file, or replaces the content and the metadata of the one at `place`.
-    pub fn store(&mut self, path: &Path, place: Place, content: Finished<'_>, metadata: &[u8]) -> Outcome {
+    pub fn store(&mut self, path: &Path, place: Lookup, content: Finished<'_>, metadata: &[u8]) -> Outcome {
         let list;
         let (kind, structure) = match content {
             Finished::Inline(bytes) => (tag::INLINE_STRUCT, bytes),
@@ -67,7 +67,7 @@ impl Filesystem<'_> {
     }
 
     /// Looks up a path that is to be created or changed.
-    pub fn find_to_change(&mut self, path: &Path, attribute: u8) -> Outcome<Place> {
+    pub fn find_to_change(&mut self, path: &Path, attribute: u8) -> Outcome<Lookup> {
         // A rename that could not be finished names its source by an id, and counts on its copy.
         if self.state.moved.is_some() {
             return Err(Failure::Full);
@@ -169,7 +169,7 @@ impl Filesystem<'_> {
     }
 
     /// Compacts and splits the pair at `place` until it has room, and returns it.
-    fn make_room(&mut self, path: &Path, place: Place, need: Need) -> Outcome<Pair> {
+    fn make_room(&mut self, path: &Path, place: Lookup, need: Need) -> Outcome<Pair> {
         let (page_size, block_size) = (self.disk.page_size, self.disk.block_size);
         let mut pair = place.pair;
         // Each round but the first halves the pair.

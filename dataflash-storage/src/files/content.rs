@@ -7,6 +7,7 @@ use super::disk::{Disk, Failure, Outcome, Request};
 use super::filesystem::Filesystem;
 use super::folder::{Structure, tag};
 use super::skip_list::{self, Chain};
+use crate::volume::Reading;
 
 /// Where the bytes that have not been rebuilt lie.
 #[derive(Clone, Copy)]
@@ -38,14 +39,6 @@ impl Build {
     fn is_in_memory(&self) -> bool {
         self.done.is_none() && self.block.is_none()
     }
-}
-
-/// How bytes are read.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reading {
-    Once,
-    /// For bytes that are written again, or that a new checksum is made from.
-    Confirmed,
 }
 
 /// What a folder stores of finished content.

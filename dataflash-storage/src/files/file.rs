@@ -1,8 +1,10 @@
 //! An open file, and the upkeep of its checksum.
 
-use super::content::{Editor, Reading};
+use super::content::Editor;
 use super::disk::{Failure, Fault, Outcome};
-use crate::{Error, checksum};
+use crate::Error;
+use crate::encoding::checksum;
+use crate::volume::Reading;
 
 /// Where an open file stands.
 #[derive(Clone, Copy)]
@@ -71,7 +73,7 @@ impl<E> File<'_, E> {
             return Ok(());
         }
         let position = self.position();
-        self.change(position == self.size(), &mut |editor| editor.write(position, bytes))?;
+        self.change(position, &mut |editor| editor.write(position, bytes))?;
         self.progress.crc = self.progress.crc.map(|crc| checksum::extend(crc, bytes));
         self.progress.position += bytes.len() as u32;
         Ok(())
@@ -82,7 +84,7 @@ impl<E> File<'_, E> {
         if size > i32::MAX as u32 {
             return Err(Error::Invalid);
         }
-        self.change(size == self.size(), &mut |editor| editor.set_size(size))
+        self.change(size, &mut |editor| editor.set_size(size))
     }
 
     /// Reads the whole file. Returns false if it has no checksum.
@@ -147,16 +149,13 @@ impl<E> File<'_, E> {
         Ok(len)
     }
 
-    /// Makes a change, which `keeps_bytes` if it only appends.
-    fn change(
-        &mut self,
-        keeps_bytes: bool,
-        work: &mut dyn FnMut(&mut Editor<'_>) -> Outcome,
-    ) -> Result<(), Error<E>> {
+    /// Makes a change, from the offset `at` on.
+    fn change(&mut self, at: u32, work: &mut dyn FnMut(&mut Editor<'_>) -> Outcome) -> Result<(), Error<E>> {
         if self.progress.access != Access::Write {
             return Err(Error::Invalid);
         }
-        // The checksum will be worked out afresh, which must not bless old damage.
+        // Unless it appends, the checksum will be worked out afresh, which must not bless old damage.
+        let keeps_bytes = at == self.size();
         let mut outcome = if keeps_bytes { Ok(()) } else { self.verify().map(drop) };
         if !keeps_bytes {
             (self.progress.crc, self.progress.read) = (None, (0, 0));

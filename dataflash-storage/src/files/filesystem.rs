@@ -73,13 +73,13 @@ pub struct Filesystem<'a> {
 
 /// Where a path's last name is, or would be.
 #[derive(Clone, Copy)]
-pub struct Place {
+pub struct Lookup {
     /// Its `log.id` is the name's.
     pub pair: Pair,
     pub entry: Option<Entry>,
 }
 
-impl Place {
+impl Lookup {
     pub fn existing(&self) -> Outcome<Entry> {
         self.entry.ok_or(Failure::NotFound)
     }
@@ -108,7 +108,7 @@ impl Filesystem<'_> {
     }
 
     /// Looks up a path and one of its attributes. Its folder must exist.
-    pub fn find(&mut self, path: &Path, attribute: u8) -> Outcome<Place> {
+    pub fn find(&mut self, path: &Path, attribute: u8) -> Outcome<Lookup> {
         let mut folder = Ok(self.state.root);
         let mut place = None;
         for name in path.names() {
@@ -124,25 +124,28 @@ impl Filesystem<'_> {
     }
 
     /// The root's attributes are the superblock's.
-    fn root(&mut self, attribute: u8) -> Outcome<Place> {
+    fn root(&mut self, attribute: u8) -> Outcome<Lookup> {
         let pair = self.fetch(self.state.root, &[])?;
         let superblock = pair.entry(&mut self.disk, 0, attribute)?;
-        Ok(Place { pair, entry: Some(Entry { structure: Structure::Folder(self.state.root), ..superblock }) })
+        Ok(Lookup {
+            pair,
+            entry: Some(Entry { structure: Structure::Folder(self.state.root), ..superblock }),
+        })
     }
 
-    fn find_name(&mut self, mut blocks: Blocks, name: &[u8], attribute: u8) -> Outcome<Place> {
+    fn find_name(&mut self, mut blocks: Blocks, name: &[u8], attribute: u8) -> Outcome<Lookup> {
         // Damage could close the chain of pairs into a circle.
         for _ in 0..self.disk.blocks / 2 {
             let pair = self.fetch(blocks, name)?;
             match pair.log.tail {
                 Some(tail) if pair.log.split && pair.log.id == pair.log.entries => blocks = tail,
                 _ if pair.log.has_name && !self.state.is_moved(&pair, pair.log.id) => {
-                    return Ok(Place {
+                    return Ok(Lookup {
                         pair,
                         entry: Some(pair.entry(&mut self.disk, pair.log.id, attribute)?),
                     });
                 }
-                _ => return Ok(Place { pair, entry: None }),
+                _ => return Ok(Lookup { pair, entry: None }),
             }
         }
         Err(Failure::Damaged)

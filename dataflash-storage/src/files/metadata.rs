@@ -2,10 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::filesystem::Place;
+use super::filesystem::Lookup;
 use super::mount::Loan;
 use crate::Error;
-use crate::value::Encode;
+use crate::encoding::value::Encode;
 
 pub const ATTRIBUTE: u8 = 0xDF;
 const VERSION: u8 = 1;
@@ -75,7 +75,7 @@ impl Metadata {
     pub const EMPTY: Self = Self { content: None, time: None, app: [0; MAX_APP], app_len: 0 };
 
     /// Reads the metadata at a place that was looked up with [`ATTRIBUTE`].
-    pub(super) fn load<E>(loan: &mut Loan<'_, E>, place: &Place) -> Result<Self, Error<E>> {
+    pub(super) fn load<E>(loan: &mut Loan<'_, E>, place: &Lookup) -> Result<Self, Error<E>> {
         let (mut metadata, mut buffer) = (Self::EMPTY, [0; MAX_SIZE]);
         let Some(item) = place.entry.and_then(|entry| entry.attribute) else { return Ok(metadata) };
         let len = item.tag.len() as usize;

@@ -38,8 +38,9 @@ use self::folder::tag;
 use self::metadata::{ATTRIBUTE, Metadata};
 use self::mount::Memory;
 use self::path::{Path, TEMPORARY};
-use crate::blocking::io::Volume;
-use crate::{Error, Storage, value};
+use crate::blocking::Volume;
+use crate::encoding::value;
+use crate::{Error, Storage};
 
 type Result<T, B> = core::result::Result<T, Error<<B as Bus>::Error>>;
 
@@ -324,7 +325,7 @@ fn look_up(
     filesystem: &mut Filesystem<'_>,
     path: &Path,
     mode: Mode,
-) -> Outcome<(filesystem::Place, Content)> {
+) -> Outcome<(filesystem::Lookup, Content)> {
     let place = if mode == Mode::Read {
         filesystem.find(path, ATTRIBUTE)?
     } else {

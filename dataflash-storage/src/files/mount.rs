@@ -7,7 +7,7 @@ use super::disk::{Disk, Driver, Failure, Fault, Outcome};
 use super::filesystem::{Filesystem, State};
 use super::space::Map;
 use super::{Files, Result};
-use crate::blocking::io::Volume;
+use crate::blocking::Volume;
 use crate::{Error, Region};
 
 /// All of the filesystem's memory.

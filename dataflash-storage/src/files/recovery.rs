@@ -35,6 +35,12 @@ struct Survey {
 type Visit<'a> = dyn FnMut(&mut Disk<'_>, &Pair) -> Outcome + 'a;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
+enum List {
+    Whole,
+    Broken,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Pages {
     MayBeTorn,
     Settled,
@@ -44,7 +50,8 @@ impl Filesystem<'_> {
     /// Reads the state. Returns the name of a field of the superblock that does not suit.
     pub fn mount(&mut self) -> Outcome<Option<&'static str>> {
         let mut survey = Survey::default();
-        let whole = self.walk_list(Pages::MayBeTorn, &mut |disk, pair| survey.add(disk, pair))?;
+        let whole =
+            self.walk_list(Pages::MayBeTorn, &mut |disk, pair| survey.add(disk, pair))? == List::Whole;
         let root = survey.root.ok_or(Failure::Damaged)?;
         let Structure::Inline { block, offset, len: 24.. } = root.entry(&mut self.disk, 0, 0)?.structure
         else {
@@ -79,26 +86,26 @@ impl Filesystem<'_> {
         Ok(None)
     }
 
-    /// Visits the pairs, and says whether the list is unbroken.
-    fn walk_list(&mut self, pages: Pages, visit: &mut Visit<'_>) -> Outcome<bool> {
+    /// Visits the pairs, as far as they can be read.
+    fn walk_list(&mut self, pages: Pages, visit: &mut Visit<'_>) -> Outcome<List> {
         self.state.scanned = false;
         self.map.0.fill(0);
         let mut next = Some(FIRST_PAIR);
         while let Some(blocks) = next {
             if !self.map.claim(&self.disk, blocks) {
-                return Ok(false);
+                return Ok(List::Broken);
             }
             if pages == Pages::MayBeTorn {
                 Pair::settle(&mut self.disk, blocks)?;
             }
             let pair = match Pair::fetch(&mut self.disk, blocks, &[]) {
-                Err(Failure::Damaged) => return Ok(false),
+                Err(Failure::Damaged) => return Ok(List::Broken),
                 pair => pair?,
             };
             visit(&mut self.disk, &pair)?;
             next = pair.log.tail;
         }
-        Ok(true)
+        Ok(List::Whole)
     }
 
     /// The entry that the global state names, if another pair holds its copy.

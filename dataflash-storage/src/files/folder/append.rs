@@ -5,7 +5,7 @@
 
 use super::pair::Pair;
 use super::tag::{self, Tag};
-use crate::checksum;
+use crate::encoding::checksum;
 use crate::files::disk::{Disk, Outcome, Request};
 
 /// The CRC's tag, and the CRC.

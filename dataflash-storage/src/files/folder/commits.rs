@@ -3,7 +3,7 @@
 use core::cmp::Ordering;
 
 use super::tag::{self, Tag};
-use crate::checksum;
+use crate::encoding::checksum;
 use crate::files::disk::{Disk, Outcome, Reader};
 
 /// The two blocks of a metadata pair.

@@ -4,7 +4,7 @@
 //! have since been given to others, so one bit could cost far more than one folder.
 
 use super::commits;
-use crate::checksum;
+use crate::encoding::checksum;
 use crate::files::disk::{Bit, Disk, Outcome, Reader, Request, unless_read_only};
 
 /// CRC-32's polynomial, reflected.

@@ -1,0 +1,213 @@
+//! The bare chip: its state, its frames and its status.
+
+mod array;
+mod bus;
+mod evidence;
+mod operations;
+mod power;
+mod read;
+mod settings;
+
+pub use bus::Bus;
+pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Run, TRIES};
+
+use core::marker::PhantomData;
+
+use super::{DelayNs, NorFlash, ReadNorFlash, Result, SpiDevice, bisync};
+use crate::chip::command::Job;
+use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER};
+use crate::geometry::{Geometry, Shape};
+use crate::{Buffer, Error, Lanes, Part, PowerDown, Status};
+
+/// One may be misread, and the chip may turn ready during the next.
+const STATUS_READINGS: u32 = 4;
+
+/// An AT45 chip at fixed addresses, with every command of the datasheet and no guard.
+///
+/// The first call finds the chip, from whatever state it was left in. Each call waits for the
+/// operation before it, and wakes the chip if it sleeps.
+///
+/// # What you owe the chip
+///
+/// With `Chip`, and with its `NorFlash` impl, the rewrite rule is yours to keep: erase and
+/// rewrite every page of a sector within [`Part::rewrite_limit`] page erases and programs in
+/// that sector, counted across reboots. A sector that is only ever rewritten whole, such as one
+/// for a boot image, keeps it. Wear, failing pages and pages torn by a power cut are yours too.
+/// [`DataFlash`](super::DataFlash) does all of this for you.
+pub struct Chip<B, G> {
+    bus: B,
+    /// The part that the user named.
+    named: Option<Part>,
+    /// Meaningful once the chip has been found.
+    part: Part,
+    shape: Shape,
+    lanes: Lanes,
+    /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
+    /// that an error or a dropped future leads to a fresh start-up.
+    known: bool,
+    /// Power may have come up less than tPUW ago.
+    cold: bool,
+    /// What the next start-up has to get the chip out of.
+    left: Left,
+    running: Option<Job>,
+    /// The last operation was seen to make the chip busy, so its command did arrive.
+    seen_busy: bool,
+    /// The buffer that was loaded ahead, until the next frame that could change a buffer.
+    staged: Option<Buffer>,
+    suspended_erase: Option<Job>,
+    suspended_program: Option<Job>,
+    geometry: PhantomData<G>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Left {
+    Unknown,
+    Asleep(PowerDown),
+    /// Busy with what is to be aborted.
+    Stuck,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// A chip of this geometry and of any generation. Nothing is sent yet.
+    pub const fn new(bus: B, geometry: G) -> Self {
+        Self::build(bus, geometry, None)
+    }
+
+    /// Exactly this part, with the commands that its ID alone does not promise.
+    pub const fn with_part(bus: B, geometry: G, part: Part) -> Self {
+        Self::build(bus, geometry, Some(part))
+    }
+
+    pub(super) const fn build(bus: B, _: G, named: Option<Part>) -> Self {
+        Self {
+            bus,
+            named,
+            part: Part::AT45DB011D,
+            shape: match G::SHAPE {
+                Some(shape) => shape,
+                None => Shape::UNKNOWN,
+            },
+            lanes: Lanes::One,
+            known: false,
+            cold: true,
+            left: Left::Unknown,
+            running: None,
+            seen_busy: false,
+            staged: None,
+            suspended_erase: None,
+            suspended_program: None,
+            geometry: PhantomData,
+        }
+    }
+
+    /// Gives back the bus.
+    pub fn release(self) -> B {
+        self.bus
+    }
+
+    /// The bytes in a page. With [`Any`](crate::geometry::Any), identify the chip first.
+    pub fn page_size(&self) -> u32 {
+        self.shape().page_size
+    }
+
+    /// The bytes in the array. With [`Any`](crate::geometry::Any), identify the chip first.
+    pub fn capacity(&self) -> usize {
+        self.shape().capacity() as usize
+    }
+
+    /// Finds the chip and checks its size and page mode. An unnamed AT45DQ161 is reported as
+    /// the AT45DB161E, whose ID it shares.
+    pub async fn identify(&mut self) -> Result<Part, B> {
+        if !self.known {
+            self.start_up().await?;
+        }
+        Ok(self.part)
+    }
+
+    /// Reads the status register (D7h), without waiting for a running operation.
+    pub async fn status(&mut self) -> Result<Status, B> {
+        self.identify().await?;
+        self.checked_status().await
+    }
+
+    /// A constant for a fixed geometry, which lets the compiler fold the address arithmetic.
+    #[inline(always)]
+    pub(super) fn shape(&self) -> Shape {
+        G::SHAPE.unwrap_or(self.shape)
+    }
+
+    pub(super) fn part(&self) -> Part {
+        self.part
+    }
+
+    pub(super) fn max_transfer(&self) -> usize {
+        self.bus.max_transfer().max(1)
+    }
+
+    /// Makes the next call start up afresh, as after a power cut.
+    pub(super) fn forget(&mut self) {
+        self.known = false;
+        self.cold = true;
+    }
+
+    /// Finds the chip, and refuses if it lacks `features`.
+    async fn require(&mut self, features: u8) -> Result<(), B> {
+        self.identify().await?;
+        // Older silicon with the same ID ignores the data of a 58h.
+        let promised = features & MODIFY == 0 || self.named.is_some();
+        if promised && self.part.has(features) { Ok(()) } else { Err(Error::Unsupported) }
+    }
+
+    fn features_for(buffer: Option<Buffer>) -> u8 {
+        if buffer == Some(Buffer::Two) { SECOND_BUFFER } else { 0 }
+    }
+
+    async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
+        self.staged = None;
+        let known = core::mem::replace(&mut self.known, false);
+        self.bus.write(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
+        self.known = known;
+        Ok(())
+    }
+
+    async fn fetch_wide(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), B> {
+        let known = core::mem::replace(&mut self.known, false);
+        self.bus.read(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
+        self.known = known;
+        Ok(())
+    }
+
+    fn bus_failed(&mut self, error: B::Error) -> Error<B::Error> {
+        self.forget();
+        Error::Bus(error)
+    }
+
+    async fn send(&mut self, header: &[u8]) -> Result<(), B> {
+        self.send_wide(header, Lanes::One, &[]).await
+    }
+
+    async fn fetch(&mut self, header: &[u8], data: &mut [u8]) -> Result<(), B> {
+        self.fetch_wide(header, Lanes::One, data).await
+    }
+
+    /// The register repeats, and is only believed when its first byte comes twice alike. The density bits tell it
+    /// from a dead bus, which would read as ready or as busy.
+    async fn checked_status(&mut self) -> Result<Status, B> {
+        let len = if self.part.has(E_SERIES) { 2 } else { 1 };
+        for _ in 0..STATUS_READINGS {
+            let mut copies = [0; 3];
+            self.fetch(&[0xD7], &mut copies[..=len]).await?;
+            let status = Status([copies[0], if len == 2 { copies[1] } else { 0 }]);
+            // All ones has the density of a 64-Mbit part, but also sets the reserved bits of an E
+            // part and the page size bit.
+            let mode_changed = self.known && status.binary_pages() != self.shape().is_binary();
+            let plausible = status.density() == self.part.density() && status.0[1] != 0xFF && !mode_changed;
+            if plausible && copies[0] == copies[len] {
+                return Ok(status);
+            }
+        }
+        self.forget();
+        Err(Error::NoChip)
+    }
+}

@@ -1,0 +1,225 @@
+//! Starting, waiting for, suspending and resuming self-timed operations.
+
+use super::{Bus, Chip, Left, Result, bisync};
+use crate::chip::command::{Job, Kind};
+use crate::chip::part::feature::SUSPEND;
+use crate::error::check_span;
+use crate::geometry::Geometry;
+use crate::{Buffer, Error, Lanes, Operation, Page, Sector, Status};
+
+/// tSUSP and tRES of the slowest part, the DQ161 (§18.5).
+const SUSPEND_US: u32 = 40;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// Runs an operation to its end.
+    ///
+    /// A D part cannot report a failed erase or program. [`write`](Self::write) and
+    /// [`erase`](Self::erase) verify on every part.
+    pub async fn run(&mut self, operation: Operation<'_>) -> Result<(), B> {
+        self.start(operation).await?;
+        self.wait().await
+    }
+
+    /// Starts an operation and returns while the chip is busy. Follow it with
+    /// [`poll`](Self::poll) or [`wait`](Self::wait).
+    pub async fn start(&mut self, operation: Operation<'_>) -> Result<(), B> {
+        self.identify().await?;
+        let shape = self.shape();
+        let command = operation.command(self.part, shape);
+        let job = command.job;
+        self.require(command.needs | Self::features_for(job.buffer)).await?;
+        let data = command.data.unwrap_or_default();
+        check_span(command.offset, data.len(), shape.page_size, 1)?;
+        // Without data, 58h would turn into an auto page rewrite.
+        if job.page >= shape.pages || command.data.is_some_and(<[u8]>::is_empty) {
+            return Err(Error::OutOfBounds);
+        }
+        if data.len() > self.max_transfer() {
+            return Err(Error::Unsupported);
+        }
+        if !self.allowed_in_suspend(job) {
+            return Err(Error::Suspended);
+        }
+        self.wait().await?;
+
+        let mut header = shape.header(command.opcode, job.page, command.offset);
+        if job.kind == Kind::EraseChip {
+            // The chip would skip the protected sectors and report success.
+            if self.is_guarded(None).await? {
+                return Err(Error::Protected);
+            }
+            header[1..4].copy_from_slice(&[0x94, 0x80, 0x9A]);
+        }
+        if job.kind != Kind::Read {
+            self.warm_up().await;
+        }
+        self.send_wide(&header[..4], Lanes::One, data).await?;
+        self.running = Some(job);
+
+        // A command that protection blocks sets no error bit; it only never makes the chip busy.
+        self.seen_busy = !self.checked_status().await?.is_ready();
+        if !self.seen_busy && job.kind != Kind::Read {
+            self.running = None;
+            if self.is_guarded(Some(Sector::of(job.page, shape))).await? {
+                return Err(Error::Protected);
+            }
+            self.running = Some(job);
+        }
+        Ok(())
+    }
+
+    /// Whether the operation has ended. Its failure is reported once, here or by whichever call
+    /// next waits for it.
+    pub async fn poll(&mut self) -> Result<bool, B> {
+        let status = self.status().await?;
+        if status.is_ready() {
+            self.conclude(status)?;
+        }
+        Ok(status.is_ready())
+    }
+
+    /// Waits for the running operation, if there is one.
+    pub async fn wait(&mut self) -> Result<(), B> {
+        self.identify().await?;
+        if self.running.is_some() {
+            let status = self.finish().await?;
+            self.conclude(status)?;
+        }
+        Ok(())
+    }
+
+    /// Whether a page and a buffer hold the same bytes (60h, 61h).
+    pub async fn compare(&mut self, buffer: Buffer, page: Page) -> Result<bool, B> {
+        self.start(Operation::Compare(buffer, page)).await?;
+        if !self.seen_busy {
+            // If the command was lost, the result bit would be the previous compare's.
+            self.start(Operation::Compare(buffer, page)).await?;
+        }
+        let status = self.finish().await?;
+        self.running = None;
+        Ok(status.compare_matched())
+    }
+
+    /// Suspends the running erase or program (B0h), and says whether there was one to suspend.
+    /// Calls that table 6-4 of the datasheet forbids meanwhile give [`Error::Suspended`].
+    pub async fn suspend(&mut self) -> Result<bool, B> {
+        self.require(SUSPEND).await?;
+        let Some(job) = self.running else { return Ok(false) };
+        if matches!(job.kind, Kind::Read | Kind::Rewrite | Kind::Register) {
+            return Err(Error::Unsupported);
+        }
+        if self.poll().await? {
+            return Ok(false);
+        }
+        // Dropped from here on, the next call starts up, which resumes the operation.
+        self.known = false;
+        self.send(&[0xB0]).await?;
+        let status = self.poll_until_ready(SUSPEND_US, job.timeout_us()).await?;
+        self.known = true;
+        if status.program_suspended().is_some() {
+            self.suspended_program = self.running.take();
+        } else if status.erase_suspended() && self.suspended_erase.is_none() {
+            self.suspended_erase = self.running.take();
+        } else {
+            self.conclude(status)?;
+            return Ok(false);
+        }
+        Ok(true)
+    }
+
+    /// Resumes the suspended program, or else the suspended erase (D0h), and returns while it runs.
+    pub async fn resume(&mut self) -> Result<(), B> {
+        self.require(SUSPEND).await?;
+        self.wait().await?;
+        if let Some(job) = self.suspended_program.take().or_else(|| self.suspended_erase.take()) {
+            self.running = Some(job);
+            self.send_resume().await?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn send_resume(&mut self) -> Result<(), B> {
+        self.send(&[0xD0]).await?;
+        self.bus.delay_us(SUSPEND_US).await;
+        Ok(())
+    }
+
+    /// Waits until the chip is idle, for a command that is not allowed during a suspend.
+    pub(super) async fn exclusive(&mut self, features: u8) -> Result<(), B> {
+        self.require(features).await?;
+        if self.suspended_erase.is_some() || self.suspended_program.is_some() {
+            return Err(Error::Suspended);
+        }
+        self.wait().await
+    }
+
+    /// Waits only if the running operation rules out a command that uses `buffer` (§14).
+    pub(super) async fn beside(&mut self, buffer: Option<Buffer>) -> Result<(), B> {
+        let clashes = |job: Job| job.kind == Kind::Register || buffer.is_some() && job.buffer == buffer;
+        if self.running.is_some_and(clashes) {
+            self.wait().await?;
+        }
+        Ok(())
+    }
+
+    /// Whether pages `first..=last` share a sector with a suspended operation.
+    pub(super) fn in_suspended_sector(&self, first: u32, last: u32) -> bool {
+        let size = self.shape().sector_pages;
+        let hit = |job: Job| {
+            job.kind == Kind::EraseChip || (first / size..=last / size).contains(&(job.page / size))
+        };
+        self.suspended_erase.is_some_and(hit) || self.suspended_program.is_some_and(hit)
+    }
+
+    /// Table 6-4.
+    fn allowed_in_suspend(&self, job: Job) -> bool {
+        let allowed = match (self.suspended_program, self.suspended_erase) {
+            (None, None) => return true,
+            (Some(program), _) => job.kind == Kind::Read && job.buffer != program.buffer,
+            (None, Some(erase)) => {
+                matches!(job.kind, Kind::Read | Kind::Program) && job.buffer != erase.buffer
+            }
+        };
+        allowed && !self.in_suspended_sector(job.page, job.page)
+    }
+
+    /// Waits for the running operation, and leaves it to the caller to clear.
+    pub(super) async fn finish(&mut self) -> Result<Status, B> {
+        let job = self.running.unwrap_or(Job::register(0));
+        self.poll_until_ready(job.typical_us, job.timeout_us()).await
+    }
+
+    pub(super) async fn poll_until_ready(&mut self, typical_us: u32, timeout_us: u32) -> Result<Status, B> {
+        let mut waited_us = 0;
+        loop {
+            let late = waited_us > timeout_us;
+            if late || !self.bus.shows_busy() {
+                let status = self.checked_status().await?;
+                if status.is_ready() {
+                    return Ok(status);
+                }
+            }
+            if late {
+                self.forget();
+                self.left = Left::Stuck;
+                return Err(Error::Timeout);
+            }
+            // Real chips often finish far ahead of the typical time, so poll all the way, and most
+            // closely around it.
+            let step_us = (typical_us.abs_diff(waited_us) / 8).min(typical_us / 128).max(typical_us / 1024);
+            let step_us = step_us.max(self.bus.min_poll_us()).max(1);
+            self.bus.delay_us(step_us).await;
+            waited_us = waited_us.saturating_add(step_us);
+        }
+    }
+
+    fn conclude(&mut self, status: Status) -> Result<(), B> {
+        match self.running.take() {
+            Some(job) if status.write_failed() && !matches!(job.kind, Kind::Read | Kind::Register) => {
+                Err(Error::WriteFailed)
+            }
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,197 @@
+//! Start-up, sleep and reset.
+
+use embedded_hal::digital::OutputPin;
+
+use super::{Bus, Chip, Left, Result, bisync};
+use crate::chip::command::{Job, Kind};
+use crate::chip::identity::ATMEL;
+use crate::chip::part::Timed;
+use crate::chip::part::feature::{ALWAYS, E_SERIES, WIDE};
+use crate::geometry::{Geometry, Shape};
+use crate::{Error, Lanes, Part, PowerDown, ReadCommand, Status};
+
+/// tVCSL (161E §16.1). It also covers entering a power-down and a software reset.
+const SELECT_US: u32 = 70;
+/// tXUDPD of the slowest parts, the 021E and the 041E.
+const WAKE_US: u32 = 240;
+/// No register write takes longer than tEP (161E §11).
+const REGISTER_US: u32 = 100_000;
+/// How long a silent chip is waited for, as its supply may still be rising.
+const SUPPLY_US: u32 = 20_000;
+/// How long the last run's operation is taken to last, which sets the time between polls.
+const LEFTOVER_US: u32 = 128_000;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// Reads the manufacturer and device ID (9Fh). On a D part the last byte means nothing.
+    pub async fn read_id(&mut self) -> Result<[u8; 5], B> {
+        self.wait().await?;
+        self.raw_id().await
+    }
+
+    /// Puts the chip to sleep. The next call wakes it. Its supply may be switched off meanwhile.
+    pub async fn power_down(&mut self, depth: PowerDown) -> Result<(), B> {
+        let (opcode, needs) = match depth {
+            PowerDown::Deep => (0xB9, ALWAYS),
+            PowerDown::UltraDeep => (0x79, E_SERIES),
+        };
+        self.exclusive(needs).await?;
+        self.known = false;
+        self.left = Left::Asleep(depth);
+        self.send(&[opcode]).await
+    }
+
+    /// Wakes the chip (ABh, or a chip-select pulse) ahead of the next call.
+    pub async fn wake(&mut self) -> Result<(), B> {
+        self.identify().await.map(drop)
+    }
+
+    /// Aborts any running or suspended operation (F0h), leaving its pages undefined. E and DQ
+    /// parts. It waits for a register write, which cannot be aborted, but not for anything else.
+    ///
+    /// After [`Error::Timeout`], the next call of any kind does this by itself.
+    pub async fn reset(&mut self) -> Result<(), B> {
+        if !self.known {
+            self.find_part().await?;
+        }
+        if !self.part.has(E_SERIES) {
+            return Err(Error::Unsupported);
+        }
+        self.known = false;
+        self.left = Left::Stuck;
+        if self.running.is_some_and(|job| job.kind == Kind::Register) {
+            self.finish().await?;
+        }
+        self.start_up().await
+    }
+
+    /// Pulses the RESET pin, which aborts any operation and leaves its pages undefined.
+    pub async fn reset_with_pin(&mut self, pin: &mut impl OutputPin) -> Result<(), B> {
+        self.known = false;
+        let pulse = Pulse(pin);
+        pulse.0.set_low().map_err(|_| Error::Pin)?;
+        self.bus.delay_us(10).await; // tRST
+        pulse.0.set_high().map_err(|_| Error::Pin)?;
+        self.start_up().await
+    }
+
+    /// Brings the chip to idle from any state: asleep, busy, suspended or halfway through a frame.
+    pub(super) async fn start_up(&mut self) -> Result<(), B> {
+        let found = self.find_part().await?;
+        if self.left == Left::Stuck && self.part.has(E_SERIES) {
+            self.send(&[0xF0, 0, 0, 0]).await?;
+            self.bus.delay_us(SELECT_US).await;
+        }
+        let shape = if self.finish_leftovers().await?.binary_pages() {
+            Shape::binary(found)
+        } else {
+            Shape::standard(found)
+        };
+        self.left = Left::Unknown;
+        if G::SHAPE.is_some_and(|expected| expected.page_size != shape.page_size) {
+            return Err(Error::WrongPageSize { found: shape.page_size as u16 });
+        }
+        self.shape = shape;
+
+        self.lanes = if self.part.has(WIDE) { self.bus.lanes() } else { Lanes::One };
+        self.check_clock(ReadCommand::choose(self.part, self.lanes, self.bus.clock_hz()))?;
+        if self.bus.lanes() == Lanes::Four && self.lanes == Lanes::Four {
+            self.write_quad_bit(Lanes::Four).await?;
+        }
+        self.known = true;
+        Ok(())
+    }
+
+    /// Checks the ID, which a busy chip gives too, and returns the part that has it.
+    async fn find_part(&mut self) -> Result<Part, B> {
+        self.known = false;
+        (self.running, self.suspended_erase, self.suspended_program) = (None, None, None);
+        self.bus.delay_us(SELECT_US).await;
+        if let Left::Asleep(_) = self.left {
+            // If it is awake, its supply has been off.
+            let mut status = [0];
+            self.fetch(&[0xD7], &mut status).await?;
+            self.cold |= Status([status[0], 0]).density() == self.part.density();
+            self.bus.delay_us(WAKE_US).await;
+        }
+        // Ends a frame that a dropped future left open, and ultra-deep power-down.
+        self.send(&[]).await?;
+        let id = self.find_id().await?;
+        let found = Part::with_id(id)?;
+        self.part = self.named.unwrap_or(found);
+        let size = |shape: Shape| (shape.pages, shape.sector_pages, shape.page_size.ilog2());
+        let other_size = G::SHAPE.is_some_and(|shape| size(shape) != size(Shape::standard(found)));
+        if other_size || !self.part.answers(id) { Err(Error::WrongChip { found }) } else { Ok(found) }
+    }
+
+    /// A chip that answers 9Fh gets no other opcode from here, so a foreign one is left alone. One that
+    /// does not gets only D7h, and ABh, which wakes 25-series chips too.
+    async fn find_id(&mut self) -> Result<[u8; 5], B> {
+        let (mut waited_us, mut wakes) = (0, self.left == Left::Asleep(PowerDown::Deep));
+        loop {
+            self.bus.delay_us(WAKE_US).await;
+            if wakes {
+                self.send(&[0xAB]).await?;
+                self.bus.delay_us(WAKE_US).await;
+            }
+            // A floating line can read as anything, but a maker's code has odd parity (JEP106).
+            let id = self.raw_id().await?;
+            let answers = id[0].count_ones() % 2 == 1 && id != [id[0]; 5];
+            if answers && (id[0] != ATMEL || self.raw_id().await?[..4] == id[..4]) {
+                return Ok(id);
+            }
+            self.bus.delay_us(WAKE_US).await;
+            let mut status = [0];
+            self.fetch(&[0xD7], &mut status).await?;
+            (waited_us, self.cold) = (waited_us + 3 * WAKE_US, true);
+            // During a register write the chip answers nothing but the status, and B parts have no ID.
+            let status = Some(Status([status[0], 0])).filter(|status| !id.contains(&status.0[0]));
+            wakes = status.is_none_or(Status::is_ready) || waited_us > REGISTER_US;
+            if wakes && waited_us > SUPPLY_US {
+                return Err(status
+                    .filter(|status| status.is_ready())
+                    .and_then(Part::without_id)
+                    .unwrap_or(Error::NoChip));
+            }
+        }
+    }
+
+    async fn raw_id(&mut self) -> Result<[u8; 5], B> {
+        let mut id = [0; 5];
+        self.fetch(&[0x9F], &mut id).await?;
+        Ok(id)
+    }
+
+    /// Lets whatever the last run started, or suspended, run to its end.
+    async fn finish_leftovers(&mut self) -> Result<Status, B> {
+        // A chip that has timed out already gets no more than a moment.
+        let longest = if self.left == Left::Stuck { Timed::BlockErase } else { Timed::ChipErase };
+        let timeout_us = Job::register(self.part.typical_us(longest)).timeout_us();
+        // A suspended program, a suspended erase, and then idle.
+        for _ in 0..3 {
+            let status = self.poll_until_ready(LEFTOVER_US, timeout_us).await?;
+            if !status.is_suspended() {
+                return Ok(status);
+            }
+            self.send_resume().await?;
+        }
+        Err(Error::Timeout)
+    }
+
+    /// tPUW is only owed before the first write, so mounting does not wait for it.
+    pub(super) async fn warm_up(&mut self) {
+        if self.cold {
+            self.bus.delay_us(if self.part.has(E_SERIES) { 5_000 } else { 20_000 }).await;
+            self.cold = false;
+        }
+    }
+}
+
+/// Releases the RESET pin if the future is dropped during the pulse.
+struct Pulse<'a, P: OutputPin>(&'a mut P);
+
+impl<P: OutputPin> Drop for Pulse<'_, P> {
+    fn drop(&mut self) {
+        let _ = self.0.set_high();
+    }
+}

@@ -1,0 +1,187 @@
+//! The bytes of a journal record, as `docs/format.md` gives them.
+
+use crc::{CRC_32_ISO_HDLC, Crc};
+
+use super::label::{self, Label, RECORD_MAGIC, u16_at, u32_at};
+use crate::geometry::Geometry;
+use crate::journal::head::{COPIES, Head};
+use crate::map::extent::Extent;
+use crate::map::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
+
+pub const MAX_SIZE: usize = 512;
+
+const PAGE_SIZE_AT: usize = 16;
+const SECTORS_AT: usize = 18;
+const DEAD_AT: usize = 20;
+const LIMIT_AT: usize = 24;
+const HEADER_SIZE: usize = 26;
+/// Entries out of rotation: the recent changes, then four whose wear or age has changed.
+const EXTRAS: usize = 2 * COPIES + 4;
+const EXTRA_SIZE: usize = 2 + Entry::SIZE;
+const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
+const NO_SLOT: u16 = 0xFFFF;
+
+/// Records are few, so in firmware a table's kilobyte of flash would not pay.
+#[cfg(target_os = "none")]
+type Lookup = crc::NoTable;
+#[cfg(not(target_os = "none"))]
+type Lookup = crc::Table<16>;
+
+fn crc32(bytes: &[u8]) -> u32 {
+    static CRC: Crc<u32, Lookup> = Crc::<u32, Lookup>::new(&CRC_32_ISO_HDLC);
+    CRC.checksum(bytes)
+}
+
+pub fn size(extent: &Extent) -> usize {
+    if usize::from(extent.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }
+}
+
+fn slice_at(extent: &Extent) -> usize {
+    CLOCKS_AT + 2 * usize::from(extent.sectors)
+}
+
+fn slice_len(extent: &Extent) -> u32 {
+    ((size(extent) - slice_at(extent) - 4) / Entry::SIZE) as u32
+}
+
+/// The records that it takes to write out the whole table.
+pub fn rotation(extent: &Extent) -> u32 {
+    u32::from(extent.slots).div_ceil(slice_len(extent))
+}
+
+fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
+    let first = sequence % rotation(extent) * slice_len(extent);
+    (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
+}
+
+/// Writes the record for `head` and sets its CRC. The search for unsaved entries starts at `focus`.
+pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head, limit: u16, focus: Slot) {
+    let extent = table.extent;
+    out.fill(0xFF);
+    let mut at = 0;
+    let mut put = |bytes: &[u8]| {
+        out[at..at + bytes.len()].copy_from_slice(bytes);
+        at += bytes.len();
+    };
+    put(&label::encode(RECORD_MAGIC, head.sequence));
+    put(&head.previous_crc.to_le_bytes());
+    put(&extent.page_size.to_le_bytes());
+    put(&[extent.first_sector, extent.sectors]);
+    put(&head.dead);
+    put(&limit.to_le_bytes());
+
+    let mut candidates = (0..extent.slots).map(|step| Slot((focus.0 + step) % extent.slots));
+    for extra in 0..EXTRAS {
+        let slot = match head.recent.get(extra / 2) {
+            Some(change) => change.map(|slots| slots[extra % 2]),
+            None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
+        };
+        if let Some(slot) = slot {
+            put(&slot.0.to_le_bytes());
+            put(&table.encode(slot));
+        } else {
+            put(&[0xFF; EXTRA_SIZE]);
+        }
+    }
+    for clock in table.clocks() {
+        let ticks = clock.now.wrapping_add(clock.lease + TICK - 1) / TICK;
+        put(&(ticks as u16 & TICK_MASK).to_le_bytes());
+    }
+    for slot in slice(&extent, head.sequence) {
+        put(&table.encode(slot));
+    }
+    let (body, trailer) = out.split_at_mut(out.len() - 4);
+    head.crc = crc32(body);
+    trailer.copy_from_slice(&head.crc.to_le_bytes());
+}
+
+/// Notes that the record in `bytes`, which [`encode`] made, is on the chip.
+pub fn note_saved<G: Geometry>(bytes: &[u8], table: &mut Table<G>) {
+    let record = Record(bytes);
+    let extras = (0..EXTRAS).map(|index| record.extra(index).0).filter(|&slot| slot != NO_SLOT).map(Slot);
+    extras.chain(slice(&table.extent, record.sequence())).for_each(|slot| table[slot].mark_saved());
+}
+
+/// A record whose CRC holds. Beyond the version, nothing of it may be used until
+/// [`volume`](Self::volume) and [`page_size`](Self::page_size) match the extent.
+#[derive(Clone, Copy)]
+pub struct Record<'a>(&'a [u8]);
+
+impl<'a> Record<'a> {
+    pub fn decode(bytes: &'a [u8]) -> Option<Self> {
+        let (body, crc) = bytes.split_at(bytes.len() - 4);
+        (matches!(Label::decode(bytes), Label::Record(_)) && crc32(body) == u32_at(crc, 0))
+            .then_some(Self(bytes))
+    }
+
+    pub fn version(self) -> u8 {
+        self.0[3]
+    }
+
+    pub fn sequence(self) -> u32 {
+        u32_at(self.0, 4)
+    }
+
+    pub fn crc(self) -> u32 {
+        u32_at(self.0, self.0.len() - 4)
+    }
+
+    pub fn page_size(self) -> u16 {
+        u16_at(self.0, PAGE_SIZE_AT)
+    }
+
+    /// The first sector, and one past the last.
+    pub fn volume(self) -> (u8, u8) {
+        (self.0[SECTORS_AT], self.0[SECTORS_AT].saturating_add(self.0[SECTORS_AT + 1]))
+    }
+
+    pub fn limit(self) -> u16 {
+        u16_at(self.0, LIMIT_AT)
+    }
+
+    fn extra(self, index: usize) -> (u16, &'a [u8]) {
+        let at = HEADER_SIZE + index * EXTRA_SIZE;
+        (u16_at(self.0, at), &self.0[at + 2..at + EXTRA_SIZE])
+    }
+
+    /// Takes this record, found at journal page `index`, as the newest.
+    pub fn adopt<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
+        table.reset();
+        for (sector, clock) in table.clocks().iter_mut().enumerate() {
+            *clock = Clock { now: u32::from(u16_at(self.0, CLOCKS_AT + 2 * sector)) * TICK, lease: 0 };
+        }
+        let change = |age: usize| {
+            let slots = [self.extra(2 * age).0, self.extra(2 * age + 1).0];
+            slots.iter().all(|&slot| slot < table.extent.slots).then_some(slots.map(Slot))
+        };
+        Head {
+            index,
+            sequence: self.sequence(),
+            crc: self.crc(),
+            previous_crc: u32_at(self.0, label::SIZE),
+            dead: u32_at(self.0, DEAD_AT).to_le_bytes(),
+            recent: core::array::from_fn(change),
+        }
+    }
+
+    /// Fills in the entries that no newer record has given. `None` if it names a slot
+    /// that does not exist.
+    pub fn replay<G: Geometry>(self, table: &mut Table<G>) -> Option<()> {
+        let extent = table.extent;
+        let mut learn = |slot: Slot, bytes: &[u8]| {
+            if table[slot].is_unsaved() {
+                table[slot] = Entry::decode(bytes);
+            }
+        };
+        for index in 0..EXTRAS {
+            match self.extra(index) {
+                (NO_SLOT, _) => {}
+                (slot, bytes) if slot < extent.slots => learn(Slot(slot), bytes),
+                _ => return None,
+            }
+        }
+        let entries = self.0[slice_at(&extent)..].chunks_exact(Entry::SIZE);
+        slice(&extent, self.sequence()).zip(entries).for_each(|(slot, bytes)| learn(slot, bytes));
+        Some(())
+    }
+}

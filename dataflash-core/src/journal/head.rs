@@ -1,0 +1,117 @@
+//! The journal's position in its ring of pages.
+
+use crate::geometry::BLOCK_PAGES;
+use crate::map::extent::Extent;
+use crate::map::table::Slot;
+
+/// Each map change stands in this many records before anything depends on it. So a torn record
+/// and a lost one beside it still leave the map.
+pub const COPIES: usize = 3;
+
+const BLOCK: u16 = BLOCK_PAGES as u16;
+const UNUSED: u8 = 0xFF;
+
+/// The two slots that a move swapped. A retired spare is named twice.
+pub type Change = Option<[Slot; 2]>;
+
+/// What the newest record says of the journal itself.
+#[derive(Clone, Copy, Debug)]
+pub struct Head {
+    pub index: u16,
+    pub sequence: u32,
+    pub crc: u32,
+    /// The CRC of the record before, which exposes a torn record from an abandoned history.
+    pub previous_crc: u32,
+    /// Journal blocks with a page that failed beyond recognition. Other bad pages are tried on each lap.
+    pub dead: [u8; 4],
+    /// The changes that this record and the two before it made, newest first.
+    pub recent: [Change; COPIES],
+}
+
+impl Head {
+    /// The state before the first record.
+    pub const fn before_first(extent: &Extent) -> Self {
+        Self {
+            index: extent.journal_pages().wrapping_sub(1),
+            sequence: u32::MAX,
+            crc: 0,
+            previous_crc: 0,
+            dead: [UNUSED; 4],
+            recent: [None; COPIES],
+        }
+    }
+
+    pub const fn exists(&self) -> bool {
+        self.sequence != u32::MAX
+    }
+
+    /// The pages ahead have never been written.
+    pub const fn on_first_lap(&self) -> bool {
+        self.sequence <= self.index as u32
+    }
+
+    pub fn is_dead(&self, index: u16) -> bool {
+        self.dead.iter().any(|&block| u16::from(block) == index / BLOCK)
+    }
+
+    pub fn dead_blocks(&self) -> usize {
+        self.dead.iter().filter(|&&block| block != UNUSED).count()
+    }
+
+    /// The next usable page.
+    pub fn after(&self, mut index: u16, extent: &Extent) -> u16 {
+        // Bounded, since a record from the chip could name every block as dead.
+        for _ in 0..extent.journal_pages() {
+            index = (index + 1) % extent.journal_pages();
+            if !self.is_dead(index) {
+                break;
+            }
+        }
+        index
+    }
+
+    /// The first usable page of a later block.
+    pub fn after_block(&self, index: u16, extent: &Extent) -> u16 {
+        self.after(index | (BLOCK - 1), extent)
+    }
+
+    /// Becomes the next record, which introduces `change`.
+    pub fn advance(&mut self, change: Change, extent: &Extent) {
+        self.index = self.after(self.index, extent);
+        self.sequence = self.sequence.wrapping_add(1);
+        self.previous_crc = self.crc;
+        self.recent = [change, self.recent[0], self.recent[1]];
+    }
+
+    /// Gives up the current block, unless too few would be left.
+    pub fn abandon_block(&mut self, extent: &Extent) {
+        if self.dead_blocks() < usize::from(extent.journal_blocks / 2)
+            && let Some(free) = self.dead.iter_mut().find(|block| **block == UNUSED)
+        {
+            *free = (self.index / BLOCK) as u8;
+        }
+    }
+
+    /// Takes back the block that has this page.
+    pub fn revive_block(&mut self, index: u16) {
+        self.dead = self.dead.map(|block| if u16::from(block) == index / BLOCK { UNUSED } else { block });
+    }
+
+    /// The erases of a page of the journal.
+    pub fn wear(&self, extent: &Extent) -> u32 {
+        let dead_pages = self.dead_blocks() as u32 * BLOCK_PAGES;
+        self.sequence
+            .wrapping_add(1)
+            .div_ceil(u32::from(extent.journal_pages()).saturating_sub(dead_pages).max(1))
+    }
+
+    /// Whether one of the recent changes is to this slot.
+    pub fn names(&self, slot: Slot) -> bool {
+        self.recent.iter().any(|change| change.is_some_and(|[a, b]| a == slot || b == slot))
+    }
+
+    /// Whether the slot's place is not yet in [`COPIES`] records.
+    pub fn is_unconfirmed(&self, slot: Slot) -> bool {
+        self.recent[..COPIES - 1].iter().any(|change| change.is_some_and(|[a, b]| a == slot || b == slot))
+    }
+}

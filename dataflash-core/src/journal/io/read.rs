@@ -1,0 +1,259 @@
+//! Reading the journal.
+
+use super::{Bus, Journal, RECORD_OPERATIONS, Result, TRIES, bisync};
+use crate::Error;
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::journal::bytes::{self, MAX_SIZE, Record};
+use crate::journal::head::COPIES;
+use crate::journal::label::{self, Label, Trace};
+use crate::map::extent::Physical;
+use crate::map::table::TICK;
+
+/// Failed operations on the journal are not counted beyond this, which is above any due age's margin.
+const MAX_DEBT: u32 = 32_768;
+
+/// What the labels of all journal pages add up to.
+#[derive(Default)]
+struct Survey {
+    /// The highest sequence number, and its journal page unless several have it.
+    highest: Option<(u32, Option<u16>)>,
+    /// A record with at least this sequence number was written.
+    floor: u32,
+    /// There is more here than a first record that was torn or failed.
+    used: bool,
+}
+
+impl Survey {
+    /// With a lower head, enough records to confirm a move would be lost.
+    fn lowest_head(&self) -> u32 {
+        self.highest.map_or(0, |(sequence, _)| sequence.saturating_sub(COPIES as u32 - 1))
+    }
+}
+
+/// The pages behind the head that were written to after it.
+#[derive(Default)]
+struct Aftermath {
+    pages: u16,
+    last: u16,
+    /// The most records that they can have held.
+    records: usize,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Journal<'_, B, G> {
+    /// Reads the map and the clocks into a table that has been reset.
+    #[inline(never)]
+    pub async fn load(&mut self) -> Result<(), B> {
+        let mut page = [0; MAX_SIZE];
+        let survey = self.survey().await?;
+        if let Some(index) = self.newest_good_record(&survey, &mut page).await? {
+            self.replay_from(index, survey.lowest_head(), &mut page).await?;
+        }
+        let sound = if self.state.head.exists() {
+            self.state.head.sequence >= survey.lowest_head().max(survey.floor)
+                && self.table.is_consistent(&mut page)
+                && self.head_is_newest(&mut page).await?
+        } else {
+            self.look_for_other_volume(&mut page).await?;
+            !survey.used
+        };
+
+        // No record has counted the tries that failed or were cut. There may have been several boots.
+        let tries = u32::from(self.state.pages_behind_head) * TRIES * RECORD_OPERATIONS;
+        let debt = tries.next_multiple_of(TICK) + self.state.debt.min(MAX_DEBT);
+        let clock = self.table.clock(Physical(self.table.extent.slots));
+        clock.now = clock.now.wrapping_add(debt);
+        if sound { Ok(()) } else { Err(Error::JournalDamaged) }
+    }
+
+    async fn survey(&mut self) -> Result<Survey, B> {
+        let mut survey = Survey::default();
+        for index in 0..self.table.extent.journal_pages() {
+            let bytes = self.label(self.table.extent.journal_page(index)).await?;
+            let label = Label::decode(&bytes);
+            match (label, survey.highest) {
+                (Label::Record(sequence), Some((most, _))) if sequence < most => {}
+                (Label::Record(sequence), highest) => {
+                    let alone = highest.is_none_or(|(most, _)| sequence > most);
+                    survey.highest = Some((sequence, alone.then_some(index)));
+                }
+                (Label::Floor(sequence), _) => survey.floor = survey.floor.max(sequence),
+                _ => {}
+            }
+            survey.used |= !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1))
+                && Trace::of(&bytes, 0, 0) != Trace::Attempt;
+        }
+        Ok(survey)
+    }
+
+    /// The journal page of the good record with the highest number. Bad pages can have higher labels.
+    async fn newest_good_record(
+        &mut self,
+        survey: &Survey,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<Option<u16>, B> {
+        let Some((_, place)) = survey.highest else { return Ok(None) };
+        let extent = self.table.extent;
+        if let Some(index) = place
+            && self.record(extent.journal_page(index), page).await?.is_some()
+        {
+            return Ok(place);
+        }
+        let (mut newest, lowest) = (None, survey.lowest_head());
+        for index in 0..extent.journal_pages() {
+            if let Label::Record(sequence) = Label::decode(&self.label(extent.journal_page(index)).await?)
+                && sequence >= newest.map_or(lowest, |(sequence, _)| sequence)
+                && self.record(extent.journal_page(index), page).await?.is_some()
+            {
+                newest = Some((sequence, index));
+            }
+        }
+        Ok(newest.map(|(_, index)| index))
+    }
+
+    /// Walks back through the journal until every entry of the table is known.
+    async fn replay_from(
+        &mut self,
+        start: u16,
+        lowest_head: u32,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<(), B> {
+        let extent = self.table.extent;
+        let mut oldest = 0;
+        for back in 0..extent.journal_pages() {
+            let index = (start + extent.journal_pages() - back) % extent.journal_pages();
+            let Some(record) = self.record(extent.journal_page(index), page).await? else { continue };
+            self.check_origin(record)?;
+            let sequence = record.sequence();
+            let orphaned = oldest == self.state.head.sequence
+                && sequence + 1 == oldest
+                && record.crc() != self.state.head.previous_crc;
+            if !self.state.head.exists() && sequence < lowest_head {
+                // The newest record is torn, and has just read badly. This one lies in a dead block.
+                continue;
+            } else if !self.state.head.exists() || orphaned {
+                self.state.head = record.adopt(index, self.table);
+                self.state.recorded_limit = record.limit();
+            } else if sequence >= oldest || oldest - sequence > COPIES as u32 {
+                // Left over in a dead block, or beyond a gap that could hide a change.
+                continue;
+            }
+            oldest = sequence;
+            record.replay(self.table).ok_or(Error::JournalDamaged)?;
+            let complete = self.table.slots().all(|slot| !self.table[slot].is_unsaved());
+            if sequence == 0 || complete && sequence != self.state.head.sequence {
+                break;
+            }
+        }
+        for slot in self.table.slots() {
+            // Only near the start of the journal is an entry that was never saved the initial one.
+            if self.table[slot].is_unsaved() && oldest >= COPIES as u32 {
+                return Err(Error::JournalDamaged);
+            }
+            self.table[slot].mark_saved();
+        }
+        Ok(())
+    }
+
+    /// False if enough records to confirm a move could have followed the head and been lost.
+    async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
+        let (head, extent) = (self.state.head, self.table.extent);
+        let near = self.aftermath(head.after(head.index, &extent), page).await?;
+        self.state.pages_behind_head = near.pages;
+        // The writer may have given up on that block.
+        let far = match near.pages {
+            0 => Aftermath::default(),
+            _ => self.aftermath(head.after_block(near.last, &extent), page).await?,
+        };
+        Ok(near.records.max(far.records) < COPIES)
+    }
+
+    /// Looks at the pages from `index` on, up to one that has not been written since the head.
+    async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
+        let (head, extent) = (self.state.head, self.table.extent);
+        let mut after = Aftermath::default();
+        while after.pages < extent.journal_pages() {
+            let trace = match self.record(extent.journal_page(index), page).await? {
+                Some(record) if record.sequence() <= head.sequence => break,
+                Some(_) => Trace::Unknown,
+                None => Trace::of(page, head.sequence.wrapping_add(1), head.crc),
+            };
+            match trace {
+                Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,
+                Trace::Earlier | Trace::Floor => {}
+                Trace::Attempt => after.records = after.records.max(1),
+                Trace::Blank | Trace::Unknown => after.records += 1,
+            }
+            (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, &extent));
+        }
+        Ok(after)
+    }
+
+    /// No journal here does not mean a new chip: a volume that overlaps ours may end elsewhere.
+    async fn look_for_other_volume(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
+        for end in self.table.extent.first_sector + 1..=self.chip.shape().sectors() as u8 {
+            if let Some(record) = self.volume_ending_at(end, page).await? {
+                self.check_origin(record)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// A record of a volume that ends before this sector, and overlaps ours.
+    pub(super) async fn volume_ending_at<'a>(
+        &mut self,
+        end: u8,
+        page: &'a mut [u8; MAX_SIZE],
+    ) -> Result<Option<Record<'a>>, B> {
+        let (shape, extent) = (self.chip.shape(), self.table.extent);
+        // The first two records, or the first after a dead block.
+        for index in [0, 1, BLOCK_PAGES] {
+            let at = u32::from(end) * shape.sector_pages - 1 - index;
+            if let Label::Record(_) = Label::decode(&self.label(at).await?)
+                && let Some(record) = self.record(at, page).await?
+                && record.volume().1 == end
+                && record.volume().0 < extent.first_sector + extent.sectors
+            {
+                return Ok(Record::decode(&page[..bytes::size(&extent)]));
+            }
+        }
+        Ok(None)
+    }
+
+    fn check_origin(&self, record: Record<'_>) -> Result<(), B> {
+        let extent = &self.table.extent;
+        let (start, end) = record.volume();
+        if record.version() != label::VERSION {
+            Err(Error::NewerFormat { version: record.version() })
+        } else if record.page_size() != extent.page_size {
+            Err(Error::WrongPageSize { found: extent.page_size })
+        } else if (start, end) != (extent.first_sector, extent.first_sector + extent.sectors) {
+            Err(Error::WrongSectors { start, end })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The start of a page. A record's label checks itself, and anything else is read again.
+    pub(super) async fn label(&mut self, page: u32) -> Result<[u8; label::WITH_LINK], B> {
+        let mut bytes = [0; label::WITH_LINK];
+        self.chip.read(page * self.chip.page_size(), &mut bytes).await?;
+        if !Label::decode(&bytes).is_record() {
+            self.chip.confirm_read(page * self.chip.page_size(), &mut bytes).await?;
+        }
+        Ok(bytes)
+    }
+
+    pub(super) async fn record<'a>(
+        &mut self,
+        page: u32,
+        buffer: &'a mut [u8; MAX_SIZE],
+    ) -> Result<Option<Record<'a>>, B> {
+        let bytes = &mut buffer[..bytes::size(&self.table.extent)];
+        self.chip.read(page * self.chip.page_size(), bytes).await?;
+        if Record::decode(bytes).is_none() {
+            self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
+        }
+        Ok(Record::decode(bytes))
+    }
+}

@@ -1,0 +1,107 @@
+//! What the first bytes of a journal page say, even if the rest of it is bad.
+
+pub const VERSION: u8 = 1;
+/// The magic, the sequence number and its complement.
+pub const SIZE: usize = 12;
+/// Those, and the CRC of the record before.
+pub const WITH_LINK: usize = 16;
+
+pub const RECORD_MAGIC: [u8; 4] = [b'D', b'F', b'J', VERSION];
+const FLOOR_MAGIC: [u8; 4] = [b'D', b'F', b'M', VERSION];
+
+/// Failing cells and weak programs spoil a few bits. Other data is never this close to a label.
+const FEW_BITS: u32 = 8;
+
+pub fn u16_at(bytes: &[u8], at: usize) -> u16 {
+    u16::from_le_bytes([bytes[at], bytes[at + 1]])
+}
+
+pub fn u32_at(bytes: &[u8], at: usize) -> u32 {
+    u32::from(u16_at(bytes, at)) | u32::from(u16_at(bytes, at + 2)) << 16
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Label {
+    Blank,
+    /// A record with this sequence number, of any version. Its body may still be bad.
+    Record(u32),
+    /// The promise that a record with this sequence number was written.
+    Floor(u32),
+    /// What a cut leaves of a record: bits of the magic are still set, but none is wrongly clear.
+    Torn,
+    Other,
+}
+
+impl Label {
+    pub const fn is_record(self) -> bool {
+        matches!(self, Self::Record(_))
+    }
+
+    pub fn decode(bytes: &[u8]) -> Self {
+        let (magic, sequence) = (u32_at(bytes, 0), u32_at(bytes, 4));
+        let record = u32::from_le_bytes(RECORD_MAGIC);
+        let whole = sequence == !u32_at(bytes, 8) && sequence != u32::MAX;
+        if bytes[..SIZE] == [0xFF; SIZE] {
+            Self::Blank
+        } else if whole && bytes[..3] == RECORD_MAGIC[..3] {
+            Self::Record(sequence)
+        } else if whole && bytes[..4] == FLOOR_MAGIC {
+            Self::Floor(sequence)
+        } else if magic & record == record {
+            Self::Torn
+        } else {
+            Self::Other
+        }
+    }
+}
+
+pub fn encode(magic: [u8; 4], sequence: u32) -> [u8; SIZE] {
+    let mut bytes = [0; SIZE];
+    bytes.copy_from_slice([magic, sequence.to_le_bytes(), (!sequence).to_le_bytes()].as_flattened());
+    bytes
+}
+
+pub fn floor(sequence: u32) -> [u8; SIZE] {
+    encode(FLOOR_MAGIC, sequence)
+}
+
+/// What a page that holds no good record was meant to hold, as seen from one record.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Trace {
+    /// Nothing.
+    Blank,
+    /// That very record.
+    Attempt,
+    /// An earlier record.
+    Earlier,
+    Floor,
+    /// It could have been any.
+    Unknown,
+}
+
+impl Trace {
+    /// For the record with this sequence number, which follows one with `previous_crc`.
+    pub fn of(bytes: &[u8], sequence: u32, previous_crc: u32) -> Self {
+        let [magic, number, complement, link] = [0, 4, 8, 12].map(|at| u32_at(bytes, at));
+        let numbers = [number, !complement];
+        let wrong_magic = (magic ^ u32::from_le_bytes(RECORD_MAGIC)).count_ones();
+        let wrong_numbers = numbers.map(|number| (number ^ sequence).count_ones());
+        // A wrong bit can make either number anything, but hardly one of the next few.
+        let may_be_later = numbers.iter().any(|number| number.wrapping_sub(sequence) < 3);
+        if magic.count_zeros() + number.count_zeros() + complement.count_zeros() <= FEW_BITS {
+            Self::Blank
+        } else if matches!(Label::decode(bytes), Label::Floor(_)) {
+            Self::Floor
+        } else if wrong_magic + (number ^ !complement).count_ones() > FEW_BITS {
+            Self::Unknown
+        } else if wrong_numbers == [0; 2]
+            || wrong_numbers[0] + wrong_numbers[1] + (link ^ previous_crc).count_ones() <= FEW_BITS
+        {
+            Self::Attempt
+        } else if !may_be_later && number.min(!complement) < sequence {
+            Self::Earlier
+        } else {
+            Self::Unknown
+        }
+    }
+}

@@ -1,0 +1,4 @@
+//! Where a volume lies on the chip, and which of its blocks holds what.
+
+pub mod extent;
+pub mod table;

@@ -1,0 +1,95 @@
+//! The one policy for an erase or program that shows no evidence of success.
+//!
+//! It is tried once more, on a chip that has been started up again. Then the data goes elsewhere.
+//! Only a block that fails twice more, each time just after a record was written well, is retired,
+//! and it is tried again whenever the rule has it erased.
+
+use super::moves::Edit;
+use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::map::table::Slot;
+use crate::{Block, Operation, Page};
+
+/// What is done to a block, in a way that can be repeated.
+#[derive(Clone, Copy)]
+pub(super) enum Work<'a> {
+    Erase,
+    /// Erases the page with this index, and programs it.
+    Overwrite(u32, &'a [u8], Check),
+    /// Erases the block, and fills it from another.
+    Copy(Slot, Edit<'a>),
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    pub(super) async fn persist(&mut self, slot: Slot, work: Work<'_>) -> Result<Outcome, B> {
+        let mut outcome = Outcome::Done;
+        for _ in 0..TRIES {
+            outcome = match work {
+                Work::Erase => self.erase_block(slot).await?,
+                Work::Overwrite(index, data, check) => {
+                    let page = self.charge_page_erase(slot, index, 2).await?;
+                    self.chip.program_pages(page, 1, Cells::Unknown, &mut Run::new(data, check)).await?
+                }
+                Work::Copy(from, edit) => {
+                    self.add_wear(slot);
+                    match self.erase_block(slot).await? {
+                        Outcome::Done => self.copy(from, slot, edit).await?,
+                        failed => failed,
+                    }
+                }
+            };
+            if outcome == Outcome::Done {
+                break;
+            }
+        }
+        Ok(outcome)
+    }
+
+    /// Retires a spare if its `page`, which has failed, goes on failing while the chip works elsewhere.
+    pub(super) async fn examine(&mut self, spare: Slot, page: Page) -> Result<(), B> {
+        for _ in 0..TRIES {
+            self.commit(None, spare).await?;
+            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2).await?;
+            if self.chip.probe(page).await? == Outcome::Done {
+                return Ok(());
+            }
+        }
+        self.table[spare].retire();
+        self.commit(Some([spare, spare]), spare).await
+    }
+
+    /// Erases a retired block, and makes it a spare again if all of its cells work.
+    pub(super) async fn retry_retired(&mut self, slot: Slot) -> Result<(), B> {
+        self.add_wear(slot);
+        let began = self.table.clock(self.table[slot].physical()).now;
+        let mut outcome = self.erase_block(slot).await?;
+        self.charge(slot, BLOCK_PAGES).await?;
+        for index in 0..BLOCK_PAGES {
+            if outcome == Outcome::Done {
+                outcome = self.chip.program_zeros(Page(self.table.first_page(slot) + index)).await?;
+            }
+        }
+        // It holds nothing, so it need not be tried again sooner if its erase failed.
+        self.table[slot].stamp(began);
+        self.table[slot].mark_written(BLOCK_PAGES);
+        if outcome != Outcome::Done {
+            self.table[slot].retire();
+        }
+        self.commit((outcome == Outcome::Done).then_some([slot, slot]), slot).await
+    }
+
+    /// Erases a slot's block where it lies. Its wear is the caller's to count.
+    async fn erase_block(&mut self, slot: Slot) -> Result<Outcome, B> {
+        let began = self.charge(slot, BLOCK_PAGES).await?;
+        let first = self.table.first_page(slot);
+        let erase = Operation::EraseBlock(Block(first / BLOCK_PAGES));
+        let outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
+        if outcome == Outcome::Done && !self.table[slot].is_retired() {
+            self.table[slot].stamp(began);
+        } else {
+            self.table[slot].distrust();
+        }
+        Ok(outcome)
+    }
+}

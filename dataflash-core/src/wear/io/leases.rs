@@ -1,0 +1,58 @@
+//! Counting operations against the journal before they happen.
+
+use super::{Bus, DataFlash, Result, bisync};
+use crate::geometry::Geometry;
+use crate::journal::head::Change;
+use crate::map::table::Slot;
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Counts `operations` in the sector of `slot`, before they happen, and makes the slot's
+    /// block safe to change. Returns the sector's clock from before them.
+    pub(super) async fn charge(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
+        let block = self.table[slot].physical();
+        if self.table.clock(block).lease < operations {
+            self.table.clock(block).lease =
+                self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
+            self.commit(None, slot).await?;
+        }
+        self.confirm(slot).await?;
+        let clock = self.table.clock(block);
+        let began = clock.now;
+        clock.lease -= operations;
+        clock.now = clock.now.wrapping_add(operations);
+        self.boot.calm = self.boot.calm.saturating_sub(operations);
+        Ok(began)
+    }
+
+    /// Repeats a slot's last move until losing records cannot undo it.
+    pub(super) async fn confirm(&mut self, slot: Slot) -> Result<(), B> {
+        while self.journal.head.is_unconfirmed(slot) {
+            self.commit(None, slot).await?;
+        }
+        Ok(())
+    }
+
+    /// Appends a record, which saves the entry of `focus` if that has changed.
+    pub(super) async fn commit(&mut self, change: Change, focus: Slot) -> Result<(), B> {
+        let (unsaved, operations) = (self.table.unsaved(), self.journal.operations);
+        self.journal().append(change, focus).await?;
+        self.boot.calm = self.boot.calm.saturating_sub(self.journal.operations.wrapping_sub(operations));
+        // Each entry that was saved stands for its share of the erases, and for one at least.
+        let (left, share) = (self.table.unsaved(), self.boot.unsaved_erases.div_ceil(unsaved.max(1)));
+        let saved = if left == 0 { u32::MAX } else { unsaved.saturating_sub(left) * share };
+        self.boot.unsaved_erases = self.boot.unsaved_erases.saturating_sub(saved);
+        Ok(())
+    }
+
+    /// Makes the map read the same at the next boot.
+    pub(super) async fn settle_map(&mut self) -> Result<(), B> {
+        if !self.boot.map_settled && !self.journal().is_steady().await? {
+            self.begin().await?;
+            self.commit(None, Slot(0)).await?;
+            self.end();
+        }
+        self.boot.map_settled = true;
+        Ok(())
+    }
+}

@@ -1,0 +1,240 @@
+//! The guarded flash: its state and the calls that do not write data.
+
+mod failures;
+mod format;
+mod leases;
+mod mount;
+mod moves;
+mod nor_flash;
+mod upkeep;
+mod write;
+
+pub use nor_flash::Bytes;
+
+use super::chip::{Bus, CHUNK, Cells, Check, Chip, Outcome, Run, TRIES};
+use super::journal::Journal;
+use super::{NorFlash, ReadNorFlash, Result, bisync};
+use crate::error::check_span;
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::journal;
+use crate::map::extent::Extent;
+use crate::map::table::{Slot, Table};
+use crate::wear::plan::Rule;
+use crate::{BlockHealth, Config, Error, Health, PowerDown};
+
+/// An AT45 as a `NorFlash` that keeps the rewrite rule, levels wear and retires failing blocks.
+///
+/// - Offsets are logical. Writes take whole pages, and erases whole blocks of eight pages.
+/// - When a call returns, its data is verified and durable.
+/// - A power cut, a restart of the chip, an error or a dropped future can only affect the bytes
+///   that the interrupted call was changing. The next call recovers, and may simply repeat it.
+///
+/// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
+/// to physical ones. If it has a past, call [`refresh`](Self::refresh) once.
+pub struct DataFlash<B, G: Geometry> {
+    chip: Chip<B, G>,
+    config: Config,
+    table: Table<G>,
+    rule: Rule,
+    journal: journal::State,
+    boot: Boot,
+    /// The fields above match the chip. Cleared for the length of each change, so that after an
+    /// error or a dropped future they are read again, just as after a power cut.
+    mounted: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Readings {
+    One,
+    TwoThatAgree,
+}
+
+/// What is known only until the next mount.
+#[derive(Clone, Copy)]
+struct Boot {
+    /// The end of the journal has been seen to read steadily.
+    map_settled: bool,
+    /// The operations that the user has asked for.
+    demand: u32,
+    /// The erases that wore a block, and how many of them no record has yet.
+    erases: u32,
+    unsaved_erases: u32,
+    /// The present call has worn a block.
+    has_worn: bool,
+    /// Random numbers: one that stays for the boot, and one that moves on.
+    boot_dice: u32,
+    dice: u32,
+    /// The operations that may pass before any block can fall due.
+    calm: u32,
+    /// Chip pages erased on their own, which are safe for byte writes.
+    fresh_pages: [u16; 4],
+}
+
+impl Boot {
+    const NEW: Self = Self {
+        map_settled: false,
+        demand: 0,
+        erases: 0,
+        unsaved_erases: 0,
+        has_worn: false,
+        boot_dice: 0,
+        dice: 0,
+        calm: 0,
+        fresh_pages: [u16::MAX; 4],
+    };
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// The whole chip, with the default [`Config`]. Nothing is sent yet.
+    pub const fn new(bus: B, geometry: G) -> Self {
+        Self::with_config(bus, geometry, Config::new())
+    }
+
+    /// Nothing is sent yet; [`mount`](Self::mount) reports a configuration that does not suit
+    /// the chip.
+    pub const fn with_config(bus: B, geometry: G, config: Config) -> Self {
+        let mut extent = Extent::EMPTY;
+        if let Some(shape) = G::SHAPE
+            && let Some(known) = Extent::new(shape, config.sectors)
+        {
+            extent = known;
+        }
+        Self {
+            chip: Chip::build(bus, geometry, config.part),
+            config,
+            table: Table::new(extent),
+            rule: Rule::NONE,
+            journal: journal::State::new(&extent),
+            boot: Boot::NEW,
+            mounted: false,
+        }
+    }
+
+    /// Gives back the bus. There is nothing to flush.
+    pub fn release(self) -> B {
+        self.chip.release()
+    }
+
+    /// The bare chip, for its registers and for sectors outside [`Config::sectors`]. Erasing or
+    /// programming the volume's own sectors through it destroys data.
+    pub fn chip(&mut self) -> &mut Chip<B, G> {
+        &mut self.chip
+    }
+
+    /// The bytes in a page. With [`Any`](crate::geometry::Any), mount first.
+    pub fn page_size(&self) -> u32 {
+        self.chip.page_size()
+    }
+
+    /// The bytes in an erase block. With [`Any`](crate::geometry::Any), mount first.
+    pub fn block_size(&self) -> u32 {
+        self.page_size() * BLOCK_PAGES
+    }
+
+    /// The bytes left for data. With [`Any`](crate::geometry::Any), mount first.
+    pub fn capacity(&self) -> usize {
+        self.table.extent.capacity() as usize
+    }
+
+    /// Reads any bytes.
+    pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.read_span(offset, data, Readings::One).await
+    }
+
+    /// Reads any bytes twice, and again where the two differ, so that a bit that arrives wrong
+    /// once is not believed. Use it for bytes that have no checksum, and that a write depends on.
+    pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.read_span(offset, data, Readings::TwoThatAgree).await
+    }
+
+    /// Whether the volume has been written through this driver. A factory image has not.
+    pub async fn has_journal(&mut self) -> Result<bool, B> {
+        self.mount().await?;
+        Ok(self.journal.head.exists())
+    }
+
+    async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
+        self.mount().await?;
+        check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
+        while !data.is_empty() {
+            let (slot, within) = self.locate(offset);
+            let len = data.len().min((self.block_size() - within) as usize);
+            let (chunk, rest) = data.split_at_mut(len);
+            self.chip.read(self.address(slot) + within, chunk).await?;
+            if readings == Readings::TwoThatAgree {
+                self.chip.confirm_read(self.address(slot) + within, chunk).await?;
+            }
+            (offset, data) = (offset + len as u32, rest);
+        }
+        Ok(())
+    }
+
+    /// Puts the chip in its deepest sleep. The next call wakes it; nothing is mounted again.
+    ///
+    /// Its supply may be switched off until then. Protection that was turned on by command is then off.
+    pub async fn sleep(&mut self) -> Result<(), B> {
+        let deepest = if self.chip.identify().await?.has_byte_writes() {
+            PowerDown::UltraDeep
+        } else {
+            PowerDown::Deep
+        };
+        self.chip.power_down(deepest).await
+    }
+
+    /// Wakes the chip ahead of the next call.
+    pub async fn wake(&mut self) -> Result<(), B> {
+        self.chip.wake().await
+    }
+
+    /// Wear, age, spares and life used.
+    pub async fn health(&mut self) -> Result<Health, B> {
+        self.mount().await?;
+        let health = self.table.health(
+            &self.journal.head,
+            self.chip.part(),
+            self.rule.limit,
+            self.journal.recorded_limit,
+        );
+        Ok(if self.journal.failed { Health { spare_blocks: 0, ..health } } else { health })
+    }
+
+    /// Each block outside the journal: the data blocks in logical order, then the rest.
+    pub async fn blocks(&mut self) -> Result<impl Iterator<Item = BlockHealth>, B> {
+        self.mount().await?;
+        Ok(self.table.slots().map(|slot| self.table.block_health(slot)))
+    }
+
+    /// Starts a change. Until [`end`](Self::end), the state in RAM counts as lost.
+    async fn begin(&mut self) -> Result<(), B> {
+        self.mount().await?;
+        if self.journal.failed {
+            return Err(Error::WornOut);
+        }
+        self.chip.wait().await?;
+        self.mounted = false;
+        if self.table.spares().next().is_none() {
+            self.look_for_spare().await?;
+        }
+        // Without a spare the rule cannot be kept, so any write could cost static data.
+        self.mounted = self.table.spares().next().is_none();
+        if self.mounted { Err(Error::WornOut) } else { Ok(()) }
+    }
+
+    fn journal(&mut self) -> Journal<'_, B, G> {
+        Journal { chip: &mut self.chip, table: &mut self.table, state: &mut self.journal }
+    }
+
+    fn end(&mut self) {
+        self.mounted = true;
+    }
+
+    fn locate(&self, offset: u32) -> (Slot, u32) {
+        (Slot((offset / self.block_size()) as u16), offset % self.block_size())
+    }
+
+    /// The chip's byte offset of a slot's block.
+    fn address(&self, slot: Slot) -> u32 {
+        self.table.first_page(slot) * self.page_size()
+    }
+}

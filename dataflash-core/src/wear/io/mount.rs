@@ -1,0 +1,47 @@
+//! Finding the chip, and the volume on it.
+
+use super::{Boot, Bus, DataFlash, Result, bisync};
+use crate::geometry::Geometry;
+use crate::map::extent::Extent;
+use crate::wear::plan::{self, Rule};
+use crate::{Error, journal};
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Finds the chip and reads the block map, if that has not been done. It writes nothing.
+    /// Every other call does this when it has to; call it to meet any error at start-up.
+    pub async fn mount(&mut self) -> Result<(), B> {
+        // The page size can be switched through `chip`.
+        if !self.mounted || self.page_size() != u32::from(self.table.extent.page_size) {
+            self.mounted = false;
+            self.configure().await?;
+            self.journal().load().await?;
+            self.boot.boot_dice = plan::roll(plan::roll(self.journal.head.sequence));
+            self.boot.dice = self.boot.boot_dice;
+            self.mounted = true;
+        }
+        Ok(())
+    }
+
+    /// Finds the chip, and takes on the state of a blank volume.
+    pub(super) async fn configure(&mut self) -> Result<(), B> {
+        self.chip.forget();
+        let part = self.chip.identify().await?;
+        let extent = Extent::new(self.chip.shape(), self.config.sectors).ok_or(Error::OutOfBounds)?;
+        let min = Rule::min_limit(&extent);
+        let max = if self.config.part.is_some() { part.rewrite_limit() } else { part.limit_by_id() };
+        let limit = self.config.rewrite_limit.unwrap_or(max);
+        if limit < min {
+            return Err(Error::LimitTooLow { min: min as u16 });
+        } else if limit > max {
+            return Err(Error::LimitTooHigh { max: max as u16 });
+        }
+        self.table.extent = extent;
+        self.rule = Rule::new(limit, &extent);
+        self.table.reset();
+        let journal::State { failed, debt, .. } = self.journal;
+        self.journal = journal::State { limit: limit as u16, failed, debt, ..journal::State::new(&extent) };
+        self.boot = Boot::NEW;
+        Ok(())
+    }
+}

@@ -1,0 +1,154 @@
+//! When blocks are refreshed and levelled, and when wear is recorded.
+//!
+//! Only what the rule cannot wait for comes before the user's change. The rest follows it, so that a
+//! boot that is cut short has still made its write.
+
+use super::failures::Work;
+use super::moves::Edit;
+use super::{Bus, DataFlash, Outcome, Result, bisync};
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::map::table::Slot;
+use crate::wear::plan::{self, Cargo, Levelling, Refresh};
+use crate::{Error, Page};
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Does one piece of the work that later writes would otherwise have to do, and says whether
+    /// there was any. A step moves at most one block. Calling this is never required.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        self.mount().await?;
+        let slot = match self.table.next_refresh(&self.rule, self.rule.early()) {
+            Refresh::Due(slot) | Refresh::Overdue(slot) => Some(slot),
+            Refresh::NotFor(_) => self.table.next_eviction(),
+        };
+        let Some(slot) = slot else { return Ok(false) };
+        self.begin().await?;
+        self.renew(slot).await?;
+        self.end();
+        Ok(true)
+    }
+
+    /// Rewrites every page of the volume, as safely as any other move, and puts retired blocks that
+    /// now work back to use. It takes about a minute on a 16-Mbit part. Use it on a chip with an
+    /// unknown past, or one that has had a poor supply.
+    pub async fn refresh(&mut self) -> Result<(), B> {
+        self.mount().await?;
+        (self.mounted, self.journal.failed) = (false, false);
+        self.boot.demand = plan::MAX_DEMAND;
+        self.journal().retry_dead_blocks().await?;
+        for slot in self.table.slots() {
+            if self.table[slot].is_retired() {
+                self.retry_retired(slot).await?;
+            }
+        }
+        for slot in self.table.slots() {
+            self.catch_up().await?;
+            self.refresh_one().await?;
+            self.renew(slot).await?;
+        }
+        // Each slot got a record. On a small volume, that is less than one lap of the journal.
+        for _ in self.table.extent.slots..self.table.extent.journal_pages() {
+            self.commit(None, Slot(0)).await?;
+        }
+        self.end();
+        Ok(())
+    }
+
+    /// Refreshes all that is overdue. It comes before each step of a change.
+    pub(super) async fn catch_up(&mut self) -> Result<(), B> {
+        while let Refresh::Overdue(slot) = self.next_refresh() {
+            self.renew(slot).await?;
+        }
+        Ok(())
+    }
+
+    /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
+    /// was changed, which bounds the time.
+    pub(super) async fn tend(&mut self, offset: u32, len: usize) -> Result<(), B> {
+        let (has_worn, has_time) =
+            (self.boot.has_worn, plan::has_time(self.boot.demand, self.boot.boot_dice));
+        for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
+            let slot = Slot(block as u16);
+            if self.refresh_one().await?.is_none() && has_worn {
+                match self.table.levelling(slot, has_time) {
+                    Levelling::Nothing => {}
+                    Levelling::Leave => self.relocate(slot, Cargo::Hot, Edit::NONE).await.map(drop)?,
+                    Levelling::Evict(cold) => self.renew(cold).await?,
+                }
+            }
+        }
+        while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
+            self.commit(None, self.locate(offset).0).await?;
+        }
+        self.boot.has_worn = false;
+        self.end();
+        Ok(())
+    }
+
+    /// Counts an erase of a block.
+    pub(super) fn add_wear(&mut self, slot: Slot) {
+        self.table[slot].add_wear();
+        self.boot.erases = self.boot.erases.saturating_add(1);
+        self.boot.unsaved_erases += 1;
+        self.boot.has_worn = true;
+    }
+
+    /// Counts the wear and the `operations` of erasing one page, and perhaps programming it.
+    pub(super) async fn charge_page_erase(
+        &mut self,
+        slot: Slot,
+        index: u32,
+        operations: u32,
+    ) -> Result<Page, B> {
+        self.boot.dice = plan::roll(self.boot.dice);
+        if self.table[slot].watches_page(index, self.boot.dice) {
+            self.add_wear(slot);
+        }
+        self.charge(slot, operations).await?;
+        Ok(Page(self.table.first_page(slot) + index % BLOCK_PAGES))
+    }
+
+    /// Tries a retired block when there is no spare, as a poor supply may have retired them all. Each
+    /// try ages data that cannot be refreshed, so they end when some is overdue.
+    pub(super) async fn look_for_spare(&mut self) -> Result<(), B> {
+        match self.table.next_to_retry(&self.rule) {
+            Some(slot) => self.retry_retired(slot).await,
+            None => Ok(()),
+        }
+    }
+
+    fn next_refresh(&mut self) -> Refresh {
+        if self.boot.calm > 0 {
+            return Refresh::NotFor(self.boot.calm);
+        }
+        let next = self.table.next_refresh(&self.rule, self.rule.due);
+        if let Refresh::NotFor(operations) = next {
+            self.boot.calm = operations;
+        }
+        next
+    }
+
+    /// Refreshes the oldest block if it is due, and returns it.
+    async fn refresh_one(&mut self) -> Result<Option<Slot>, B> {
+        let (Refresh::Due(slot) | Refresh::Overdue(slot)) = self.next_refresh() else { return Ok(None) };
+        self.renew(slot).await.map(|()| Some(slot))
+    }
+
+    /// Makes the age of a slot zero.
+    async fn renew(&mut self, slot: Slot) -> Result<(), B> {
+        if self.table.holds_data(slot) {
+            return self.relocate(slot, Cargo::Cold, Edit::NONE).await.map(drop);
+        }
+        if self.table[slot].is_retired() {
+            return self.retry_retired(slot).await;
+        }
+        self.add_wear(slot);
+        match self.persist(slot, Work::Erase).await? {
+            Outcome::Done => self.commit(None, slot).await,
+            Outcome::FailedAt(page) => {
+                self.examine(slot, page).await?;
+                if self.table[slot].is_retired() { Ok(()) } else { Err(Error::WriteFailed) }
+            }
+        }
+    }
+}

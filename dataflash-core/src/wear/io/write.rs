@@ -1,0 +1,219 @@
+//! The calls that change the user's data.
+
+use super::failures::Work;
+use super::moves::Edit;
+use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
+use crate::error::check_span;
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::map::table::Slot;
+use crate::wear::plan::MAX_DEMAND;
+use crate::{Error, Operation, Page};
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Erases the whole blocks from offset `from` up to `to`.
+    pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), B> {
+        let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
+        self.begin_span(from, len as usize, BLOCK_PAGES).await?;
+        let (mut block, end) = (from / self.block_size(), to / self.block_size());
+        // Ahead, so that the records of the leases save it.
+        (block..end).for_each(|block| self.add_wear(Slot(block as u16)));
+        while block < end {
+            let slot = Slot(block as u16);
+            self.catch_up().await?;
+            block += match self.erase_sector(slot, end - block).await? {
+                0 => self.insist(slot, Work::Erase, Edit::truncate(0)).await.map(|()| 1)?,
+                blocks => blocks,
+            };
+        }
+        self.tend(from, len as usize).await
+    }
+
+    /// Writes whole pages.
+    ///
+    /// Pages that were erased since the mount are only programmed. Any other page is erased on
+    /// its own first, which is slower: it may hold data, or be torn and only look blank.
+    pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.write_pages(offset, Run::new(data, Check::Compare)).await
+    }
+
+    /// Like [`write`](Self::write), but verifies by reading each page back over the bus instead of
+    /// by a compare inside the chip. That also catches bits that the wires corrupted. It is slower
+    /// below about 20 MHz.
+    pub async fn write_and_read_back(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.write_pages(offset, Run::new(data, Check::ReadBack)).await
+    }
+
+    /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
+    ///
+    /// It is quick for bytes that were erased since the mount. The first write after a mount to
+    /// a blank page erases that page again; to a partly written page, or over data, it moves the
+    /// block, as those cells may be torn.
+    pub async fn write_bytes(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.bytes().await?;
+        self.begin_span(offset, data.len(), 0).await?;
+        let (len, mut data) = (data.len(), data);
+        while !data.is_empty() {
+            let (slot, within) = self.locate(offset + (len - data.len()) as u32);
+            let room = (self.page_size() - within % self.page_size()) as usize;
+            let (chunk, rest) = data.split_at(data.len().min(room).min(self.chip.max_transfer()));
+            self.program_bytes(slot, within, chunk).await?;
+            data = rest;
+        }
+        self.tend(offset, len).await
+    }
+
+    /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
+    /// all of the new. It moves the block.
+    pub async fn replace(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
+        self.mount().await?;
+        let (_, within) = self.locate(offset);
+        check_span(within, data.len(), self.block_size(), 1)?;
+        self.edit_block(offset, Edit::put(within, data)).await
+    }
+
+    /// Erases from `offset` to the end of its block, so that a power cut leaves all of the old
+    /// bytes or none. It moves the block.
+    pub async fn truncate_block(&mut self, offset: u32) -> Result<(), B> {
+        self.mount().await?;
+        self.edit_block(offset, Edit::truncate(self.locate(offset).1)).await
+    }
+
+    /// Makes the page at `offset` read the same from now on, and says whether that took a move.
+    ///
+    /// A page that a power cut tore can read as finished once and as garbage later. A format that
+    /// appends should settle its last page before it trusts it. This reads the page 16 times
+    /// inside the chip, and writes only if the readings differ. The first call after a mount does the
+    /// same for the end of the journal.
+    pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
+        self.mount().await?;
+        check_span(offset, 1, self.table.extent.capacity(), 1)?;
+        self.settle_map().await?;
+        let (slot, within) = self.locate(offset);
+        let page = self.table.first_page(slot) + within / self.page_size();
+        if self.table[slot].blank_from().is_some() || self.chip.reads_steadily(page).await? {
+            return Ok(false);
+        }
+        self.edit_block(offset, Edit::NONE).await.map(|()| true)
+    }
+
+    /// Checks a span that must be aligned to so many `pages`, and starts a change to it.
+    async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<(), B> {
+        self.mount().await?;
+        check_span(offset, len, self.table.extent.capacity(), (pages * self.page_size()).max(1))?;
+        self.begin().await?;
+        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
+        Ok(())
+    }
+
+    /// Does `work` where the block lies, or else moves the block and makes the same `edit`.
+    async fn insist(&mut self, slot: Slot, work: Work<'_>, edit: Edit<'_>) -> Result<(), B> {
+        match self.persist(slot, work).await? {
+            Outcome::Done => Ok(()),
+            failed => self.move_and_edit(slot, edit, failed).await,
+        }
+    }
+
+    async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
+        let len = run.data.len();
+        self.begin_span(offset, len, 1).await?;
+        let size = self.page_size();
+        while !run.data.is_empty() {
+            let (slot, within) = self.locate(offset + (len - run.data.len()) as u32);
+            let mut index = within / size;
+            self.catch_up().await?;
+            let erased = match self.table[slot].blank_from() {
+                Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
+                Some(_) => self.chip.is_blank(self.address(slot) + within, size).await?.into(),
+                None => 0,
+            };
+            if erased > 0 {
+                self.charge(slot, erased).await?;
+                self.table[slot].mark_written(index + erased);
+                let first = Page(self.table.first_page(slot) + index);
+                match self.chip.program_pages(first, erased, Cells::Erased, &mut run).await? {
+                    Outcome::Done => continue,
+                    Outcome::FailedAt(page) => index = page.0 % BLOCK_PAGES,
+                }
+            }
+            let (page, rest) = run.data.split_at(size as usize);
+            self.insist(slot, Work::Overwrite(index, page, run.check), Edit::put(index * size, page)).await?;
+            run = Run::new(rest, run.check);
+        }
+        self.tend(offset, len).await
+    }
+
+    /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
+    /// within the `left` to be erased, and that is faster. Returns the blocks that are now blank.
+    async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<u32, B> {
+        let shape = self.chip.shape();
+        let slots = (first.0..first.0 + self.table.extent.sector_blocks() as u16).map(Slot);
+        let page = self.table.first_page(first);
+        let (operation, pages) =
+            Operation::first_erase(self.chip.part(), shape, page, page + shape.sector_pages);
+        let in_place = |(slot, page)| self.table.first_page(slot) == page;
+        if pages != shape.sector_pages
+            || pages > (left * BLOCK_PAGES).min(self.rule.max_lease.into())
+            || !slots.clone().zip((page..).step_by(BLOCK_PAGES as usize)).all(in_place)
+        {
+            return Ok(0);
+        }
+        for slot in slots.clone() {
+            self.confirm(slot).await?;
+        }
+        let began = self.charge(first, pages).await?;
+        if self.chip.erase_pages(operation, Page(page), pages).await? != Outcome::Done {
+            // Each block is now erased on its own.
+            return Ok(0);
+        }
+        slots.for_each(|slot| self.table[slot].stamp(began));
+        Ok(pages / BLOCK_PAGES)
+    }
+
+    async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
+        self.begin_span(offset, 1, 0).await?;
+        self.catch_up().await?;
+        self.move_and_edit(self.locate(offset).0, edit, Outcome::Done).await?;
+        self.tend(offset, 1).await
+    }
+
+    /// Writes bytes within one page.
+    async fn program_bytes(&mut self, slot: Slot, within: u32, data: &[u8]) -> Result<(), B> {
+        let size = self.page_size();
+        let (index, byte) = (within / size, within % size);
+        // Before the page is looked at, since upkeep may move the block.
+        self.catch_up().await?;
+        let page = self.table.first_page(slot) + index;
+        let ready = match self.table[slot].blank_from() {
+            Some(blank) if blank <= index => true,
+            None if !self.boot.fresh_pages.contains(&(page as u16)) => {
+                // Twice, as a read that was lost would look blank too.
+                self.chip.is_blank(page * size, size).await?
+                    && self.chip.is_blank(page * size, size).await?
+                    && self.erase_page(slot, index).await? == Outcome::Done
+            }
+            _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
+        };
+        let mut outcome = Outcome::Done;
+        if ready {
+            self.charge(slot, 1).await?;
+            self.table[slot].mark_written(index + 1);
+            // These bytes cannot be tried twice.
+            outcome = self.chip.program_bytes(Page(page), byte, data).await?;
+            if outcome == Outcome::Done {
+                return Ok(());
+            }
+        }
+        self.move_and_edit(slot, Edit::put(within, data), outcome).await
+    }
+
+    async fn erase_page(&mut self, slot: Slot, index: u32) -> Result<Outcome, B> {
+        let page = self.charge_page_erase(slot, index, 1).await?;
+        let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
+        if outcome == Outcome::Done {
+            let [a, b, c, _] = self.boot.fresh_pages;
+            self.boot.fresh_pages = [page.0 as u16, a, b, c];
+        }
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,215 @@
+//! Which block moves next, where to, and how much to lease.
+
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::journal::bytes;
+use crate::journal::head::Head;
+use crate::map::extent::Extent;
+use crate::map::extent::Physical;
+use crate::map::table::{Slot, TICK, Table};
+
+/// The most operations in one step: a block erased and filled, or eight pages replaced.
+pub const STEP: u32 = 16;
+
+/// How far a block's wear may run ahead of the least worn one's.
+const WEAR_GAP: u32 = 256;
+
+const LOWEST_LIMIT: u32 = 4096;
+const LIMIT_FOR_EACH_BLOCK: u32 = 128;
+/// A stamp must be saved again long before its 13 bits of ticks wrap.
+const LEASED_IN_A_ROTATION: u32 = 32_768;
+
+/// The erases after each of which levelling is tried in any boot.
+const FIRST_CHANCES: u32 = 4;
+/// A boot that has asked for this many operations has shown that it has time for levelling.
+const LONG_BOOT: u32 = 256;
+/// Of the other boots, one in so many tries it.
+const SHORT_BOOT_ODDS: u32 = 16;
+/// A power-off may forget one in so many of its boot's erases.
+const FORGETTABLE_ERASES: u32 = 5;
+/// Demand is not counted beyond this.
+pub const MAX_DEMAND: u32 = u32::MAX / 4;
+
+/// The thresholds that follow from a rewrite limit.
+#[derive(Clone, Copy, Debug)]
+pub struct Rule {
+    pub limit: u32,
+    /// From this age, each call refreshes one block.
+    pub due: u32,
+    /// From this age, nothing else is written until the block has been refreshed.
+    pub overdue: u32,
+    pub max_lease: u16,
+    /// For the sector that data shares with the journal.
+    shared_lease: u16,
+}
+
+impl Rule {
+    pub const NONE: Self = Self { limit: 0, due: 0, overdue: 0, max_lease: 0, shared_lease: 0 };
+
+    /// Below this, refreshing a sector would itself make it due again.
+    pub const fn min_limit(extent: &Extent) -> u32 {
+        let floor = LIMIT_FOR_EACH_BLOCK * extent.sector_blocks();
+        if floor < LOWEST_LIMIT { LOWEST_LIMIT } else { floor }
+    }
+
+    /// `docs/design.md` accounts for each margin.
+    pub fn new(limit: u32, extent: &Extent) -> Self {
+        let blocks = extent.sector_blocks();
+        let (lost_lease, cut_moves) = (limit / 20, limit / 32);
+        let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / bytes::rotation(extent));
+        let overdue = limit - lost_lease - cut_moves - (STEP + BLOCK_PAGES) * blocks;
+        // The journal must go round once within the limit, at one record for each lease.
+        let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());
+        Self {
+            limit,
+            due: overdue - lost_lease - 2 * STEP * blocks,
+            overdue,
+            max_lease: max_lease as u16,
+            shared_lease: per_record.saturating_sub(4).min(max_lease) as u16,
+        }
+    }
+
+    /// The age from which idle time is used for refreshing.
+    pub const fn early(&self) -> u32 {
+        self.due - self.limit / 8
+    }
+
+    /// The lease for the sector of `block`, after `demand` operations were asked for since the
+    /// mount. A reboot counts all of it as spent, so it starts small.
+    pub fn lease(&self, extent: &Extent, block: Physical, demand: u32) -> u32 {
+        let shared = extent.sector_of(block) == extent.sector_of(Physical(extent.slots));
+        let most = if shared { self.shared_lease } else { self.max_lease };
+        demand.saturating_mul(2).next_multiple_of(TICK).min(most.into()).max(STEP)
+    }
+}
+
+/// What a move carries, which decides the spare that suits it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cargo {
+    /// Data that is being rewritten: it gets the least worn spare.
+    Hot,
+    /// Data that has lain still: it gives the most worn spare a rest.
+    Cold,
+}
+
+/// What levelling asks for before a block is erased.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Levelling {
+    Nothing,
+    /// Move the block's user to a spare.
+    Leave,
+    /// No spare is fresh enough. Free this little-worn block to be the next one.
+    Evict(Slot),
+}
+
+/// The answer to "what needs refreshing?".
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refresh {
+    Overdue(Slot),
+    Due(Slot),
+    /// Nothing, for at least this many operations.
+    NotFor(u32),
+}
+
+impl<G: Geometry> Table<G> {
+    /// The oldest block that has reached `due`.
+    pub fn next_refresh(&self, rule: &Rule, due: u32) -> Refresh {
+        // A block that was just vacated is old too. Give the next move time to erase it anyway.
+        let grace = STEP * self.extent.sector_blocks();
+        let (mut calm, mut oldest) = (u32::MAX, None);
+        for slot in self.slots() {
+            let age = self.age(slot);
+            let left = (due + if self.holds_data(slot) { 0 } else { grace }).saturating_sub(age);
+            calm = calm.min(left);
+            if left == 0 && oldest.is_none_or(|(_, most)| age > most) {
+                oldest = Some((slot, age));
+            }
+        }
+        match oldest {
+            Some((slot, age)) if age >= rule.overdue => Refresh::Overdue(slot),
+            Some((slot, _)) => Refresh::Due(slot),
+            None => Refresh::NotFor(calm),
+        }
+    }
+
+    /// The spare to move to. One that was just vacated comes last, as it costs records to reuse.
+    /// So does one that has just failed.
+    pub fn best_spare(&self, cargo: Cargo, rule: &Rule, head: &Head, failed: Option<Slot>) -> Option<Slot> {
+        lowest(&mut self.spares(), &|slot| {
+            let wear = self[slot].wear();
+            let rank = match cargo {
+                Cargo::Hot => wear,
+                Cargo::Cold if self.age(slot) >= rule.early() => 0,
+                Cargo::Cold => (1 << 20) - wear,
+            };
+            // A freshly evicted block is the very one that hot data is waiting for.
+            let costly = cargo == Cargo::Cold && head.is_unconfirmed(slot);
+            u32::from(failed == Some(slot)) << 25 | u32::from(costly) << 24 | rank
+        })
+        .map(|(slot, _)| slot)
+    }
+
+    /// The retired block to try again when there is no spare.
+    pub fn next_to_retry(&self, rule: &Rule) -> Option<Slot> {
+        let data = self.extent.data_blocks;
+        if (0..data).any(|slot| self.age(Slot(slot)) >= rule.overdue) {
+            return None;
+        }
+        // The one that has waited longest.
+        lowest(&mut (data..self.extent.slots).map(Slot), &|slot| !self.age(slot)).map(|(slot, _)| slot)
+    }
+
+    /// The little-worn data block to free, if every spare is far more worn.
+    pub fn next_eviction(&self) -> Option<Slot> {
+        let (coldest, least) = self.least_worn_data();
+        self.spares().all(|spare| self[spare].wear() > least + WEAR_GAP / 2).then_some(coldest)
+    }
+
+    /// A move that is cut in one boot may be cut in all, and keep each from its next write. So it gets a
+    /// few chances, and then waits for a boot that [has time](has_time).
+    pub fn levelling(&self, slot: Slot, has_time: bool) -> Levelling {
+        let wear = self[slot].wear();
+        let least_spare =
+            lowest(&mut self.spares(), &|spare| self[spare].wear()).map_or(wear, |(_, least)| least);
+        if wear < WEAR_GAP {
+            return Levelling::Nothing;
+        }
+        match wear.checked_sub(self.least_worn_data().1.min(least_spare) + WEAR_GAP) {
+            Some(missed) if missed < FIRST_CHANCES || has_time => {
+                self.next_eviction().map_or(Levelling::Leave, Levelling::Evict)
+            }
+            _ => Levelling::Nothing,
+        }
+    }
+
+    fn least_worn_data(&self) -> (Slot, u32) {
+        lowest(&mut (0..self.extent.data_blocks).map(Slot), &|slot| self[slot].wear()).unwrap_or((Slot(0), 0))
+    }
+}
+
+/// `min_by_key` would cost its size in flash for each use.
+fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> Option<(Slot, u32)> {
+    let mut best = None;
+    for slot in slots {
+        let key = key(slot);
+        if best.is_none_or(|(_, least)| key < least) {
+            best = Some((slot, key));
+        }
+    }
+    best
+}
+
+/// The next of a row of numbers that look random.
+pub const fn roll(dice: u32) -> u32 {
+    (dice ^ dice >> 15).wrapping_add(1).wrapping_mul(0x9E37_79B1)
+}
+
+/// Whether a boot is taken to have time for levelling that earlier boots did not finish.
+pub const fn has_time(demand: u32, boot_dice: u32) -> bool {
+    demand >= LONG_BOOT || boot_dice < u32::MAX / SHORT_BOOT_ODDS
+}
+
+/// Whether wear is due for a record of its own. A device that erases once in each boot counts every
+/// erase, and one that erases all day pays almost nothing.
+pub const fn records_wear(unsaved_erases: u32, erases: u32) -> bool {
+    unsaved_erases > erases / FORGETTABLE_ERASES
+}

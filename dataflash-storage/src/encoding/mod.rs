@@ -1,0 +1,5 @@
+//! The bytes that the subjects share: checksums, values and records.
+
+pub mod checksum;
+pub mod record;
+pub mod value;

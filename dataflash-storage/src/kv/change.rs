@@ -1,0 +1,34 @@
+//! One change to the key-value store.
+
+use serde::Serialize;
+
+use crate::encoding::value::Encode;
+use crate::kv::index::Hash;
+
+/// The longest key, in bytes.
+pub const MAX_KEY_LEN: usize = 64;
+
+/// A set or a remove, for [`Kv::commit`](crate::Kv::commit).
+#[derive(Clone, Copy)]
+pub struct Change<'a> {
+    pub(crate) key: &'a str,
+    pub(crate) value: Option<&'a dyn Encode>,
+}
+
+impl<'a> Change<'a> {
+    /// Sets `key` to `value`.
+    pub fn set(key: &'a str, value: &'a impl Serialize) -> Self {
+        Self { key, value: Some(value) }
+    }
+
+    /// Removes `key`, if it is there.
+    pub fn remove(key: &'a str) -> Self {
+        Self { key, value: None }
+    }
+
+    pub(crate) fn hash(&self) -> Hash {
+        Hash::of(self.key.as_bytes())
+    }
+}
+
+crate::opaque::opaque! { Change [] ['_]; }

@@ -1,0 +1,83 @@
+//! Which of the store's records go to which block, to make room for a commit.
+//!
+//! Opening a block kills the oldest one, so it must take all of that one's live records. If the
+//! commit does not fit beside them, the block is filled up from those that die next. The free space
+//! thus gathers in one place, and a lap or two find all that can be gathered.
+
+use crate::kv::index::{Entry, Hash};
+
+/// What an old key's record may grow by in a full store, such as a `u32` from one byte to five.
+const GROWTH: u32 = 4;
+/// A commit of several keys needs room for their new records while the old ones still count.
+const SHARE_FOR_COMMITS: u32 = 16;
+
+/// The bytes that new keys must leave free in a store that holds `keys` of them in `bytes`.
+pub fn reserve(keys: u32, bytes: u32, blocks: u32, room: u32) -> u32 {
+    // With one live block, the old records are always left behind together.
+    let for_commits = if blocks > 2 { bytes / SHARE_FOR_COMMITS } else { 0 };
+    (GROWTH * keys + for_commits).min(room)
+}
+
+/// A commit that needs a new block.
+pub struct Plan<'a> {
+    /// The blocks of the ring, and the bytes that each has for records.
+    pub blocks: u32,
+    pub room: u32,
+    /// The bytes of the commit, and whether it makes a key's record dead.
+    pub size: u32,
+    pub replaces: &'a dyn Fn(Hash) -> bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// The commit goes into the new block, behind the records that it takes.
+    Fits,
+    /// Another block must follow.
+    Filled,
+}
+
+impl Plan<'_> {
+    /// Whether steps from the block at position `victim` on lead to room. Nothing need be written to
+    /// find that out.
+    pub fn succeeds(&self, entries: &mut [Entry], victim: u32) -> bool {
+        let laps = victim..victim + 2 * self.blocks;
+        let found = laps.into_iter().any(|block| self.step(entries, block % self.blocks) == Step::Fits);
+        entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+        found
+    }
+
+    /// Plans the records that go to the block before `victim`.
+    pub fn step(&self, entries: &mut [Entry], victim: u32) -> Step {
+        let target = ((victim + self.blocks - 1) % self.blocks) as u16;
+        let distance = |entry: &Entry| (u32::from(entry.planned) + self.blocks - victim) % self.blocks;
+        let stays_live = |entry: &Entry| !(self.replaces)(entry.hash);
+        let kept = entries.iter().filter(|entry| distance(entry) == 0 && stays_live(entry));
+        let fits = kept.map(Entry::size).sum::<u32>() + self.size <= self.room;
+
+        let mut left = self.room;
+        for entry in entries.iter_mut() {
+            if distance(entry) == 0 && (!fits || stays_live(entry)) {
+                (entry.planned, left) = (target, left.saturating_sub(entry.size()));
+            }
+        }
+        if fits {
+            return Step::Fits;
+        }
+        loop {
+            // From the nearest block, and there the largest, as small ones fill any gap later.
+            let mut best: Option<&mut Entry> = None;
+            for entry in entries.iter_mut() {
+                let rank = |entry: &Entry| distance(entry) << 16 | (0xFFFF - entry.size());
+                if entry.planned != target
+                    && entry.size() <= left
+                    && best.as_ref().is_none_or(|best| rank(entry) < rank(best))
+                    && stays_live(entry)
+                {
+                    best = Some(entry);
+                }
+            }
+            let Some(entry) = best else { return Step::Filled };
+            (entry.planned, left) = (target, left - entry.size());
+        }
+    }
+}

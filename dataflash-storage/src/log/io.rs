@@ -1,0 +1,258 @@
+//! Appending to the log, and reading it.
+
+use core::ops::Range;
+
+use dataflash_core::geometry::Geometry;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::ring::{Check, Loaded, Piece, Ring, Writer};
+use super::{Bus, Result, bisync};
+use crate::encoding::record::{self, Header, Kind, OVERHEAD, Place, Then};
+use crate::encoding::value::{self, Encode};
+use crate::{Cursor, Error, Raw, WhenFull};
+
+/// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
+///
+/// Numbers start at 0, rise by one and never repeat; a power cut during an append leaves a gap.
+/// A record may fill a block, up to 4 kB, and takes eight bytes more than its content. A commit
+/// on a D part, and the first after a mount on any part, starts a new page.
+pub struct Log<'a, B, G: Geometry> {
+    pub(super) ring: Ring<'a, B, G>,
+}
+
+/// A record that a cursor has reached. It has just been fetched.
+struct Entry {
+    header: Header,
+    sequence: u64,
+    crc: u32,
+    /// The cursor behind it.
+    after: Cursor,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Log<'_, B, G> {
+    /// Appends a record, and returns its sequence number.
+    pub async fn append<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<u64, B> {
+        self.ready().await?;
+        let len = self.measure(&value)?;
+        self.push(&mut None, &value, len, None).await?;
+        Ok(self.ring.state.next - 1)
+    }
+
+    /// Appends bytes that are stored as they are.
+    pub async fn append_raw(&mut self, bytes: &[u8]) -> Result<u64, B> {
+        self.append(&Raw(bytes)).await
+    }
+
+    /// Appends many records, packed into whole pages, and returns their sequence numbers.
+    ///
+    /// After an error or a power cut, the log has some first part of them.
+    pub async fn append_all<T: Serialize>(
+        &mut self,
+        values: impl IntoIterator<Item = T>,
+    ) -> Result<Range<u64>, B> {
+        self.ready().await?;
+        let first = self.ring.state.next;
+        let (mut values, mut writer) = (values.into_iter().peekable(), None);
+        while let Some(value) = values.next() {
+            let len = self.measure(&value)?;
+            let following = values.peek().and_then(|next| self.measure(next).ok());
+            self.push(&mut writer, &value, len, following).await?;
+        }
+        Ok(first..self.ring.state.next)
+    }
+
+    /// Reads the record at `cursor` with its number, and moves on. If it is within eight bytes of
+    /// a page or longer, use [`read_with`](Self::read_with).
+    ///
+    /// After [`Error::Damaged`] or [`Error::Decode`], the cursor stands behind the bad record.
+    pub async fn read<T: DeserializeOwned>(&mut self, cursor: &mut Cursor) -> Result<Option<(u64, T)>, B> {
+        let Some(entry) = self.seek(cursor).await? else { return Ok(None) };
+        let body = self.ring.fetched_body(entry.header.size(), 0)?;
+        *cursor = entry.after;
+        Ok(Some((entry.sequence, value::decode(body)?)))
+    }
+
+    /// Like [`read`](Self::read), for a record of any size, which may borrow from `buffer`.
+    pub async fn read_with<'b, T: Deserialize<'b>>(
+        &mut self,
+        cursor: &mut Cursor,
+        buffer: &'b mut [u8],
+    ) -> Result<Option<(u64, T)>, B> {
+        let Some((sequence, bytes)) = self.read_raw(cursor, buffer).await? else { return Ok(None) };
+        Ok(Some((sequence, value::decode(bytes)?)))
+    }
+
+    /// Like [`read`](Self::read), but gives the record's bytes at the start of `buffer`.
+    pub async fn read_raw<'b>(
+        &mut self,
+        cursor: &mut Cursor,
+        buffer: &'b mut [u8],
+    ) -> Result<Option<(u64, &'b [u8])>, B> {
+        let Some(entry) = self.seek(cursor).await? else { return Ok(None) };
+        let bytes =
+            self.ring.copy_body(entry.header.place, entry.header.size(), entry.crc, &[], buffer).await?;
+        *cursor = entry.after;
+        Ok(Some((entry.sequence, bytes)))
+    }
+
+    /// Discards the records with numbers below `sequence`. This works in a full log. Room comes
+    /// back a block at a time.
+    pub async fn discard_before(&mut self, sequence: u64) -> Result<(), B> {
+        self.ready().await?;
+        let mark = sequence.min(self.ring.state.next);
+        if mark <= self.ring.state.mark {
+            return Ok(());
+        }
+        self.ring.state.mark = mark;
+        let body = mark.to_le_bytes();
+        if self.ring.room() >= OVERHEAD + body.len() as u32 {
+            let mut writer = self.ring.extend().await?;
+            self.write(&mut writer, Kind::Remove, Piece::Bytes(&body), Then::Commit).await?;
+        } else {
+            self.ring.rewrite_header().await?;
+        }
+        self.ring.state.loaded = true;
+        Ok(())
+    }
+
+    /// The number that the next record will get.
+    pub async fn next_sequence(&mut self) -> Result<u64, B> {
+        self.ready().await?;
+        Ok(self.ring.state.next)
+    }
+
+    /// The bytes that can be appended before an undiscarded record is overwritten, or the log is
+    /// full.
+    pub async fn free_space(&mut self) -> Result<u32, B> {
+        self.ready().await?;
+        let (first, _) = self.locate(self.ring.state.mark).await?;
+        let in_use = self.ring.head() - first.block + 1;
+        Ok((self.ring.blocks() - 1 - in_use) * record::block_room(self.ring.block_size()) + self.ring.room())
+    }
+
+    /// Whether opening the log dropped its last commit. A power cut during an append does that,
+    /// and so does damage to the very last one: the two look alike.
+    pub async fn rolled_back(&mut self) -> Result<bool, B> {
+        self.ready().await?;
+        Ok(self.ring.state.rolled_back)
+    }
+
+    pub(super) async fn ready(&mut self) -> Result<(), B> {
+        if !self.ring.state.loaded {
+            if self.ring.load().await? == Loaded::Blank {
+                let mut writer = self.ring.open(0).await?;
+                self.write(&mut writer, Kind::Reset, Piece::Zeros(0), Then::Commit).await?;
+            }
+            self.ring.state.loaded = true;
+        }
+        Ok(())
+    }
+
+    fn measure(&self, value: &dyn Encode) -> Result<u32, B> {
+        let (len, max) = (value::len(value)?, record::max_body(self.ring.block_size()));
+        if len > max as usize { Err(Error::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
+    }
+
+    /// Adds a record. The transaction stays open if one of `following` bytes fits behind it.
+    async fn push(
+        &mut self,
+        open: &mut Option<Writer>,
+        value: &dyn Encode,
+        len: u32,
+        following: Option<u32>,
+    ) -> Result<(), B> {
+        let mut writer = match open.take() {
+            Some(writer) => writer,
+            None if OVERHEAD + len <= self.ring.room() => self.ring.extend().await?,
+            None => {
+                if let (WhenFull::Refuse, Some(victim)) =
+                    (self.ring.volume.layout.when_full, self.ring.victim())
+                    && self.bounds(victim + 1).await?.end > self.ring.state.mark
+                {
+                    return Err(Error::Full);
+                }
+                self.ring.open(self.ring.head() + 1).await?
+            }
+        };
+        let end = writer.place.offset + OVERHEAD + len;
+        let last = following.is_none_or(|next| end + OVERHEAD + next > self.ring.block_size());
+        self.write(&mut writer, Kind::Data, Piece::Value(value, len), Then::commit_if(last)).await?;
+        self.ring.state.next += 1;
+        self.ring.state.loaded = last;
+        *open = (!last).then_some(writer);
+        Ok(())
+    }
+
+    async fn write(&mut self, writer: &mut Writer, kind: Kind, body: Piece<'_>, then: Then) -> Result<(), B> {
+        let header = self.ring.record(writer, kind, self.ring.state.next as u16, &[body], then).await?;
+        self.ring.seal(writer, header).await
+    }
+
+    /// The least and the most that a block's first number can be. They differ only if its
+    /// header is damaged.
+    async fn bounds(&mut self, block: u32) -> Result<Range<u64>, B> {
+        let slack = u64::from(self.ring.block_size());
+        for later in block..=self.ring.head() {
+            if let Some(header) = self.ring.header(later).await? {
+                return Ok(header.base.saturating_sub(u64::from(later - block) * slack)..header.base);
+            }
+        }
+        let behind = u64::from(self.ring.head() - block) * slack;
+        Ok(self.ring.state.base.saturating_sub(behind)..self.ring.state.next)
+    }
+
+    /// The start of the last block that begins at or before `sequence`, and its least number.
+    async fn locate(&mut self, sequence: u64) -> Result<(Place, u64), B> {
+        let (mut low, mut high) = (self.ring.oldest(), self.ring.head());
+        while low < high {
+            let middle = (low + high).div_ceil(2);
+            if self.bounds(middle).await?.end <= sequence { low = middle } else { high = middle - 1 }
+        }
+        Ok((Place::start_of(low), self.bounds(low).await?.start))
+    }
+
+    /// Finds the record at `cursor`. The cursor itself only moves past damage, or to the end.
+    async fn seek(&mut self, cursor: &mut Cursor) -> Result<Option<Entry>, B> {
+        self.ready().await?;
+        let wanted = cursor.next.max(self.ring.state.mark);
+        let live = self.ring.oldest()..=self.ring.head();
+        let (mut place, mut base) = match cursor.hint {
+            Some(hint) if live.contains(&hint.0.block) && wanted == cursor.next => hint,
+            _ => self.locate(wanted).await?,
+        };
+        let mut damaged = false;
+        loop {
+            let found =
+                self.ring.next_record(place, self.ring.limit(place.block), Check::Whole(base)).await?;
+            damaged |= found.damage_end.is_some();
+            let (sequence, at) = match found.record {
+                Some(header) => (header.sequence(base), header.place),
+                None if place.block < self.ring.head() => {
+                    // A block with nothing at all in it was wiped.
+                    damaged |= place == Place::start_of(place.block);
+                    place = Place::start_of(place.block + 1);
+                    base = self.bounds(place.block).await?.start;
+                    continue;
+                }
+                None => (self.ring.state.next, self.ring.state.end),
+            };
+            // Damage is the reader's concern only if a record that it wants can have been there.
+            if damaged && sequence > wanted {
+                *cursor = Cursor { next: sequence, hint: Some((at, base)) };
+                return Err(Error::Damaged);
+            }
+            damaged = false;
+            let Some(header) = found.record else {
+                *cursor = Cursor { next: wanted, hint: Some((at, base)) };
+                return Ok(None);
+            };
+            place.offset = header.end();
+            if header.kind == Kind::Data && sequence >= wanted {
+                let after = Cursor { next: sequence + 1, hint: Some((place, base)) };
+                return Ok(Some(Entry { header, sequence, crc: found.crc, after }));
+            }
+        }
+    }
+}

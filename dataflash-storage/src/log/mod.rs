@@ -1,0 +1,3 @@
+//! The record log.
+
+pub mod cursor;

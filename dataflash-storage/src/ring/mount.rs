@@ -1,0 +1,202 @@
+//! Finding the head of a ring, and the end of its last transaction.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Check, Result, Ring, bisync};
+use crate::encoding::record::{BLOCK_HEADER_SIZE, Kind, OVERHEAD, Place};
+use crate::volume::header::BlockHeader;
+use crate::{Error, Region};
+
+/// What a region holds.
+#[derive(PartialEq, Eq)]
+pub enum Loaded {
+    Ring,
+    /// It is to be formatted.
+    Blank,
+}
+
+/// A block's state after one of its transactions.
+#[derive(Clone, Copy)]
+struct Commit {
+    end: u32,
+    next: u64,
+    mark: u64,
+}
+
+/// What a block holds, taken as the head.
+#[derive(Clone, Copy)]
+struct Tail {
+    commit: Commit,
+    /// The end of everything that was written, good or not.
+    written: u32,
+    /// How far records can have reached, if a page behind `written` has been wiped.
+    reach: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Head {
+    block: u32,
+    base: u64,
+    tail: Tail,
+}
+
+impl Tail {
+    const fn counts(&self) -> bool {
+        self.commit.end > BLOCK_HEADER_SIZE
+    }
+
+    /// The most records that can have been lost. Damage to an acknowledged last record looks like
+    /// a cut, so their sequence numbers are never used again.
+    fn lost_records(&self) -> u64 {
+        self.reach.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
+    }
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    /// Reads the state of the ring.
+    pub async fn load(&mut self) -> Result<Loaded, B> {
+        let blocks = self.volume.blocks(self.state.region).await?;
+        self.state.sizes = self.volume.open().await?;
+        let mut newest: Option<BlockHeader> = None;
+        for position in 0..self.blocks() {
+            if let Some(header) = self.header_at(position).await?
+                && newest.is_none_or(|newest| header.block > newest.block)
+            {
+                newest = Some(header);
+            }
+        }
+
+        let Some((Head { block, base, tail }, lost)) = self.find_head(newest).await? else {
+            (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
+            (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
+            let blank = self.volume.is_blank(self.state.region, blocks).await?;
+            return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.state.region)) };
+        };
+        self.state.headless = self.header(block).await?.is_none();
+        let state = &mut *self.state;
+        state.end = Place { block, offset: tail.commit.end };
+        state.torn = tail.written > tail.commit.end;
+        let skips_numbers = state.region == Region::Log && lost > 0;
+        state.rolled_back = state.torn || skips_numbers || newest.is_some_and(|header| header.block > block);
+        (state.base, state.mark) = (base, tail.commit.mark);
+        state.next =
+            tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
+        // Skipped numbers must not take a new record beyond those that a reader expects here.
+        let far_ahead = state.next - base > self.block_size().into();
+        // The rest of the last page may be torn and only look blank.
+        self.state.free =
+            if far_ahead { self.block_size() } else { tail.commit.end.next_multiple_of(self.page_size()) };
+        Ok(Loaded::Ring)
+    }
+
+    /// The newest block in which a transaction has committed, and the most records that later
+    /// blocks, which do not count, can have held.
+    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<(Head, u64)>, B> {
+        let (mut head, mut lost) = (None, 0);
+        if let Some(header) = newest {
+            let tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
+            if tail.counts() {
+                head = Some(Head { block: header.block, base: header.base, tail });
+            } else if header.block > 0 {
+                lost = tail.lost_records();
+            }
+        }
+
+        // A block whose header is torn or damaged still shows by its records that it is the next.
+        let first = newest.map_or(0, |header| header.block + 1);
+        for block in first..first + self.blocks() {
+            if self.header_at(block).await?.is_some_and(|header| header.block < block) {
+                break;
+            }
+            let start = head.map(|head| (head.tail.commit.next, head.tail.commit.mark));
+            let start = start.or(newest.map(|header| (header.base, header.mark))).unwrap_or((0, 0));
+            let tail = self.settled_tail(block, start).await?;
+            if !tail.counts() {
+                lost += tail.lost_records();
+                // From the second lap on, a block is only blank if it was opened.
+                if lost == 0 && block >= self.blocks() {
+                    lost = (self.page_size() / OVERHEAD).into();
+                }
+                break;
+            }
+            head = Some(Head { block, base: start.0, tail });
+        }
+
+        if let (None, Some(header)) = (head, newest.filter(|header| header.block > 0)) {
+            let block = header.block - 1;
+            let guess = (header.base.saturating_sub(self.block_size().into()), header.mark);
+            let start = self.header(block).await?.map_or(guess, |header| (header.base, header.mark));
+            let mut tail = self.settled_tail(block, start).await?;
+            if !tail.counts() {
+                // Both are wrecked. Keep them as damage, and go on in a new block.
+                tail.commit.end = self.block_size();
+            }
+            head = Some(Head { block, base: start.0, tail });
+        }
+        Ok(head.map(|head| (head, lost)))
+    }
+
+    /// The tail of a block, once the pages that a cut can have torn read the same every time.
+    async fn settled_tail(&mut self, block: u32, start: (u64, u64)) -> Result<Tail, B> {
+        let tail = self.tail(block, start).await?;
+        let size = self.page_size();
+        let last = (tail.written - 1) / size * size;
+        let reach = if tail.written > tail.commit.end {
+            // The unfinished record may go on through pages of FFh.
+            self.block_size()
+        } else if tail.counts() {
+            last + size
+        } else {
+            last
+        };
+        for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
+            if self.volume.settle(self.address(Place { block, offset })).await? {
+                return self.tail(block, start).await;
+            }
+        }
+        Ok(tail)
+    }
+
+    async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Result<Tail, B> {
+        let mut tail = Tail {
+            commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark },
+            written: BLOCK_HEADER_SIZE,
+            reach: 0,
+        };
+        // What stands if the last transaction turns out to be torn.
+        let mut before = None;
+        let mut damage_end = None;
+        loop {
+            let place = Place { block, offset: tail.written };
+            let found = self.next_record(place, self.block_size(), Check::Whole(base)).await?;
+            damage_end = found.damage_end.or(damage_end);
+            let Some(record) = found.record else {
+                tail.written = found.damage_end.unwrap_or(tail.written);
+                tail.commit = before.unwrap_or(tail.commit);
+                // What is unfinished may have gone on in the next page.
+                let rest = if tail.written > tail.commit.end { 2 * self.page_size() } else { 0 };
+                tail.reach = (tail.written + rest).min(self.block_size());
+                return Ok(tail);
+            };
+            tail.written = record.end();
+            if record.first {
+                (before, damage_end) = (None, None);
+            }
+            if record.last {
+                // Pages are written in order, so a bad record on an earlier page is not torn.
+                let last_page = (record.end() - 1) / self.page_size() * self.page_size();
+                before = damage_end.take().filter(|&end| end > last_page).map(|_| tail.commit);
+                tail.commit.end = record.end();
+                if self.state.region == Region::Log {
+                    tail.commit.next = record.sequence(base) + u64::from(record.kind == Kind::Data);
+                    if let (Kind::Remove, Ok(Ok(mark))) =
+                        (record.kind, self.fetched_body(record.size(), 0).map(<[u8; 8]>::try_from))
+                    {
+                        tail.commit.mark = tail.commit.mark.max(u64::from_le_bytes(mark));
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,193 @@
+//! Finding and checking records.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Ring, bisync, read_flash};
+use crate::encoding::checksum;
+use crate::encoding::record::{HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::kv::index::Hash;
+use crate::volume::Reading;
+use crate::{Error, MAX_KEY_LEN, Region};
+
+/// One read takes a header and a short key.
+const PEEK: usize = 16;
+
+/// How closely to look at a record.
+#[derive(Clone, Copy)]
+pub enum Check {
+    /// Its header and its key, which is all that an index needs.
+    Key,
+    /// All of it. In a log, no record of the block has a number below this one.
+    Whole(u64),
+}
+
+/// The result of looking for the next record.
+#[derive(Clone, Copy)]
+pub struct Found {
+    pub record: Option<Header>,
+    /// In a store, the hash of its key.
+    pub hash: Hash,
+    /// The CRC of its body, if all of it was checked.
+    pub crc: u32,
+    /// Something unreadable came first, and ended at this offset.
+    pub damage_end: Option<u32>,
+    /// The tags that the first unreadable record had, by its header and by its key.
+    pub lost_tags: [Option<u16>; 2],
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    /// The first good record from `place` on, up to `limit`. One that was checked whole and fits
+    /// in a page is left at the start of the page buffer.
+    pub async fn next_record(&mut self, mut place: Place, limit: u32, check: Check) -> Result<Found, B> {
+        let mut found =
+            Found { record: None, hash: Hash::of(&[]), crc: 0, damage_end: None, lost_tags: [None; 2] };
+        let mut bytes = [0; HEADER_SIZE as usize + 1 + MAX_KEY_LEN];
+        let (mut blank_page, mut reading) = (false, Reading::Once);
+        while place.offset < limit {
+            let peeked = PEEK.min((limit - place.offset) as usize);
+            self.read(place, &mut bytes[..peeked], reading).await?;
+            let page_left = self.page_size() - place.offset % self.page_size();
+            let padding = peeked.min(page_left as usize);
+            if bytes[..padding].iter().all(|&byte| byte == 0xFF) {
+                if reading == Reading::Once && !self.is_blank_again(place, &bytes[..peeked]).await? {
+                    reading = Reading::Confirmed;
+                    continue;
+                }
+                blank_page |= page_left == self.page_size() || place == Place::start_of(place.block);
+                // Amid damage, these may be the bytes of a value, with records still behind them.
+                place.offset += if found.damage_end.is_some() { padding as u32 } else { page_left };
+                continue;
+            }
+            // A writer never skips a whole page.
+            let damage_end = if blank_page { Some(place.offset) } else { found.damage_end };
+            let mut lost_tags = found.lost_tags;
+
+            let header = Header::decode(place, &bytes);
+            let mut plausible = header.end() <= limit;
+            if self.state.region == Region::Kv {
+                let start = HEADER_SIZE as usize + 1;
+                let end = start + usize::from(bytes[start - 1]);
+                let has_key = end <= bytes.len() && place.offset + end as u32 <= limit;
+                if has_key {
+                    if end > peeked {
+                        self.read(place.plus(peeked as u32), &mut bytes[peeked..end], reading).await?;
+                    }
+                    found.hash = Hash::of(&bytes[start..end]);
+                }
+                plausible &=
+                    has_key && found.hash.tag() == header.tag && end as u32 <= HEADER_SIZE + header.len;
+                if !plausible && damage_end.is_none() {
+                    lost_tags = [Some(header.tag), has_key.then_some(found.hash.tag())];
+                }
+            } else if let Check::Whole(base) = check {
+                plausible &= header.sequence(base) - base < u64::from(3 * self.block_size());
+            }
+
+            if plausible {
+                // Amid damage, a 16-bit tag is too weak to trust.
+                let crc = match (check, damage_end) {
+                    (Check::Key, None) => Some(0),
+                    // The page buffer may hold a transaction.
+                    (Check::Key, Some(_)) => self.fetch(place, header.size(), Some(&mut bytes)).await?,
+                    (Check::Whole(_), _) => self.fetch(place, header.size(), None).await?,
+                };
+                if let Some(crc) = crc {
+                    return Ok(Found { record: Some(header), crc, damage_end, ..found });
+                }
+            }
+            if reading == Reading::Once {
+                reading = Reading::Confirmed;
+                continue;
+            }
+            blank_page = false;
+            place.offset += 1;
+            (found.damage_end, found.lost_tags) = (Some(place.offset), lost_tags);
+        }
+        Ok(found)
+    }
+
+    /// Whether a second reading agrees with one that starts with padding.
+    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Result<bool, B> {
+        let second = &mut [0; PEEK][..first.len()];
+        self.read(place, second, Reading::Once).await?;
+        Ok(second == first)
+    }
+
+    /// Reads the record of `size` bytes at `place` through `scratch`, or else through the page
+    /// buffer. If it is whole, returns the CRC of its body.
+    pub async fn fetch(
+        &mut self,
+        place: Place,
+        size: u32,
+        mut scratch: Option<&mut [u8]>,
+    ) -> Result<Option<u32>, B> {
+        for reading in Reading::IN_TURN {
+            if let Some(crc) = self.fetch_by(reading, place, size, scratch.as_deref_mut()).await? {
+                return Ok(Some(crc));
+            }
+        }
+        Ok(None)
+    }
+
+    async fn fetch_by(
+        &mut self,
+        reading: Reading,
+        place: Place,
+        size: u32,
+        scratch: Option<&mut [u8]>,
+    ) -> Result<Option<u32>, B> {
+        let (address, page_size) = (self.address(place), self.page_size() as usize);
+        let scratch = scratch.unwrap_or(&mut self.volume.page.as_mut()[..page_size]);
+        let (mut done, mut crc, mut header) = (0, 0, None);
+        loop {
+            let left = (size.max(OVERHEAD) - done) as usize;
+            // The last chunk must have all of the trailer.
+            let len = if left <= scratch.len() { left } else { scratch.len().min(left - 4) };
+            let chunk = &mut scratch[..len];
+            read_flash(&mut self.volume.flash, address + done, chunk, reading).await?;
+            let skip = if done == 0 { HEADER_SIZE as usize } else { 0 };
+            let header = *header.get_or_insert_with(|| Header::decode(place, chunk));
+            if len == left {
+                let (body, trailer) = chunk.split_at(len - 4);
+                crc = checksum::extend(crc, &body[skip..]);
+                return Ok((header.size() == size && header.trailer(crc) == trailer).then_some(crc));
+            }
+            crc = checksum::extend(crc, &chunk[skip..]);
+            done += len as u32;
+        }
+    }
+
+    /// The body, less its first `skip` bytes, of the record that was just fetched.
+    pub fn fetched_body(&self, size: u32, skip: u32) -> Result<&[u8], B> {
+        let body = (HEADER_SIZE + skip) as usize..(size - 4) as usize;
+        if size > self.page_size() {
+            return Err(Error::BufferTooSmall { needed: body.len() });
+        }
+        self.volume.page.as_ref().get(body).ok_or(Error::Damaged)
+    }
+
+    /// Copies the body of the record that was just fetched, less the `prefix` that it starts with.
+    pub async fn copy_body<'b>(
+        &mut self,
+        place: Place,
+        size: u32,
+        crc: u32,
+        prefix: &[u8],
+        buffer: &'b mut [u8],
+    ) -> Result<&'b [u8], B> {
+        let skip = prefix.len() as u32;
+        let needed = size.saturating_sub(OVERHEAD + skip) as usize;
+        let buffer = buffer.get_mut(..needed).ok_or(Error::BufferTooSmall { needed })?;
+        for reading in Reading::IN_TURN {
+            match self.fetched_body(size, skip) {
+                Ok(body) => buffer.copy_from_slice(body),
+                Err(_) => self.read(place.plus(HEADER_SIZE + skip), buffer, reading).await?,
+            }
+            if checksum::extend(checksum::of(prefix), buffer) == crc {
+                return Ok(buffer);
+            }
+        }
+        Err(Error::Damaged)
+    }
+}

@@ -1,0 +1,186 @@
+//! Writing transactions: only their bytes on an E part, whole pages on a D part.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Ring, bisync, read_flash};
+use crate::Error;
+use crate::encoding::checksum;
+use crate::encoding::record::{Header, Kind, Place, Then};
+use crate::encoding::value::Encode;
+use crate::volume::Reading;
+use crate::volume::header::{BlockHeader, VERSION};
+
+/// A stretch of a record's body.
+#[derive(Clone, Copy)]
+pub enum Piece<'a> {
+    Bytes(&'a [u8]),
+    /// A value and its encoded length.
+    Value(&'a dyn Encode, u32),
+    /// So many bytes of the ring.
+    Stored(Place, u32, Reading),
+    Zeros(u32),
+}
+
+impl Piece<'_> {
+    fn len(&self) -> u32 {
+        match *self {
+            Self::Bytes(bytes) => bytes.len() as u32,
+            Self::Value(_, len) | Self::Stored(_, len, _) | Self::Zeros(len) => len,
+        }
+    }
+}
+
+/// A transaction in progress. Its unwritten bytes lie in the page buffer, at their place in the page.
+pub struct Writer {
+    pub place: Place,
+    flushed: u32,
+    first: bool,
+    /// The CRC of the last record's body.
+    pub crc: u32,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    /// Starts a transaction in the head block, which must have [`room`](Self::room) for it.
+    pub async fn extend(&mut self) -> Result<Writer, B> {
+        self.begin().await?;
+        let place = Place { block: self.head(), offset: self.state.free };
+        Ok(Writer { place, flushed: place.offset, first: true, crc: 0 })
+    }
+
+    /// Erases a block and starts a transaction in it.
+    pub async fn open(&mut self, block: u32) -> Result<Writer, B> {
+        self.begin().await?;
+        let place = Place { block, offset: 0 };
+        let address = self.address(place);
+        self.volume.flash.erase(address, address + self.block_size()).await?;
+        self.state.base = self.state.next;
+        let mut writer = Writer { place, flushed: 0, first: true, crc: 0 };
+        self.put(&mut writer, Piece::Bytes(&self.block_header(block).encode())).await?;
+        Ok(writer)
+    }
+
+    /// Adds a record.
+    pub async fn record(
+        &mut self,
+        writer: &mut Writer,
+        kind: Kind,
+        tag: u16,
+        body: &[Piece<'_>],
+        then: Then,
+    ) -> Result<Header, B> {
+        let len = body.iter().map(Piece::len).sum();
+        let last = then == Then::Commit;
+        let header = Header { place: writer.place, kind, first: writer.first, last, len, tag };
+        writer.first = false;
+        self.put(writer, Piece::Bytes(&header.encode())).await?;
+        writer.crc = 0;
+        for &piece in body {
+            self.put(writer, piece).await?;
+        }
+        Ok(header)
+    }
+
+    /// Ends a record with its CRC. After the last one, the transaction is durable.
+    pub async fn seal(&mut self, writer: &mut Writer, header: Header) -> Result<(), B> {
+        self.put(writer, Piece::Bytes(&header.trailer(writer.crc))).await?;
+        if header.last {
+            self.state.end = writer.place;
+            self.flush(writer).await?;
+            self.state.free = writer.flushed;
+            if header.kind == Kind::Reset {
+                // Damage to a format's page looks like a cut in it, so no data may lie there.
+                self.state.free = writer.flushed.next_multiple_of(self.page_size());
+            }
+        }
+        Ok(())
+    }
+
+    /// Stores the log's mark in the head block's header, for when the block has no room.
+    pub async fn rewrite_header(&mut self) -> Result<(), B> {
+        self.state.headless = true;
+        self.begin().await
+    }
+
+    /// Mends what a cut left, so that anything unreadable inside a ring is damage.
+    async fn begin(&mut self) -> Result<(), B> {
+        self.state.loaded = false;
+        if self.state.torn {
+            self.volume.flash.truncate_block(self.address(self.state.end)).await?;
+            self.state.torn = false;
+        }
+        if self.state.headless {
+            let address = self.address(Place { block: self.head(), offset: 0 });
+            self.volume.flash.replace(address, &self.block_header(self.head()).encode()).await?;
+            self.state.headless = false;
+        }
+        Ok(())
+    }
+
+    fn block_header(&self, block: u32) -> BlockHeader {
+        let state = &self.state;
+        BlockHeader {
+            region: state.region,
+            version: VERSION,
+            sizes: state.sizes,
+            block,
+            base: state.base,
+            mark: state.mark,
+        }
+    }
+
+    async fn put(&mut self, writer: &mut Writer, piece: Piece<'_>) -> Result<(), B> {
+        let page_size = self.page_size();
+        // Only a value whose encoding changes between two passes could get here.
+        if writer.place.offset + piece.len() > self.block_size() {
+            return Err(Error::Encode);
+        }
+        let mut done = 0;
+        while done < piece.len() {
+            let at = writer.place.offset % page_size;
+            let len = (piece.len() - done).min(page_size - at);
+            let source = if let Piece::Stored(place, ..) = piece { self.address(place) } else { 0 };
+            let out = &mut self.volume.page.as_mut()[at as usize..][..len as usize];
+            match piece {
+                Piece::Bytes(bytes) => out.copy_from_slice(&bytes[done as usize..][..len as usize]),
+                Piece::Value(value, total) => {
+                    value
+                        .window(done as usize, out)
+                        .filter(|&len| len == total as usize)
+                        .ok_or(Error::Encode)?;
+                }
+                Piece::Stored(.., reading) => {
+                    read_flash(&mut self.volume.flash, source + done, out, reading).await?
+                }
+                Piece::Zeros(_) => out.fill(0),
+            }
+            writer.crc = checksum::extend(writer.crc, out);
+            writer.place.offset += len;
+            done += len;
+            if at + len == page_size {
+                self.flush(writer).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn flush(&mut self, writer: &mut Writer) -> Result<(), B> {
+        let (page_size, len) = (self.page_size(), writer.place.offset - writer.flushed);
+        if len == 0 {
+            return Ok(());
+        }
+        let address = self.address(Place { block: writer.place.block, offset: writer.flushed });
+        let (flash, page) = (&mut self.volume.flash, &mut self.volume.page.as_mut()[..page_size as usize]);
+        if len < page_size && flash.chip().identify().await?.has_byte_writes() {
+            flash
+                .write_bytes(address, &page[(writer.flushed % page_size) as usize..][..len as usize])
+                .await?;
+            writer.flushed += len;
+        } else {
+            page[len as usize..].fill(0xFF);
+            flash.write(address, page).await?;
+            writer.flushed += page_size;
+        }
+        Ok(())
+    }
+}

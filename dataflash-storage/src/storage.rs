@@ -1,0 +1,114 @@
+//! The type that owns the flash and all three regions.
+
+use dataflash_core::geometry::Geometry;
+
+use super::ring::{Ring, RingState};
+use super::{Bus, DataFlash, FileState, Kv, Log, Result, Volume, bisync};
+use crate::kv::index::{Entry, Index, Notes};
+use crate::{Layout, Region};
+
+/// Files, keys and a log on one `DataFlash`.
+///
+/// It borrows nothing and its constructor is `const`, so it can live in a struct or a static.
+///
+/// - `KEYS` is the most keys that the store can hold. Each takes 14 bytes of RAM. A store that
+///   already has more can be read, and keys can be removed from it.
+/// - `CACHE` is the buffer of the file being written, in pages: 1, 2, 4 or 8. A larger one is faster
+///   for a large file that is written in small pieces. It may change between firmware versions.
+pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 1> {
+    pub(crate) volume: Volume<B, G>,
+    pub(crate) files: FileState<G, CACHE>,
+    kv: RingState,
+    index: heapless::Vec<Entry, KEYS>,
+    notes: Notes,
+    log: RingState,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
+    /// Nothing is sent yet.
+    pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
+        Self {
+            volume: Volume::new(flash, layout),
+            files: FileState::NEW,
+            kv: RingState::new(Region::Kv),
+            index: heapless::Vec::new(),
+            notes: Notes::NEW,
+            log: RingState::new(Region::Log),
+        }
+    }
+
+    /// Opens all regions, and formats those that are blank. A layout that differs from the one on
+    /// the chip is refused with nothing written.
+    ///
+    /// Each region also opens at its first use. So if one is damaged, the others still work.
+    pub async fn mount(&mut self) -> Result<(), B> {
+        let sizes = self.volume.open().await?;
+        for region in [Region::Files, Region::Kv, Region::Log] {
+            if !sizes.blocks(region).is_empty() {
+                self.mount_region(region).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn mount_region(&mut self, region: Region) -> Result<(), B> {
+        match region {
+            Region::Files => self.files.mount(&mut self.volume),
+            Region::Kv => self.kv().ready().await,
+            Region::Log => self.log().ready().await,
+        }
+    }
+
+    /// The key-value store.
+    pub fn kv(&mut self) -> Kv<'_, B, G> {
+        Kv {
+            ring: Ring { volume: &mut self.volume, state: &mut self.kv },
+            index: Index { entries: &mut self.index, notes: &mut self.notes },
+        }
+    }
+
+    /// The record log.
+    pub fn log(&mut self) -> Log<'_, B, G> {
+        Log { ring: Ring { volume: &mut self.volume, state: &mut self.log } }
+    }
+
+    /// The flash beneath, for `maintain`, `health` and `sleep`. Writing through it destroys data.
+    pub fn flash(&mut self) -> &mut DataFlash<B, G> {
+        &mut self.volume.flash
+    }
+
+    /// Gives back the flash. There is nothing to flush.
+    pub fn release(self) -> DataFlash<B, G> {
+        self.volume.flash
+    }
+
+    /// The layout that the chip holds, if it says. Its log is given as
+    /// [`WhenFull::Refuse`](crate::WhenFull::Refuse). Nothing is written.
+    pub async fn stored_layout(&mut self) -> Result<Option<Layout>, B> {
+        Ok(self.volume.stored_sizes().await?.map(|sizes| sizes.layout()))
+    }
+
+    /// Erases all regions, whatever they hold, and mounts them empty. The wear history is kept.
+    /// Repeat a format that was interrupted.
+    pub async fn format(&mut self) -> Result<(), B> {
+        let sizes = self.volume.close().await?;
+        self.wipe(0..sizes.blocks(Region::Log).end).await?;
+        self.mount().await
+    }
+
+    /// Erases one region, whatever it holds, and mounts it empty. A log's sequence numbers start
+    /// again. Repeat a format that was interrupted.
+    pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
+        let blocks = self.volume.blocks(region).await?;
+        self.wipe(blocks).await?;
+        self.mount_region(region).await
+    }
+
+    async fn wipe(&mut self, blocks: core::ops::Range<u32>) -> Result<(), B> {
+        self.files.forget();
+        (self.kv.loaded, self.log.loaded) = (false, false);
+        let size = self.volume.flash.block_size();
+        Ok(self.volume.flash.erase(blocks.start * size, blocks.end * size).await?)
+    }
+}

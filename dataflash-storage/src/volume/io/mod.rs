@@ -1,0 +1,217 @@
+//! What the regions share: the flash, a page of RAM, and the check of the layout.
+
+mod page_mode;
+
+use core::ops::Range;
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, DataFlash, Result, bisync};
+use crate::encoding::record::BLOCK_HEADER_SIZE;
+use crate::volume::Reading;
+use crate::volume::header::{BlockHeader, VERSION};
+use crate::volume::layout::Sizes;
+use crate::volume::superblock::{self, Step, Superblock, Walk};
+use crate::{Error, Layout, Region};
+
+pub(crate) struct Volume<B, G: Geometry> {
+    pub flash: DataFlash<B, G>,
+    pub page: G::Page,
+    pub layout: Layout,
+    /// Set once the layout is known to match the chip.
+    sizes: Option<Sizes>,
+}
+
+#[bisync]
+pub async fn read_flash<B: Bus, G: Geometry>(
+    flash: &mut DataFlash<B, G>,
+    offset: u32,
+    bytes: &mut [u8],
+    reading: Reading,
+) -> Result<(), B> {
+    Ok(match reading {
+        Reading::Once => flash.read(offset, bytes).await,
+        Reading::Confirmed => flash.read_confirmed(offset, bytes).await,
+    }?)
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Volume<B, G> {
+    pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
+        Self { flash, page: G::ZERO_PAGE, layout, sizes: None }
+    }
+
+    /// Checks the layout against the chip, once. It writes nothing.
+    pub async fn open(&mut self) -> Result<Sizes, B> {
+        if let Some(sizes) = self.sizes {
+            return Ok(sizes);
+        }
+        let sizes = self.close().await?;
+        self.check_page_mode(sizes).await?;
+        match self.stored_sizes().await? {
+            Some(stored) if stored != sizes => return Err(Error::LayoutMismatch),
+            Some(_) => {}
+            None => self.check_unlabelled(sizes).await?,
+        }
+        self.sizes = Some(sizes);
+        Ok(sizes)
+    }
+
+    /// Makes the next use check the layout again, and returns the sizes that were asked for.
+    pub async fn close(&mut self) -> Result<Sizes, B> {
+        self.sizes = None;
+        let blocks = self.total_blocks().await?;
+        self.layout.fit(blocks).ok_or(Error::BadLayout { blocks: blocks as u16 })
+    }
+
+    /// The logical blocks of a region that must exist.
+    pub async fn blocks(&mut self, region: Region) -> Result<Range<u32>, B> {
+        let blocks = self.open().await?.blocks(region);
+        if blocks.is_empty() { Err(Error::NoRegion(region)) } else { Ok(blocks) }
+    }
+
+    /// The sizes that a ring's header, or a filesystem over the whole volume, gives.
+    pub async fn stored_sizes(&mut self) -> Result<Option<Sizes>, B> {
+        let total = self.total_blocks().await?;
+        let superblocks = self.superblocks().await?;
+        if self.has_filesystem(&superblocks, total) {
+            return Ok(Some(Sizes([total as u16, 0, 0])));
+        }
+        // From the top, as a file could hold anything.
+        for block in (0..total).rev() {
+            if let Some(header) = self.block_header(block).await?
+                && header.sizes.blocks(header.region).contains(&block)
+            {
+                let suits = header.sizes.layout().fit(total) == Some(header.sizes);
+                return if suits { Ok(Some(header.sizes)) } else { Err(Error::LayoutMismatch) };
+            }
+        }
+        Ok(None)
+    }
+
+    /// With no header to vouch for the layout, each region must be ours or hold nothing.
+    async fn check_unlabelled(&mut self, sizes: Sizes) -> Result<(), B> {
+        let superblocks = self.superblocks().await?;
+        let files = sizes.blocks(Region::Files).end;
+        let foreign = !self.has_filesystem(&superblocks, files);
+        for region in [Region::Files, Region::Kv, Region::Log] {
+            let mut blocks = sizes.blocks(region);
+            match region {
+                Region::Files if !foreign => continue,
+                // A ring's only header may be damaged. Its records will show whether it is ours.
+                Region::Kv | Region::Log if !foreign || files == 0 => blocks.start += 1,
+                _ => {}
+            }
+            if !self.is_blank(region, blocks).await? {
+                return Err(self.refusal(&superblocks, foreign, region));
+            }
+        }
+        // One superblock alone may be a format that was cut short.
+        match superblocks {
+            [Some(a), Some(b)] if foreign && a == b => Err(self.refusal(&superblocks, true, Region::Files)),
+            _ => Ok(()),
+        }
+    }
+
+    fn refusal(
+        &self,
+        superblocks: &[Option<Superblock>; 2],
+        foreign: bool,
+        region: Region,
+    ) -> Error<B::Error> {
+        match superblocks[0].or(superblocks[1]) {
+            Some(found) if found.block_size != self.flash.block_size() => {
+                Error::ForeignFilesystem { field: "block_size" }
+            }
+            Some(_) if foreign => Error::LayoutMismatch,
+            _ => Error::Unreadable(region),
+        }
+    }
+
+    /// Whether a region holds no more than the pages that an interrupted format leaves.
+    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Result<bool, B> {
+        let formatted = blocks.start + if region == Region::Files { 2 } else { 1 };
+        let (page_size, block_size) = (self.flash.page_size(), self.flash.block_size());
+        for block in blocks {
+            for page in u32::from(block < formatted)..block_size / page_size {
+                if !self.starts_blank(block * block_size + page * page_size).await? {
+                    return Ok(false);
+                }
+            }
+        }
+        Ok(true)
+    }
+
+    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), B> {
+        Ok(self.flash.read_confirmed(offset, bytes).await?)
+    }
+
+    pub async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
+        let mut bytes = [0; 16];
+        self.read(offset, &mut bytes).await?;
+        Ok(bytes == [0xFF; 16])
+    }
+
+    /// Like `DataFlash::settle`, but a chip that is worn out or protected stays readable.
+    pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
+        match self.flash.settle(offset).await {
+            Err(dataflash_core::Error::WornOut | dataflash_core::Error::Protected) => Ok(false),
+            other => Ok(other?),
+        }
+    }
+
+    pub async fn block_header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
+        let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
+        let address = block * self.flash.block_size();
+        for reading in Reading::IN_TURN {
+            read_flash(&mut self.flash, address, &mut bytes, reading).await?;
+            match BlockHeader::decode(&bytes) {
+                Some(BlockHeader { version, .. }) if version != VERSION => {
+                    return Err(Error::NewerFormat { version });
+                }
+                Some(header) => return Ok(Some(header)),
+                None if reading == Reading::Once => {
+                    // Most blocks are no ring's, and a second look at the magic shows that quicker.
+                    let mut magic = [0; 2];
+                    self.flash.read(address, &mut magic).await?;
+                    if magic != *b"DF" && magic == bytes[..2] {
+                        break;
+                    }
+                }
+                None => {}
+            }
+        }
+        Ok(None)
+    }
+
+    pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
+        Ok([self.superblock(0).await?, self.superblock(self.flash.block_size()).await?])
+    }
+
+    async fn superblock(&mut self, start: u32) -> Result<Option<Superblock>, B> {
+        let (mut prefix, mut walk) = ([0; superblock::PREFIX_SIZE], Walk::START);
+        self.read(start, &mut prefix).await?;
+        while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
+            let mut bytes = [0; superblock::ENTRY_SIZE];
+            self.read(start + walk.offset, &mut bytes).await?;
+            match walk.step(&bytes) {
+                Step::Found(found) => return Ok(Some(found)),
+                Step::Next => {}
+                Step::End => break,
+            }
+        }
+        Ok(None)
+    }
+
+    fn has_filesystem(&self, superblocks: &[Option<Superblock>; 2], blocks: u32) -> bool {
+        superblocks
+            .iter()
+            .flatten()
+            .any(|found| (found.block_size, found.block_count) == (self.flash.block_size(), blocks))
+    }
+
+    async fn total_blocks(&mut self) -> Result<u32, B> {
+        self.flash.mount().await?;
+        Ok(self.flash.capacity() as u32 / self.flash.block_size())
+    }
+}
