@@ -2,45 +2,22 @@
 
 #![forbid(unsafe_code)]
 
-mod args;
-mod builder;
-mod chart;
 mod commands;
-mod csv;
-mod disk;
-mod entry;
-mod lfs;
+mod host;
+mod image;
 mod link;
-mod marks;
-mod parse;
-mod program;
-mod records;
-mod server;
-mod snapshot;
-mod spec;
-mod target;
-mod text;
-mod value;
-mod volume;
+mod values;
 
-use std::fmt;
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use crate::args::{Command, Kv, Log};
+use crate::commands::groups::{Command, Kv, Log};
 use crate::commands::{check, convert, create, extract, files, flash, info, kv, wear};
-
-/// A mistake in the arguments that shows only after parsing. It gives exit status 2.
-#[derive(Debug)]
-struct WrongCall(String);
-
-impl fmt::Display for WrongCall {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
+use crate::host::text;
+use crate::link::serprog::server;
+use crate::values::WrongCall;
 
 fn main() -> ExitCode {
     match run(Command::parse()) {

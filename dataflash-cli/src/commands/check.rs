@@ -5,12 +5,13 @@ use dataflash_storage::Region;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::Report;
-use crate::records::{self, Records};
-use crate::snapshot::Snapshot;
-use crate::text::{self, count};
-use crate::volume::Volume;
-use crate::{WrongCall, entry, marks};
+use crate::commands::groups::Report;
+use crate::host::text::{self, count};
+use crate::image::records::{self, Records};
+use crate::image::snapshot::Snapshot;
+use crate::image::volume::Volume;
+use crate::image::{entry, marks};
+use crate::values::WrongCall;
 
 /// The findings on one layer.
 #[derive(Default, Serialize)]

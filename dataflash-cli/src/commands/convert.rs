@@ -4,15 +4,17 @@ use anyhow::{Context, Result, bail, ensure};
 use dataflash_storage::{Raw, Region};
 
 use super::conclude;
-use crate::args::{Convert, DeviceArgs, TargetArgs};
-use crate::builder::{Builder, Item};
-use crate::entry::{self, Entry};
-use crate::lfs::Filesystem;
-use crate::parse::Extent;
-use crate::snapshot::Snapshot;
-use crate::spec::Spec;
-use crate::volume::Volume;
-use crate::{WrongCall, records, text};
+use crate::commands::groups::{Convert, DeviceArgs, TargetArgs};
+use crate::host::text;
+use crate::image::builder::{Builder, Item};
+use crate::image::entry::{self, Entry};
+use crate::image::littlefs::Filesystem;
+use crate::image::records;
+use crate::image::snapshot::Snapshot;
+use crate::image::volume::Volume;
+use crate::link::spec::Spec;
+use crate::values::WrongCall;
+use crate::values::parse::Extent;
 
 const REFUSAL: &str = "a damaged source is not converted; `dataflash extract` saves its files";
 

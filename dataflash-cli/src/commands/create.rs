@@ -7,12 +7,13 @@ use std::time::UNIX_EPOCH;
 use anyhow::{Context, Result, anyhow, ensure};
 use walkdir::WalkDir;
 
-use crate::args::Create;
-use crate::builder::{Builder, Item};
-use crate::entry::{self, MAX_ENTRIES};
-use crate::parse::Extent;
-use crate::spec::Spec;
-use crate::{csv, disk};
+use crate::commands::groups::Create;
+use crate::host::file;
+use crate::image::builder::{Builder, Item};
+use crate::image::entry::{self, MAX_ENTRIES};
+use crate::link::spec::Spec;
+use crate::values::csv;
+use crate::values::parse::Extent;
 
 struct Found {
     path: String,
@@ -28,7 +29,7 @@ pub fn run(args: &Create) -> Result<()> {
     let sectors = shape.sectors.clone().unwrap_or(spec.all_sectors());
     let mut builder = Builder::new(spec, sectors, blocks(shape.kv_blocks), blocks(shape.log_blocks))?;
     if let Some(path) = &args.kv {
-        provision(&mut builder, &disk::read(path)?).with_context(|| path.display().to_string())?;
+        provision(&mut builder, &file::read(path)?).with_context(|| path.display().to_string())?;
     }
 
     let found = walk(&args.dir)?;
@@ -38,7 +39,7 @@ pub fn run(args: &Create) -> Result<()> {
         ensure!(!packs_itself, "{} lies in the folder that it is made from", args.image.display());
     }
     builder.check_room(&found.iter().map(|found| (found.path.as_str(), found.len)).collect::<Vec<_>>())?;
-    let contents = found.iter().map(|found| found.len.map(|_| disk::read(&found.host_path)).transpose());
+    let contents = found.iter().map(|found| found.len.map(|_| file::read(&found.host_path)).transpose());
     let contents = contents.collect::<Result<Vec<_>>>()?;
     let items = found.iter().zip(&contents).map(|(found, content)| Item {
         path: &found.path,

@@ -8,18 +8,18 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::conclude;
-use crate::args::TargetArgs;
-use crate::entry::Entry;
-use crate::lfs;
-use crate::snapshot::Snapshot;
-use crate::text::{self, count};
+use crate::commands::groups::TargetArgs;
+use crate::host::text::{self, count};
+use crate::image::entry::Entry;
+use crate::image::littlefs;
+use crate::image::snapshot::Snapshot;
 
 pub fn run(target: &TargetArgs, root: &Path) -> Result<()> {
     let snapshot = Snapshot::take(target)?;
     let filesystem = snapshot.filesystem().or_else(|error| {
         // With both superblocks gone, nothing says that there were files but the files themselves.
         let volume = snapshot.volume.as_ref().filter(|volume| matches!(volume.layout(), Ok(None)));
-        let remains = volume.map(|volume| lfs::read_region(&volume.logical, volume.spec.page_size));
+        let remains = volume.map(|volume| littlefs::read_region(&volume.logical, volume.spec.page_size));
         remains.filter(|remains| !remains.strays.is_empty()).ok_or(error)
     })?;
     fs::create_dir_all(root).with_context(|| format!("cannot create {}", root.display()))?;

@@ -7,11 +7,11 @@ use dataflash_storage::{Attributes, Region};
 use serde_json::{Value, json};
 
 use super::{conclude, create};
-use crate::args::{AtPath, Report, TargetArgs};
-use crate::entry::{self, Entry};
-use crate::snapshot::{self, Snapshot};
-use crate::volume::StorageError;
-use crate::{disk, text};
+use crate::commands::groups::{AtPath, Report, TargetArgs};
+use crate::host::{file, text};
+use crate::image::entry::{self, Entry};
+use crate::image::snapshot::{self, Snapshot};
+use crate::image::volume::StorageError;
 
 pub fn list(report: &Report) -> Result<()> {
     let snapshot = Snapshot::take(&report.target)?;
@@ -73,7 +73,7 @@ fn checked(path: &str) -> Result<String> {
 }
 
 pub fn put(target: &TargetArgs, source: &Path, path: &str, timestamps: bool) -> Result<()> {
-    let content = disk::read(source)?;
+    let content = file::read(source)?;
     let own_name =
         if path.ends_with('/') { source.file_name().unwrap_or_default().to_str() } else { Some("") };
     let own_name =

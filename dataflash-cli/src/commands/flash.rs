@@ -6,22 +6,23 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 
-use crate::args::{DeviceArgs, Flash};
+use crate::commands::groups::{DeviceArgs, Flash};
+use crate::host::{file, text};
+use crate::image::volume::{self, Volume};
+use crate::image::{littlefs, marks, program};
 use crate::link::Link;
-use crate::spec::Spec;
-use crate::target::{Origin, Source, read_array};
-use crate::volume::{self, Volume};
-use crate::{disk, lfs, marks, program, text};
+use crate::link::spec::Spec;
+use crate::link::target::{Origin, Source, read_array};
 
 pub fn dump(device: &DeviceArgs, file: &Path) -> Result<()> {
     let source = device.read()?;
-    disk::replace(file, &source.raw)?;
+    file::replace(file, &source.raw)?;
     let chip = source.specs.first().filter(|_| source.is_live()).map(|spec| format!("{spec}, "));
     text::lines([format!("{}: {}{} bytes", file.display(), chip.unwrap_or_default(), source.raw.len())])
 }
 
 pub fn run(args: &Flash) -> Result<()> {
-    let mut raw = disk::read(&args.image)?;
+    let mut raw = file::read(&args.image)?;
     let _lock = args.device.target.lock();
     let target = args.device.read()?;
     let image = open_image(args, &raw, &target).with_context(|| args.image.display().to_string())?;
@@ -68,7 +69,7 @@ pub fn run(args: &Flash) -> Result<()> {
         };
     ensure!(verified, "{}: verification failed; check the wiring, or lower --spi-hz", target.name);
     if let Origin::File(path) = &target.origin {
-        disk::replace(path, &found)?;
+        file::replace(path, &found)?;
     }
     if outside.iter().any(|span| !marks::is_blank(&raw[span.clone()]) && !same(&raw, span)) {
         text::remark(
@@ -101,7 +102,7 @@ fn open_image(args: &Flash, raw: &[u8], target: &Source) -> Result<Volume> {
     };
     image.layout()?;
     if !image.is_certain() {
-        ensure!(lfs::find(raw, None).is_none(), "firmware cannot mount this littlefs image; {HINT}");
+        ensure!(littlefs::find(raw, None).is_none(), "firmware cannot mount this littlefs image; {HINT}");
         let reserved = &raw[image.spec.bytes_of(&image.sectors)][image.logical.len()..];
         ensure!(marks::is_blank(reserved), "it has data where the spare blocks and the journal belong");
     }

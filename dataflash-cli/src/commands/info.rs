@@ -6,11 +6,11 @@ use dataflash_storage::Region;
 use serde_json::{Value, json};
 
 use super::conclude;
-use crate::args::Report;
-use crate::records::{self, Records};
-use crate::snapshot::Snapshot;
-use crate::text::{self, count};
-use crate::volume::Volume;
+use crate::commands::groups::Report;
+use crate::host::text::{self, count};
+use crate::image::records::{self, Records};
+use crate::image::snapshot::Snapshot;
+use crate::image::volume::Volume;
 
 /// The same facts, for people and for programs.
 struct Info {

@@ -7,10 +7,12 @@ use dataflash_storage::Region;
 use serde_json::json;
 
 use super::conclude;
-use crate::args::{Report, TargetArgs};
-use crate::snapshot::{self, Snapshot};
-use crate::value::{self, Type};
-use crate::{WrongCall, builder, records, text};
+use crate::commands::groups::{Report, TargetArgs};
+use crate::host::text;
+use crate::image::snapshot::{self, Snapshot};
+use crate::image::{builder, records};
+use crate::values::WrongCall;
+use crate::values::types::{self, Type};
 
 pub fn set(target: &TargetArgs, key: &str, value: &str, kind: Type) -> Result<()> {
     let bytes = kind.encode(value).map_err(|error| anyhow::Error::msg(WrongCall(format!("{error:#}"))))?;
@@ -49,9 +51,9 @@ pub fn get(report: &Report, key: &str, kind: Type) -> Result<()> {
     if report.json {
         text::json(&json!({ "key": key, "value": value, "hex": hex::encode(bytes) }))
     } else if std::io::stdout().is_terminal() {
-        text::lines(value::plain(&value).split('\n'))
+        text::lines(types::plain(&value).split('\n'))
     } else {
-        text::write((value::plain(&value) + "\n").as_bytes())
+        text::write((types::plain(&value) + "\n").as_bytes())
     }
 }
 
@@ -63,7 +65,7 @@ pub fn list(report: &Report, prefix: &str) -> Result<()> {
     let as_text = |bytes: &[u8]| {
         Type::String
             .decode(bytes)
-            .filter(|value| bytes.len() > 1 && !value::plain(value).contains(char::is_control))
+            .filter(|value| bytes.len() > 1 && !types::plain(value).contains(char::is_control))
     };
     if report.json {
         let item = |(key, bytes): &(String, Vec<u8>)| json!({ "key": key, "hex": hex::encode(bytes), "string": as_text(bytes) });

@@ -5,10 +5,11 @@ use dataflash_storage::Region;
 use serde_json::json;
 
 use super::conclude;
-use crate::args::Report;
-use crate::snapshot::Snapshot;
-use crate::value::{self, Type};
-use crate::{records, text};
+use crate::commands::groups::Report;
+use crate::host::text;
+use crate::image::records;
+use crate::image::snapshot::Snapshot;
+use crate::values::types::{self, Type};
 
 pub fn read(report: &Report, from: u64, kind: Type) -> Result<()> {
     let snapshot = Snapshot::take(&report.target)?;
@@ -20,7 +21,7 @@ pub fn read(report: &Report, from: u64, kind: Type) -> Result<()> {
         text::json(&records().map(record).collect())?;
     } else {
         text::lines(records().map(|(sequence, value, hex)| match value {
-            Some(value) => format!("{sequence}  {}", value::plain(&value)),
+            Some(value) => format!("{sequence}  {}", types::plain(&value)),
             None => format!("{sequence}  hex {hex}"),
         }))?;
     }

@@ -6,6 +6,7 @@ pub mod create;
 pub mod extract;
 pub mod files;
 pub mod flash;
+pub mod groups;
 pub mod info;
 pub mod kv;
 pub mod log;
@@ -13,7 +14,7 @@ pub mod wear;
 
 use anyhow::{Result, ensure};
 
-use crate::text;
+use crate::host::text;
 
 /// Ends a command that has shown what it could: names each problem, and fails if there is one.
 fn conclude(target: &str, problems: &[String]) -> Result<()> {

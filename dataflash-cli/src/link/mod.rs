@@ -1,9 +1,11 @@
 //! The ways to a chip, behind one `Bus` type so that the driver is compiled once.
 
-pub mod protocol;
-mod serprog;
+mod port;
+pub mod serprog;
+pub mod spec;
 #[cfg(target_os = "linux")]
 mod spidev;
+pub mod target;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -15,21 +17,15 @@ use anyhow::Result;
 use dataflash_core::{Bus, Lanes};
 use dataflash_sim::Sim;
 
+use self::port::Port;
+use self::serprog::client::Serprog;
+
 /// Where a live chip is.
 #[derive(Clone, Debug)]
 pub enum Address {
     Tcp(String),
     Serial { port: PathBuf, baud: u32 },
     Spidev(PathBuf),
-}
-
-trait Port {
-    /// One frame: `header` and `output` go out, and then `input` is filled.
-    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()>;
-
-    fn delay(&mut self, time: Duration);
-
-    fn max_transfer(&self) -> usize;
 }
 
 /// Clones lead to the same chip.
@@ -39,8 +35,8 @@ pub struct Link(Rc<RefCell<dyn Port>>);
 impl Link {
     pub fn connect(address: &Address, spi_hz: Option<u32>) -> Result<Self> {
         Ok(match address {
-            Address::Tcp(address) => Self::new(serprog::Serprog::over_tcp(address, spi_hz)?),
-            Address::Serial { port, baud } => Self::new(serprog::Serprog::over_serial(port, *baud, spi_hz)?),
+            Address::Tcp(address) => Self::new(Serprog::over_tcp(address, spi_hz)?),
+            Address::Serial { port, baud } => Self::new(Serprog::over_serial(port, *baud, spi_hz)?),
             #[cfg(target_os = "linux")]
             Address::Spidev(path) => Self::new(spidev::Device::open(path, spi_hz)?),
             #[cfg(not(target_os = "linux"))]
@@ -87,25 +83,5 @@ impl Bus for Link {
 
     fn min_poll_us(&self) -> u32 {
         1000
-    }
-}
-
-impl Port for Sim<'static> {
-    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()> {
-        if input.is_empty() {
-            self.spi().write_wide(header, 1, output)
-        } else {
-            self.spi().read_wide(header, 1, input)
-        }
-        .map_err(io::Error::other)
-    }
-
-    /// Simulated time is free, so any wait outlasts the operation and saves the polls.
-    fn delay(&mut self, time: Duration) {
-        self.advance(time.max(Duration::from_secs(1)));
-    }
-
-    fn max_transfer(&self) -> usize {
-        usize::MAX
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use spidev::{SpiModeFlags, Spidev, SpidevOptions, SpidevTransfer};
 
-use super::Port;
+use super::port::Port;
 
 const DEFAULT_HZ: u32 = 8_000_000;
 /// The kernel takes 4096 bytes in a message by default, and rounds each transfer up for DMA.

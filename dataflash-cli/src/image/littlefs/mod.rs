@@ -3,62 +3,24 @@
 //! littlefs's C code loops or reads out of bounds on some damaged images, and hides other damage
 //! by rolling back. So all reading is done here, and an edit needs a filesystem without flaws.
 
+mod disk;
+mod filesystem;
 mod pair;
 mod reader;
 mod skip_list;
 
+pub use filesystem::Filesystem;
 pub use pair::second_is_newer;
 pub use skip_list::blocks_for;
 
+use self::disk::Disk;
 use self::pair::Log;
-use self::reader::{Disk, Reader};
-use crate::entry::{Attributes, Entry};
-use crate::spec::BLOCK_PAGES;
+use self::reader::Reader;
+use crate::link::spec::BLOCK_PAGES;
 
 const BLOCK_SIZES: std::ops::RangeInclusive<usize> = 104..=4 << 20;
 /// How often the word "littlefs" is followed up in the search for a superblock.
 const MAX_CANDIDATES: usize = 256;
-
-#[derive(Default)]
-pub struct Filesystem {
-    pub offset: usize,
-    pub block_size: usize,
-    pub block_count: usize,
-    used_blocks: usize,
-    pub version: u32,
-    /// Each folder comes before what it holds.
-    pub entries: Vec<Entry>,
-    pub root_attributes: Attributes,
-    /// Damage to the structure. Damage to a file's content is in its entry.
-    pub flaws: Vec<String>,
-    /// What a power cut leaves, and littlefs mends.
-    pub notes: Vec<String>,
-    /// Files of folders that damage has cut off. They may be old versions, or deleted.
-    pub strays: Vec<Entry>,
-}
-
-impl Filesystem {
-    /// All damage, to structure and to content.
-    pub fn problems(&self) -> Vec<String> {
-        let files =
-            self.entries.iter().filter_map(|entry| Some(format!("{}: {}", entry.path, entry.damage()?)));
-        let mut problems = self.flaws.clone();
-        problems.extend(files.filter(|problem| !self.flaws.contains(problem)));
-        problems
-    }
-
-    pub fn files(&self) -> impl Iterator<Item = &Entry> {
-        self.entries.iter().filter(|entry| entry.content.is_some())
-    }
-
-    pub fn free_bytes(&self) -> u64 {
-        self.block_count.saturating_sub(self.used_blocks) as u64 * self.block_size as u64
-    }
-
-    pub fn version_name(&self) -> String {
-        format!("{}.{}", self.version >> 16, self.version & 0xFFFF)
-    }
-}
 
 /// Reads the file region of a volume.
 pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {

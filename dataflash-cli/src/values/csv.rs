@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueEnum;
 
-use crate::value::Type;
+use crate::values::types::Type;
 
 const COLUMNS: [&str; 3] = ["key", "type", "value"];
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];

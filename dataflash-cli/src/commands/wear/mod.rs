@@ -1,5 +1,7 @@
 //! `wear`: erases and age, by sector.
 
+mod chart;
+
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -7,11 +9,11 @@ use dataflash_core::{BlockHealth, BlockRole};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::args::Report;
-use crate::snapshot::Snapshot;
-use crate::spec::BLOCK_PAGES;
-use crate::volume::Volume;
-use crate::{chart, disk, text};
+use crate::commands::groups::Report;
+use crate::host::{file, text};
+use crate::image::snapshot::Snapshot;
+use crate::image::volume::Volume;
+use crate::link::spec::BLOCK_PAGES;
 
 const BAR_WIDTH: usize = 20;
 
@@ -36,13 +38,13 @@ pub fn run(report: &Report, svg: Option<&Path>) -> Result<()> {
     let limit = volume.health.recorded_limit.unwrap_or(volume.health.rewrite_limit);
     if let Some(path) = svg {
         let is_other =
-            path.is_file() && disk::read(path)?.trim_ascii_start().first().is_some_and(|&byte| byte != b'<');
+            path.is_file() && file::read(path)?.trim_ascii_start().first().is_some_and(|&byte| byte != b'<');
         anyhow::ensure!(
             !is_other,
             "{} exists and is not an SVG; remove it or choose another name",
             path.display()
         );
-        disk::replace(path, chart::svg(name, volume, limit).as_bytes())?;
+        file::replace(path, chart::svg(name, volume, limit).as_bytes())?;
     }
     let sectors: Vec<_> = volume.sectors.clone().map(|sector| summarise(volume, sector)).collect();
     if report.json {

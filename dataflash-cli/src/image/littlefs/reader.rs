@@ -2,10 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use super::disk::Disk;
+use super::filesystem::Filesystem;
 use super::pair::{self, Blocks, Log, Slot, Tag, words};
-use super::{Filesystem, skip_list};
-use crate::entry::{self, Attributes, Entry, MAX_ENTRIES};
-use crate::marks::is_blank;
+use super::skip_list;
+use crate::image::entry::{self, Attributes, Entry, MAX_ENTRIES};
+use crate::image::marks::is_blank;
 
 const MAX_PATH: usize = 1024;
 const MAX_FLAWS: usize = 1000;
@@ -15,35 +17,6 @@ const FIRMWARE_LIMITS: [(&str, u32); 3] =
     [("name_max", 255), ("file_max", i32::MAX as u32), ("attr_max", 1022)];
 /// The bits of the global state's tag that count orphans.
 const ORPHANS: u32 = 0x8000_01FF;
-
-#[derive(Clone, Copy)]
-pub struct Disk<'a> {
-    pub bytes: &'a [u8],
-    pub block_size: usize,
-    /// Known for the file region of a volume, where each commit starts a page.
-    pub page_size: Option<usize>,
-}
-
-impl<'a> Disk<'a> {
-    /// As much of a block as the image has.
-    pub fn block(&self, block: u32) -> &'a [u8] {
-        let rest = self.bytes.get((block as usize).saturating_mul(self.block_size)..).unwrap_or_default();
-        &rest[..rest.len().min(self.block_size)]
-    }
-
-    fn blocks(&self) -> usize {
-        self.bytes.len().div_ceil(self.block_size)
-    }
-
-    /// A pair's log, the block that holds it, and the other block.
-    fn fetch(&self, blocks: Blocks) -> Option<(Log<'a>, &'a [u8], &'a [u8])> {
-        let [a, b] = blocks.map(|block| self.block(block));
-        let order = if pair::second_is_newer(a, b) { [(b, a), (a, b)] } else { [(a, b), (b, a)] };
-        order
-            .into_iter()
-            .find_map(|(active, other)| Some((Log::parse(active, self.block_size)?, active, other)))
-    }
-}
 
 pub struct Reader<'a> {
     disk: Disk<'a>,

@@ -3,8 +3,8 @@
 use anyhow::Result;
 use dataflash_storage::{Cursor, Keys};
 
-use crate::text::count;
-use crate::volume::{StorageError, Volume};
+use crate::host::text::count;
+use crate::image::volume::{StorageError, Volume};
 
 /// More than the longest value.
 pub const BUFFER: usize = 4096;

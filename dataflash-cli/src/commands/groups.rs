@@ -9,9 +9,9 @@ use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 use dataflash_core::Part;
 
-use crate::parse::{self, Extent};
-use crate::target::{Source, Target};
-use crate::value::Type;
+use crate::link::target::{Source, Target};
+use crate::values::parse::{self, Extent};
+use crate::values::types::Type;
 
 const OVERVIEW: &str = "\
 A TARGET is an image or dump file, serprog:HOST:PORT, serprog:/dev/ttyACM0[:BAUD] or

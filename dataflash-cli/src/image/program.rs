@@ -9,10 +9,11 @@ use dataflash_core::geometry::Any;
 use dataflash_core::{Buffer, Chip, Operation, Page};
 use dataflash_storage::Region;
 
+use crate::host::text;
+use crate::image::volume::{Flash, Volume};
+use crate::image::{littlefs, marks};
 use crate::link::Link;
-use crate::spec::Spec;
-use crate::volume::{Flash, Volume};
-use crate::{lfs, marks, text};
+use crate::link::spec::Spec;
 
 /// Writes `span` of `image` at fixed addresses. `ends` are the ends of the volumes to mark, and
 /// their marks are removed in that order.
@@ -60,7 +61,7 @@ pub fn through_journal(flash: &mut Flash, old: &Volume, new: &Volume) -> Result<
     let only_files =
         |volume: &Volume| volume.region(Region::Files).len() * block_size == volume.logical.len();
     let older_first =
-        |volume: &Volume| match lfs::second_is_newer(&volume.logical, &volume.logical[block_size..]) {
+        |volume: &Volume| match littlefs::second_is_newer(&volume.logical, &volume.logical[block_size..]) {
             true => [0, block_size],
             false => [block_size, 0],
         };

@@ -7,9 +7,9 @@ use dataflash_core::geometry::Any;
 use dataflash_core::{BlockHealth, Config, DataFlash, Error, Health};
 use dataflash_storage::{Layout, Region};
 
+use crate::image::marks;
+use crate::link::spec::Spec;
 use crate::link::{Link, LinkError};
-use crate::marks;
-use crate::spec::Spec;
 
 /// Far more than a microcontroller has RAM for.
 const MAX_KEYS: usize = 16_384;
@@ -135,7 +135,7 @@ impl Volume {
         Flash::with_config(link.clone(), Any, config)
     }
 
-    /// Its `files()` run littlefs's C code, and are only for a filesystem that `lfs` has passed.
+    /// Its `files()` run littlefs's C code, and are only for a filesystem that `image::littlefs` has passed.
     pub fn storage(&self, link: &Link) -> Result<Box<Storage>> {
         let layout = self.layout()?.context("it holds no regions")?;
         Ok(Box::new(Storage::new(self.flash(link), layout)))

@@ -8,9 +8,9 @@ use dataflash_core::geometry::Any;
 use dataflash_core::{Chip, Part};
 use indicatif::ProgressBar;
 
+use crate::host::{file, text};
+use crate::link::spec::Spec;
 use crate::link::{Address, Link};
-use crate::spec::Spec;
-use crate::{disk, text};
 
 #[derive(Clone, Debug)]
 pub struct Target {
@@ -42,7 +42,7 @@ impl Target {
     /// Keeps other edits of a file out.
     pub fn lock(&self) -> Option<File> {
         match &self.place {
-            Place::File(path) => disk::lock(path),
+            Place::File(path) => file::lock(path),
             Place::Live(_) => None,
         }
     }
@@ -52,7 +52,7 @@ impl Target {
         let name = self.name.clone();
         match &self.place {
             Place::File(path) => {
-                let raw = disk::read(path)?;
+                let raw = file::read(path)?;
                 let mut specs = Spec::with_capacity(raw.len());
                 if let Some(part) = part {
                     let modes = Spec::modes(part);

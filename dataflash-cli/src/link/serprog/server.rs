@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, bail};
 use dataflash_sim::Sim;
 
-use crate::link::protocol::*;
-use crate::spec::Spec;
-use crate::{WrongCall, args, disk, text};
+use super::protocol::*;
+use crate::commands::groups;
+use crate::host::{file, text};
+use crate::link::spec::Spec;
+use crate::values::WrongCall;
 
 const MAX_FRAME: usize = 64 << 10;
 const CLOCK_HZ: u32 = 8_000_000;
@@ -36,9 +38,9 @@ const COMMANDS: [u8; 17] = [
     SET_PINS,
 ];
 
-pub fn run(args: &args::Sim) -> Result<()> {
+pub fn run(args: &groups::Sim) -> Result<()> {
     let path = args.image.as_deref();
-    let image = path.filter(|path| path.exists()).map(disk::read).transpose()?;
+    let image = path.filter(|path| path.exists()).map(file::read).transpose()?;
     let spec = choose_spec(args, image.as_deref())?;
     let sim = spec.simulate(image.as_deref())?;
     let listener =
@@ -54,7 +56,7 @@ pub fn run(args: &args::Sim) -> Result<()> {
     }
 }
 
-fn choose_spec(args: &args::Sim, image: Option<&[u8]>) -> Result<Spec> {
+fn choose_spec(args: &groups::Sim, image: Option<&[u8]>) -> Result<Spec> {
     let len = image.map(<[u8]>::len);
     let fitting = match args.chip {
         Some(part) => Spec::modes(part).to_vec(),
@@ -158,7 +160,7 @@ impl Server<'_> {
         if let Some(path) = self.path {
             let image = self.sim.image();
             if self.saved.as_ref() != Some(&image) {
-                disk::replace(path, &image)?;
+                file::replace(path, &image)?;
                 self.saved = Some(image);
             }
         }

@@ -1,8 +1,8 @@
 //! A file's blocks. Block `n` starts with pointers to blocks `n - 1`, `n - 2`, `n - 4` and so on,
 //! one more than `n` has trailing zero bits.
 
+use super::disk::Disk;
 use super::pair::words;
-use super::reader::Disk;
 
 fn pointers(index: usize) -> usize {
     if index == 0 { 0 } else { index.trailing_zeros() as usize + 1 }

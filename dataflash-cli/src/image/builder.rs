@@ -9,12 +9,14 @@ use dataflash_core::Config;
 use dataflash_core::geometry::Any;
 use dataflash_storage::{Attributes, Layout, Raw, Region, WhenFull};
 
-use crate::entry::{self, METADATA};
+use crate::host::text::count;
+use crate::host::{file, text};
+use crate::image::entry::{self, METADATA};
+use crate::image::volume::{self, Flash, Storage, StorageError, Volume};
+use crate::image::{littlefs, marks};
 use crate::link::Link;
-use crate::spec::Spec;
-use crate::text::count;
-use crate::volume::{self, Flash, Storage, StorageError, Volume};
-use crate::{WrongCall, disk, lfs, text};
+use crate::link::spec::Spec;
+use crate::values::WrongCall;
 
 /// `Storage`'s default.
 const FIRMWARE_KEYS: usize = 64;
@@ -75,7 +77,7 @@ impl Builder {
             match len {
                 None => drop(folders.entry(path).or_default()),
                 Some(len) if len <= self.spec.page_size as u64 => bytes += len,
-                Some(len) => data += lfs::blocks_for(len, self.spec.block_size()),
+                Some(len) => data += littlefs::blocks_for(len, self.spec.block_size()),
             }
             *folders.entry(folder).or_default() += bytes;
         }
@@ -142,7 +144,7 @@ impl Builder {
         let mut lines =
             vec![format!("{}: {spec}, {} bytes, sectors {:?}", path.display(), raw.len(), self.sectors)];
         if files > 0 {
-            let found = lfs::read_region(&logical[..files * spec.block_size()], spec.page_size);
+            let found = littlefs::read_region(&logical[..files * spec.block_size()], spec.page_size);
             if let Some(problem) = found.problems().first() {
                 bail!("the new image does not read back: {problem}");
             }
@@ -161,13 +163,13 @@ impl Builder {
             lines.push(format!("  log    {log} blocks"));
         }
         // A dump may be the only copy of what a unit held.
-        let is_dump = path.is_file() && disk::read(path).is_ok_and(|old| crate::marks::shows_a_journal(&old));
+        let is_dump = path.is_file() && file::read(path).is_ok_and(|old| marks::shows_a_journal(&old));
         anyhow::ensure!(
             !is_dump,
             "{} is a dump of a used chip; remove it or choose another name",
             path.display()
         );
-        disk::replace(path, &raw)?;
+        file::replace(path, &raw)?;
         text::lines(lines)
     }
 }

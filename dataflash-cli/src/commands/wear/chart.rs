@@ -4,8 +4,8 @@ use std::ops::Range;
 
 use dataflash_core::BlockRole;
 
-use crate::text;
-use crate::volume::Volume;
+use crate::host::text;
+use crate::image::volume::Volume;
 
 const LEFT: f64 = 64.0;
 const WIDTH: f64 = 800.0;

@@ -8,8 +8,8 @@ use std::time::Duration;
 use anyhow::{Context, Result, bail, ensure};
 use serial2::SerialPort;
 
-use super::Port;
 use super::protocol::*;
+use crate::link::port::Port;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 const SYNC_TIMEOUT: Duration = Duration::from_millis(500);

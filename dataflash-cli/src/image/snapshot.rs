@@ -4,12 +4,13 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use dataflash_storage::Region;
 use indicatif::ProgressBar;
 
-use crate::args::TargetArgs;
-use crate::lfs::{self, Filesystem};
+use crate::commands::groups::TargetArgs;
+use crate::host::file;
+use crate::image::littlefs::{self, Filesystem};
+use crate::image::marks;
+use crate::image::volume::{self, Storage, Volume};
 use crate::link::Link;
-use crate::target::{Origin, Source, read_array};
-use crate::volume::{self, Storage, Volume};
-use crate::{disk, marks};
+use crate::link::target::{Origin, Source, read_array};
 
 /// The limit that firmware keeps on a D part that it knows only by its ID.
 const D_SERIES_LIMIT: u32 = 10_000;
@@ -68,9 +69,9 @@ impl Snapshot {
             let volume = self.with_region(Region::Files)?;
             let bytes = volume.bytes_of(Region::Files);
             ensure!(!marks::is_blank(bytes), "{name}: the file region is blank");
-            return Ok(lfs::read_region(bytes, volume.spec.page_size));
+            return Ok(littlefs::read_region(bytes, volume.spec.page_size));
         }
-        lfs::find(self.bytes(), self.offset).ok_or_else(|| match self.bytes() {
+        littlefs::find(self.bytes(), self.offset).ok_or_else(|| match self.bytes() {
             [] => anyhow!("{name} is empty"),
             bytes if marks::is_blank(bytes) => anyhow!("{name} is blank"),
             _ if self.offset.is_some() => anyhow!("{name} holds no littlefs filesystem at that offset"),
@@ -91,7 +92,7 @@ fn find_volume(source: &Source, args: &TargetArgs) -> Result<Option<Volume>> {
     }
     ensure!(source.specs.iter().all(|&spec| volume::unfinished(raw, spec).is_none()), volume::UNFINISHED);
     match Volume::find(raw, &source.specs, args.sectors.as_ref()) {
-        Ok(volume) if !volume.is_certain() && lfs::find(raw, None).is_some() => Ok(None),
+        Ok(volume) if !volume.is_certain() && littlefs::find(raw, None).is_some() => Ok(None),
         Ok(mut volume) => {
             if source.is_guessed() && volume.health.recorded_limit == Some(D_SERIES_LIMIT) {
                 let older = volume.spec.twins().find(|twin| !twin.part.has_byte_writes());
@@ -114,7 +115,7 @@ fn was_a_volume(source: &Source) -> Result<bool> {
     if marks::shows_a_volume(&source.raw) {
         return Ok(true);
     }
-    let Some(found) = lfs::find(&source.raw, None) else { return Ok(false) };
+    let Some(found) = littlefs::find(&source.raw, None) else { return Ok(false) };
     for spec in source.specs.iter().filter(|spec| spec.block_size() == found.block_size) {
         let blank = Link::in_memory(spec.simulate(None)?);
         for last in spec.all_sectors() {
@@ -144,7 +145,7 @@ pub fn edit<T>(args: &TargetArgs, region: Region, change: impl Fn(&mut Storage) 
     match &source.origin {
         Origin::Live(link) => return change(&mut *volume.storage(link)?),
         Origin::File(path) if volume.has_journal() => {
-            disk::replace(path, &read_array(&volume.copy, volume.spec, &ProgressBar::hidden())?)?;
+            file::replace(path, &read_array(&volume.copy, volume.spec, &ProgressBar::hidden())?)?;
         }
         Origin::File(path) => {
             let mut raw = source.raw.clone();
@@ -154,7 +155,7 @@ pub fn edit<T>(args: &TargetArgs, region: Region, change: impl Fn(&mut Storage) 
                 &volume.sectors,
                 &volume::read_logical(storage.flash())?,
             );
-            disk::replace(path, &raw)?;
+            file::replace(path, &raw)?;
         }
     }
     Ok(outcome)

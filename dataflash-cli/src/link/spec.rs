@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail};
 use dataflash_core::Part;
 use dataflash_sim::{Config, Model, Sim};
 
-use crate::WrongCall;
+use crate::values::WrongCall;
 
 pub const BLOCK_PAGES: usize = 8;
 

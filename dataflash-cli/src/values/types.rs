@@ -5,6 +5,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::parse;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Type {
     String,
@@ -85,8 +87,7 @@ fn encode(value: impl Serialize) -> Result<Vec<u8>> {
 
 fn integer<T: TryFrom<i128> + Serialize>(text: &str) -> Result<Vec<u8>> {
     let (sign, digits) = text.strip_prefix('-').map_or((1, text), |digits| (-1, digits));
-    let number =
-        crate::parse::number(digits).ok().context("write a whole number in plain digits, or as 0x1F")?;
+    let number = parse::number(digits).ok().context("write a whole number in plain digits, or as 0x1F")?;
     encode(T::try_from(sign * i128::from(number)).ok().context("it is out of range")?)
 }
 

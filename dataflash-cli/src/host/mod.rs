@@ -1,0 +1,4 @@
+//! The machine that the tool runs on: its files and its terminal.
+
+pub mod file;
+pub mod text;

@@ -1,0 +1,44 @@
+//! What was found in a filesystem.
+
+use crate::image::entry::{Attributes, Entry};
+
+#[derive(Default)]
+pub struct Filesystem {
+    pub offset: usize,
+    pub block_size: usize,
+    pub block_count: usize,
+    pub(super) used_blocks: usize,
+    pub version: u32,
+    /// Each folder comes before what it holds.
+    pub entries: Vec<Entry>,
+    pub root_attributes: Attributes,
+    /// Damage to the structure. Damage to a file's content is in its entry.
+    pub flaws: Vec<String>,
+    /// What a power cut leaves, and littlefs mends.
+    pub notes: Vec<String>,
+    /// Files of folders that damage has cut off. They may be old versions, or deleted.
+    pub strays: Vec<Entry>,
+}
+
+impl Filesystem {
+    /// All damage, to structure and to content.
+    pub fn problems(&self) -> Vec<String> {
+        let files =
+            self.entries.iter().filter_map(|entry| Some(format!("{}: {}", entry.path, entry.damage()?)));
+        let mut problems = self.flaws.clone();
+        problems.extend(files.filter(|problem| !self.flaws.contains(problem)));
+        problems
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.content.is_some())
+    }
+
+    pub fn free_bytes(&self) -> u64 {
+        self.block_count.saturating_sub(self.used_blocks) as u64 * self.block_size as u64
+    }
+
+    pub fn version_name(&self) -> String {
+        format!("{}.{}", self.version >> 16, self.version & 0xFFFF)
+    }
+}

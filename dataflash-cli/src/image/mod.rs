@@ -1,0 +1,10 @@
+//! What a chip's bytes hold: finding, reading, building and programming a volume.
+
+pub mod builder;
+pub mod entry;
+pub mod littlefs;
+pub mod marks;
+pub mod program;
+pub mod records;
+pub mod snapshot;
+pub mod volume;

@@ -1,0 +1,35 @@
+//! What each way to a chip provides, and the simulator as one of them.
+
+use std::io;
+use std::time::Duration;
+
+use dataflash_sim::Sim;
+
+pub trait Port {
+    /// One frame: `header` and `output` go out, and then `input` is filled.
+    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()>;
+
+    fn delay(&mut self, time: Duration);
+
+    fn max_transfer(&self) -> usize;
+}
+
+impl Port for Sim<'static> {
+    fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()> {
+        if input.is_empty() {
+            self.spi().write_wide(header, 1, output)
+        } else {
+            self.spi().read_wide(header, 1, input)
+        }
+        .map_err(io::Error::other)
+    }
+
+    /// Simulated time is free, so any wait outlasts the operation and saves the polls.
+    fn delay(&mut self, time: Duration) {
+        self.advance(time.max(Duration::from_secs(1)));
+    }
+
+    fn max_transfer(&self) -> usize {
+        usize::MAX
+    }
+}
