@@ -5,7 +5,7 @@ use dataflash_storage::Region;
 use serde::Serialize;
 use serde_json::json;
 
-use crate::commands::groups::Report;
+use super::groups::Report;
 use crate::host::text::{self, count};
 use crate::image::records::{self, Records};
 use crate::image::snapshot::Snapshot;
@@ -34,7 +34,8 @@ impl Section {
 }
 
 pub fn run(report: &Report) -> Result<()> {
-    let sections = match Snapshot::open(report.target.device.read()?, &report.target) {
+    let target = &report.target;
+    let sections = match Snapshot::open(target.device.read()?, target.sectors.as_ref(), target.offset) {
         Ok(snapshot) => sections(&snapshot),
         Err(error) if error.is::<WrongCall>() => return Err(error),
         Err(error) => vec![Section::of("journal", Err(error))],
@@ -50,7 +51,7 @@ pub fn run(report: &Report) -> Result<()> {
                 .chain(section.notes.iter().map(|note| format!("  note: {note}")))
         }))?;
     }
-    ensure!(problems == 0, "{} has {}", report.target.device.target.name, count(problems, "problem"));
+    ensure!(problems == 0, "{} has {}", target.device.target.name, count(problems, "problem"));
     Ok(())
 }
 

@@ -1,10 +1,14 @@
 //! `convert`: anything readable becomes a plain image.
 
+use std::path::PathBuf;
+
 use anyhow::{Context, Result, bail, ensure};
+use clap::ValueHint;
+use dataflash_core::Part;
 use dataflash_storage::{Raw, Region};
 
-use super::conclude;
-use crate::commands::groups::{Convert, DeviceArgs, TargetArgs};
+use super::groups::{Shape, target_parser};
+use super::problems::conclude;
 use crate::host::text;
 use crate::image::builder::{Builder, Item};
 use crate::image::entry::{self, Entry};
@@ -13,14 +17,35 @@ use crate::image::records;
 use crate::image::snapshot::Snapshot;
 use crate::image::volume::Volume;
 use crate::link::spec::Spec;
+use crate::link::target::Target;
 use crate::values::WrongCall;
-use crate::values::parse::Extent;
+use crate::values::parse::{self, Extent};
 
 const REFUSAL: &str = "a damaged source is not converted; `dataflash extract` saves its files";
 
-pub fn run(args: &Convert) -> Result<()> {
-    let device = DeviceArgs { target: args.source.clone(), chip: None, spi_hz: args.spi_hz };
-    let snapshot = Snapshot::take(&TargetArgs { device, sectors: None, offset: args.offset })?;
+#[derive(clap::Args)]
+pub struct Args {
+    /// Any TARGET; what the options leave open is taken from it
+    #[arg(value_parser = target_parser(), value_hint = ValueHint::FilePath)]
+    source: Target,
+    /// The image to write
+    image: PathBuf,
+    /// The part that the new image is for
+    #[arg(long, value_parser = parse::chip)]
+    chip: Option<Part>,
+    #[command(flatten)]
+    shape: Shape,
+    /// Read a bare littlefs that starts at this byte of the source, such as 64K
+    #[arg(long, value_name = "SIZE", value_parser = parse::size)]
+    offset: Option<usize>,
+    /// The SPI clock of a live source, such as 2M
+    #[arg(long, value_name = "HZ", value_parser = parse::hertz)]
+    spi_hz: Option<u32>,
+}
+
+pub fn run(args: &Args) -> Result<()> {
+    // `--chip` and `--sectors` describe the new image, so those of the source are detected.
+    let snapshot = Snapshot::open(args.source.read(None, args.spi_hz)?, None, args.offset)?;
     let (name, old, shape) = (&snapshot.source.name, snapshot.regions()?, &args.shape);
     let filesystem = match old {
         Some(old) if old.region(Region::Files).is_empty() => Filesystem::default(),

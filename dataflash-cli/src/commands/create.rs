@@ -1,19 +1,37 @@
 //! `create`: a folder and a provisioning file become an image.
 
-use std::fs::Metadata;
 use std::path::{Path, PathBuf};
-use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, anyhow, ensure};
+use dataflash_core::Part;
 use walkdir::WalkDir;
 
-use crate::commands::groups::Create;
+use super::groups::Shape;
 use crate::host::file;
 use crate::image::builder::{Builder, Item};
 use crate::image::entry::{self, MAX_ENTRIES};
 use crate::link::spec::Spec;
 use crate::values::csv;
-use crate::values::parse::Extent;
+use crate::values::parse::{self, Extent};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder to pack, or a single file; symlinks are followed
+    dir: PathBuf,
+    /// The image to write
+    image: PathBuf,
+    /// The part, such as at45db161e
+    #[arg(long, value_parser = parse::chip)]
+    chip: Part,
+    #[command(flatten)]
+    shape: Shape,
+    /// Fill the store from a CSV file with the columns key, type and value
+    #[arg(long, value_name = "FILE.csv", requires = "kv_blocks")]
+    kv: Option<PathBuf>,
+    /// Store each file's modification time
+    #[arg(long)]
+    timestamps: bool,
+}
 
 struct Found {
     path: String,
@@ -23,7 +41,7 @@ struct Found {
     time: Option<u64>,
 }
 
-pub fn run(args: &Create) -> Result<()> {
+pub fn run(args: &Args) -> Result<()> {
     let (shape, spec) = (&args.shape, Spec::new(args.chip, args.shape.page_size)?);
     let blocks = |extent: Option<Extent>| extent.map_or(0, |extent| extent.blocks(spec.block_size()));
     let sectors = shape.sectors.clone().unwrap_or(spec.all_sectors());
@@ -81,7 +99,7 @@ fn walk(root: &Path) -> Result<Vec<Found>> {
             "{} has more than {MAX_ENTRIES} files and folders",
             root.display()
         );
-        let (len, time) = (metadata.is_file().then_some(metadata.len()), modified(&metadata));
+        let (len, time) = (metadata.is_file().then_some(metadata.len()), file::modified(&metadata));
         found.push(Found { path, host_path: step.into_path(), len, time });
     }
     Ok(found)
@@ -94,9 +112,4 @@ fn explain(error: walkdir::Error) -> anyhow::Error {
         Some(cause) if path.is_symlink() => anyhow!("cannot follow the symlink {}: {cause}", path.display()),
         Some(cause) => anyhow!("cannot read {}: {cause}", path.display()),
     }
-}
-
-/// In seconds since 1970.
-pub fn modified(metadata: &Metadata) -> Option<u64> {
-    Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }

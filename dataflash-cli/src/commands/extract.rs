@@ -7,15 +7,22 @@ use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use super::conclude;
-use crate::commands::groups::TargetArgs;
+use super::groups::TargetArgs;
+use super::problems::conclude;
 use crate::host::text::{self, count};
 use crate::image::entry::Entry;
 use crate::image::littlefs;
-use crate::image::snapshot::Snapshot;
 
-pub fn run(target: &TargetArgs, root: &Path) -> Result<()> {
-    let snapshot = Snapshot::take(target)?;
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: TargetArgs,
+    /// The folder to write to. Files of the same names are replaced
+    dir: PathBuf,
+}
+
+pub fn run(Args { target, dir: root }: &Args) -> Result<()> {
+    let snapshot = target.snapshot()?;
     let filesystem = snapshot.filesystem().or_else(|error| {
         // With both superblocks gone, nothing says that there were files but the files themselves.
         let volume = snapshot.volume.as_ref().filter(|volume| matches!(volume.layout(), Ok(None)));

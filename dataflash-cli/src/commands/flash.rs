@@ -1,27 +1,38 @@
-//! `flash` and `dump`.
+//! `flash`: an image is written to a chip, and verified.
 
 use std::ops::Range;
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use indicatif::ProgressBar;
 
-use crate::commands::groups::{DeviceArgs, Flash};
+use super::groups::DeviceArgs;
 use crate::host::{file, text};
 use crate::image::volume::{self, Volume};
 use crate::image::{littlefs, marks, program};
 use crate::link::Link;
 use crate::link::spec::Spec;
 use crate::link::target::{Origin, Source, read_array};
+use crate::values::parse;
 
-pub fn dump(device: &DeviceArgs, file: &Path) -> Result<()> {
-    let source = device.read()?;
-    file::replace(file, &source.raw)?;
-    let chip = source.specs.first().filter(|_| source.is_live()).map(|spec| format!("{spec}, "));
-    text::lines([format!("{}: {}{} bytes", file.display(), chip.unwrap_or_default(), source.raw.len())])
+#[derive(clap::Args)]
+pub struct Args {
+    /// A plain image or a dump
+    image: PathBuf,
+    #[command(flatten)]
+    device: DeviceArgs,
+    /// The sectors of the image's volume [default: detected]
+    #[arg(long, value_name = "A..B", value_parser = parse::sectors)]
+    sectors: Option<Range<u8>>,
+    /// Also overwrite the sectors outside the volume, such as a boot image
+    #[arg(long)]
+    whole_chip: bool,
+    /// Erase the chip's journal, damaged or not, with its wear history and retired blocks
+    #[arg(long)]
+    erase_journal: bool,
 }
 
-pub fn run(args: &Flash) -> Result<()> {
+pub fn run(args: &Args) -> Result<()> {
     let mut raw = file::read(&args.image)?;
     let _lock = args.device.target.lock();
     let target = args.device.read()?;
@@ -82,7 +93,7 @@ pub fn run(args: &Flash) -> Result<()> {
     text::lines([format!("Wrote and verified sectors {span:?} of an {spec}{history}")])
 }
 
-fn open_image(args: &Flash, raw: &[u8], target: &Source) -> Result<Volume> {
+fn open_image(args: &Args, raw: &[u8], target: &Source) -> Result<Volume> {
     const HINT: &str = "`dataflash convert` rebuilds an image for a chip and a page size";
     let spec = target.specs.first().with_context(|| format!("{} is not the size of a chip", target.name))?;
     ensure!(raw.len() == spec.capacity(), "{}; {HINT}", spec.mismatch(raw.len()));
@@ -110,7 +121,7 @@ fn open_image(args: &Flash, raw: &[u8], target: &Source) -> Result<Volume> {
 }
 
 /// Finds the chip's own volume, and refuses what would lose more than its content unasked.
-fn survey(args: &Flash, target: &Source, image: &Volume) -> Result<Option<Volume>> {
+fn survey(args: &Args, target: &Source, image: &Volume) -> Result<Option<Volume>> {
     let (raw, spec, sectors) = (&target.raw, image.spec, &image.sectors);
     // An interrupted write of this volume has been through these checks.
     if volume::unfinished(raw, spec)

@@ -5,8 +5,8 @@ use dataflash_core::BlockRole;
 use dataflash_storage::Region;
 use serde_json::{Value, json};
 
-use super::conclude;
-use crate::commands::groups::Report;
+use super::groups::Report;
+use super::problems::conclude;
 use crate::host::text::{self, count};
 use crate::image::records::{self, Records};
 use crate::image::snapshot::Snapshot;
@@ -27,7 +27,7 @@ impl Info {
 }
 
 pub fn run(report: &Report) -> Result<()> {
-    let snapshot = Snapshot::take(&report.target)?;
+    let snapshot = report.target.snapshot()?;
     let json =
         json!({ "chip": null, "volume": null, "files": null, "kv": null, "log": null, "health": null });
     let mut info = Info { lines: Vec::new(), json, problems: Vec::new() };

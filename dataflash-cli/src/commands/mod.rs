@@ -1,24 +1,24 @@
-//! The subcommands.
+//! The command line. Each command has a module, with its own arguments.
 
-pub mod check;
-pub mod convert;
-pub mod create;
-pub mod extract;
-pub mod files;
-pub mod flash;
-pub mod groups;
-pub mod info;
-pub mod kv;
-pub mod log;
-pub mod wear;
+mod cat;
+mod check;
+mod cli;
+mod convert;
+mod create;
+mod dump;
+mod extract;
+mod flash;
+mod groups;
+mod help;
+mod info;
+mod kv;
+mod list;
+mod log;
+mod mkdir;
+mod problems;
+mod put;
+mod rm;
+mod sim;
+mod wear;
 
-use anyhow::{Result, ensure};
-
-use crate::host::text;
-
-/// Ends a command that has shown what it could: names each problem, and fails if there is one.
-fn conclude(target: &str, problems: &[String]) -> Result<()> {
-    problems.iter().for_each(|problem| text::remark("damaged", problem));
-    ensure!(problems.is_empty(), "{target} has {}", text::count(problems.len(), "problem"));
-    Ok(())
-}
+pub use cli::Command;

@@ -1,8 +1,9 @@
 //! Reading and replacing files on the host.
 
-use std::fs::{self, File};
+use std::fs::{self, File, Metadata};
 use std::io::{Read, Write};
 use std::path::Path;
+use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 
@@ -55,4 +56,9 @@ pub fn lock(path: &Path) -> Option<File> {
     #[cfg(unix)]
     rustix::fs::flock(&folder, rustix::fs::FlockOperation::LockExclusive).ok()?;
     Some(folder)
+}
+
+/// In seconds since 1970.
+pub fn modified(metadata: &Metadata) -> Option<u64> {
+    Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }

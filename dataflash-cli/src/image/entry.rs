@@ -88,6 +88,12 @@ pub fn normalise(path: &str) -> String {
     path.split('/').filter(|name| !matches!(*name, "" | ".")).flat_map(|name| ["/", name]).collect()
 }
 
+/// Normalises `path`, and refuses it if firmware could not open it.
+pub fn checked_path(path: &str) -> Result<String> {
+    let path = normalise(path);
+    check_path(&path).map(|()| path)
+}
+
 /// Refuses a normalised path that firmware could not open.
 pub fn check_path(path: &str) -> Result<()> {
     let len = path.len().saturating_sub(1);

@@ -1,6 +1,7 @@
 //! What a chip's bytes hold: finding, reading, building and programming a volume.
 
 pub mod builder;
+pub mod edit;
 pub mod entry;
 pub mod littlefs;
 pub mod marks;

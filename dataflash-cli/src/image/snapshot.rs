@@ -1,16 +1,15 @@
-//! What a target holds, and the one way to edit it.
+//! What a target holds.
+
+use std::ops::Range;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dataflash_storage::Region;
-use indicatif::ProgressBar;
 
-use crate::commands::groups::TargetArgs;
-use crate::host::file;
 use crate::image::littlefs::{self, Filesystem};
 use crate::image::marks;
-use crate::image::volume::{self, Storage, Volume};
+use crate::image::volume::{self, Volume};
 use crate::link::Link;
-use crate::link::target::{Origin, Source, read_array};
+use crate::link::target::Source;
 
 /// The limit that firmware keeps on a D part that it knows only by its ID.
 const D_SERIES_LIMIT: u32 = 10_000;
@@ -24,16 +23,13 @@ pub struct Snapshot {
 }
 
 impl Snapshot {
-    pub fn take(args: &TargetArgs) -> Result<Self> {
-        Self::open(args.device.read()?, args)
-    }
-
-    pub fn open(source: Source, args: &TargetArgs) -> Result<Self> {
-        let volume = match args.offset {
+    /// With an `offset`, only a bare littlefs is looked for.
+    pub fn open(source: Source, sectors: Option<&Range<u8>>, offset: Option<usize>) -> Result<Self> {
+        let volume = match offset {
             Some(_) => None,
-            None => find_volume(&source, args).with_context(|| source.name.clone())?,
+            None => find_volume(&source, sectors).with_context(|| source.name.clone())?,
         };
-        Ok(Self { source, volume, offset: args.offset })
+        Ok(Self { source, volume, offset })
     }
 
     /// The volume, if it describes its regions.
@@ -80,7 +76,7 @@ impl Snapshot {
     }
 }
 
-fn find_volume(source: &Source, args: &TargetArgs) -> Result<Option<Volume>> {
+fn find_volume(source: &Source, sectors: Option<&Range<u8>>) -> Result<Option<Volume>> {
     let raw = &source.raw;
     if source.specs.is_empty() {
         ensure!(
@@ -91,7 +87,7 @@ fn find_volume(source: &Source, args: &TargetArgs) -> Result<Option<Volume>> {
         return Ok(None);
     }
     ensure!(source.specs.iter().all(|&spec| volume::unfinished(raw, spec).is_none()), volume::UNFINISHED);
-    match Volume::find(raw, &source.specs, args.sectors.as_ref()) {
+    match Volume::find(raw, &source.specs, sectors) {
         Ok(volume) if !volume.is_certain() && littlefs::find(raw, None).is_some() => Ok(None),
         Ok(mut volume) => {
             if source.is_guessed() && volume.health.recorded_limit == Some(D_SERIES_LIMIT) {
@@ -125,38 +121,4 @@ fn was_a_volume(source: &Source) -> Result<bool> {
         }
     }
     Ok(false)
-}
-
-/// Makes a change to one region. It is tried on the copy first, so one that fails writes nothing.
-pub fn edit<T>(args: &TargetArgs, region: Region, change: impl Fn(&mut Storage) -> Result<T>) -> Result<T> {
-    let _lock = args.device.target.lock();
-    let snapshot = Snapshot::take(args)?;
-    let (source, volume) = (&snapshot.source, snapshot.with_region(region)?);
-    if region == Region::Files
-        && let Some(flaw) = snapshot.filesystem()?.flaws.first()
-    {
-        bail!(
-            "{}: a damaged filesystem is not edited ({flaw}); `dataflash extract` saves its files",
-            source.name
-        );
-    }
-    let mut storage = volume.storage(&volume.copy)?;
-    let outcome = change(&mut storage)?;
-    match &source.origin {
-        Origin::Live(link) => return change(&mut *volume.storage(link)?),
-        Origin::File(path) if volume.has_journal() => {
-            file::replace(path, &read_array(&volume.copy, volume.spec, &ProgressBar::hidden())?)?;
-        }
-        Origin::File(path) => {
-            let mut raw = source.raw.clone();
-            volume::lay_plain(
-                &mut raw,
-                volume.spec,
-                &volume.sectors,
-                &volume::read_logical(storage.flash())?,
-            );
-            file::replace(path, &raw)?;
-        }
-    }
-    Ok(outcome)
 }

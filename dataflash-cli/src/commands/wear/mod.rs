@@ -2,20 +2,28 @@
 
 mod chart;
 
-use std::path::Path;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use dataflash_core::{BlockHealth, BlockRole};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::commands::groups::Report;
+use super::groups::Report;
 use crate::host::{file, text};
-use crate::image::snapshot::Snapshot;
 use crate::image::volume::Volume;
 use crate::link::spec::BLOCK_PAGES;
 
 const BAR_WIDTH: usize = 20;
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    report: Report,
+    /// Also draw each block, in an SVG file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
 
 #[derive(Serialize)]
 struct Sector {
@@ -26,8 +34,8 @@ struct Sector {
     retired_blocks: usize,
 }
 
-pub fn run(report: &Report, svg: Option<&Path>) -> Result<()> {
-    let snapshot = Snapshot::take(&report.target)?;
+pub fn run(Args { report, svg }: &Args) -> Result<()> {
+    let snapshot = report.target.snapshot()?;
     let name = &snapshot.source.name;
     let volume = snapshot.volume.as_ref().filter(|volume| volume.is_certain());
     let volume =

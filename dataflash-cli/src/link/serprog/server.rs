@@ -1,18 +1,15 @@
-//! `sim`: a simulated chip behind a serprog programmer, for one client at a time.
+//! A simulated chip behind a serprog programmer, for one client at a time.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
+use anyhow::Result;
 use dataflash_sim::Sim;
 
 use super::protocol::*;
-use crate::commands::groups;
 use crate::host::{file, text};
-use crate::link::spec::Spec;
-use crate::values::WrongCall;
 
 const MAX_FRAME: usize = 64 << 10;
 const CLOCK_HZ: u32 = 8_000_000;
@@ -38,41 +35,7 @@ const COMMANDS: [u8; 17] = [
     SET_PINS,
 ];
 
-pub fn run(args: &groups::Sim) -> Result<()> {
-    let path = args.image.as_deref();
-    let image = path.filter(|path| path.exists()).map(file::read).transpose()?;
-    let spec = choose_spec(args, image.as_deref())?;
-    let sim = spec.simulate(image.as_deref())?;
-    let listener =
-        TcpListener::bind(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
-    let mut server = Server { sim, path, saved: image, queued: Duration::ZERO, clock: Instant::now() };
-    server.release()?;
-    text::lines([format!("Serving an {spec} at serprog:{}", listener.local_addr()?)])?;
-    loop {
-        let Ok((stream, _)) = listener.accept() else { continue };
-        // However a client leaves, the chip is there for the next.
-        let _ = server.serve(&stream);
-        server.release()?;
-    }
-}
-
-fn choose_spec(args: &groups::Sim, image: Option<&[u8]>) -> Result<Spec> {
-    let len = image.map(<[u8]>::len);
-    let fitting = match args.chip {
-        Some(part) => Spec::modes(part).to_vec(),
-        None => Spec::with_capacity(len.unwrap_or_default()),
-    };
-    let suits = |spec: &Spec| {
-        Some(spec.capacity()) == len && args.page_size.is_none_or(|size| size == spec.page_size)
-    };
-    match (fitting.into_iter().filter(suits).collect::<Vec<_>>().as_slice(), args.chip) {
-        ([spec], _) => Ok(*spec),
-        (_, Some(part)) => Spec::new(part, args.page_size),
-        _ => bail!(WrongCall("the image does not tell the part; name it with --chip".into())),
-    }
-}
-
-struct Server<'a> {
+pub struct Server<'a> {
     sim: Sim<'static>,
     path: Option<&'a Path>,
     /// What the file holds.
@@ -88,7 +51,24 @@ fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
     input.read_exact(&mut bytes).map(|()| bytes)
 }
 
-impl Server<'_> {
+impl<'a> Server<'a> {
+    /// `saved` is what the file at `path` holds. A missing file is made at once.
+    pub fn new(sim: Sim<'static>, path: Option<&'a Path>, saved: Option<Vec<u8>>) -> Result<Self> {
+        let mut server = Self { sim, path, saved, queued: Duration::ZERO, clock: Instant::now() };
+        server.release()?;
+        Ok(server)
+    }
+
+    /// Returns only if the file cannot be saved.
+    pub fn run(mut self, listener: &TcpListener) -> Result<()> {
+        loop {
+            let Ok((stream, _)) = listener.accept() else { continue };
+            // However a client leaves, the chip is there for the next.
+            let _ = self.serve(&stream);
+            self.release()?;
+        }
+    }
+
     fn serve(&mut self, mut stream: &TcpStream) -> io::Result<()> {
         stream.set_nodelay(true)?;
         let mut input = BufReader::new(stream);
