@@ -24,7 +24,7 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             text::remark("error", format!("{error:#}"));
-            ExitCode::from(if error.is::<WrongCall>() { 2 } else { 1 })
+            if error.is::<WrongCall>() { ExitCode::from(WrongCall::EXIT_STATUS) } else { ExitCode::FAILURE }
         }
     }
 }

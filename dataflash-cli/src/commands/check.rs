@@ -58,12 +58,12 @@ pub fn run(report: &Report) -> Result<()> {
 fn sections(snapshot: &Snapshot) -> Vec<Section> {
     let mut sections: Vec<_> = snapshot.volume.iter().map(journal).collect();
     let Ok(Some(volume)) = snapshot.regions() else {
-        sections.push(Section::of("files", files(snapshot, false)));
+        sections.push(Section::of("files", files(snapshot, Placement::Bare)));
         return sections;
     };
     let has = |region| !volume.region(region).is_empty();
     if has(Region::Files) {
-        sections.push(Section::of("files", files(snapshot, true)));
+        sections.push(Section::of("files", files(snapshot, Placement::InVolume)));
     }
     if has(Region::Kv) {
         sections
@@ -72,7 +72,7 @@ fn sections(snapshot: &Snapshot) -> Vec<Section> {
     if has(Region::Log) {
         sections.push(Section::of(
             "log",
-            records::log(volume, 0).map(|log| ring(volume, Region::Log, log, "record")),
+            records::log(volume, records::FIRST_SEQUENCE).map(|log| ring(volume, Region::Log, log, "record")),
         ));
     }
     sections
@@ -100,7 +100,14 @@ fn journal(volume: &Volume) -> Section {
     section
 }
 
-fn files(snapshot: &Snapshot, for_firmware: bool) -> Result<Section> {
+/// Where a filesystem lies.
+#[derive(PartialEq)]
+enum Placement {
+    InVolume,
+    Bare,
+}
+
+fn files(snapshot: &Snapshot, placement: Placement) -> Result<Section> {
     let filesystem = snapshot.filesystem()?;
     let unchecked = filesystem.files().filter(|entry| entry.checksum().is_none()).count();
     let mut notes = filesystem.notes.clone();
@@ -109,7 +116,7 @@ fn files(snapshot: &Snapshot, for_firmware: bool) -> Result<Section> {
             notes.push(format!("{}: firmware cannot open this name", entry.path));
         }
     }
-    if !for_firmware {
+    if placement == Placement::Bare {
         notes.push("this is a bare littlefs image; firmware needs it converted".into());
     }
     Ok(Section {

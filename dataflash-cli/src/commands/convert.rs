@@ -92,7 +92,8 @@ pub fn run(args: &Args) -> Result<()> {
             }
         }
         if !old.region(Region::Log).is_empty() {
-            builder = copy_log(name, old, builder, same_layout.is_some())?;
+            let by = if same_layout.is_some() { CopyBy::Blocks } else { CopyBy::Records };
+            builder = copy_log(name, old, builder, by)?;
         }
         if twin.is_none() && old.sectors != old.spec.all_sectors() {
             text::remark(
@@ -116,11 +117,17 @@ fn item(entry: &Entry) -> Result<Item<'_>> {
     })
 }
 
-fn copy_log(name: &str, old: &Volume, mut builder: Builder, same_layout: bool) -> Result<Builder> {
-    let log = records::log(old, 0)?;
+#[derive(PartialEq)]
+enum CopyBy {
+    /// Keeps the sequence numbers, but needs the same layout.
+    Blocks,
+    Records,
+}
+
+fn copy_log(name: &str, old: &Volume, mut builder: Builder, by: CopyBy) -> Result<Builder> {
+    let log = records::log(old, records::FIRST_SEQUENCE)?;
     conclude(name, &log.problems).context(REFUSAL)?;
-    if same_layout {
-        // Only a copy of the blocks keeps the sequence numbers.
+    if by == CopyBy::Blocks {
         return builder.copy(old, Region::Log);
     }
     if !log.items.is_empty() {

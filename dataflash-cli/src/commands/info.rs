@@ -47,7 +47,9 @@ pub fn run(report: &Report) -> Result<()> {
     }
     if let Some(volume) = regions {
         ring(&mut info, volume, Region::Kv, ["kv", "key"], records::keys);
-        ring(&mut info, volume, Region::Log, ["log", "record"], |volume| records::log(volume, 0));
+        ring(&mut info, volume, Region::Log, ["log", "record"], |volume| {
+            records::log(volume, records::FIRST_SEQUENCE)
+        });
     }
     if let Some(volume) = &snapshot.volume {
         health(&mut info, volume);

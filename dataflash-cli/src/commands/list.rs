@@ -8,6 +8,9 @@ use super::problems::conclude;
 use crate::host::text;
 use crate::image::entry::Entry;
 
+/// An RFC 3339 time and two spaces.
+const TIME_WIDTH: usize = 22;
+
 pub fn run(report: &Report) -> Result<()> {
     let snapshot = report.target.snapshot()?;
     let filesystem = snapshot.filesystem()?;
@@ -15,20 +18,20 @@ pub fn run(report: &Report) -> Result<()> {
         text::json(&filesystem.entries.iter().map(entry_json).collect())?;
     } else {
         let dated = filesystem.entries.iter().any(|entry| entry.time().is_some());
-        text::lines(filesystem.entries.iter().map(|entry| entry_line(entry, dated)))?;
+        let time_width = if dated { TIME_WIDTH } else { 0 };
+        text::lines(filesystem.entries.iter().map(|entry| entry_line(entry, time_width)))?;
     }
     conclude(&snapshot.source.name, &filesystem.problems())
 }
 
-fn entry_line(entry: &Entry, dated: bool) -> String {
+fn entry_line(entry: &Entry, time_width: usize) -> String {
     let time = match entry.date() {
         Some(date) => humantime::format_rfc3339_seconds(date).to_string(),
         None => entry.time().map(|time| time.to_string()).unwrap_or_default(),
     };
-    let width = if dated { 22 } else { 0 };
     match &entry.content {
-        Some(content) => format!("{:>9}  {time:width$}{}", content.len(), entry.path),
-        None => format!("{:>9}  {time:width$}{}/", "", entry.path),
+        Some(content) => format!("{:>9}  {time:time_width$}{}", content.len(), entry.path),
+        None => format!("{:>9}  {time:time_width$}{}/", "", entry.path),
     }
 }
 

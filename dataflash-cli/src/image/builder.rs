@@ -41,8 +41,14 @@ pub struct Builder {
     pub storage: Box<Storage>,
     spec: Spec,
     sectors: Range<u8>,
-    /// The blocks for files, keys and log.
-    sizes: [usize; 3],
+    blocks: RegionBlocks,
+}
+
+#[derive(Clone, Copy)]
+struct RegionBlocks {
+    files: usize,
+    kv: usize,
+    log: usize,
 }
 
 impl Builder {
@@ -59,13 +65,17 @@ impl Builder {
             Err(error @ StorageError::BadLayout { .. }) => bail!(WrongCall(error.to_string())),
             result => result?,
         }
-        Ok(Self { storage, spec, sectors, sizes: [total - kv - log, kv, log] })
+        Ok(Self { storage, spec, sectors, blocks: RegionBlocks { files: total - kv - log, kv, log } })
     }
 
     /// Refuses what cannot fit, without reading it.
     pub fn check_room(&self, listing: &Listing<'_>) -> Result<()> {
         let (least, _) = self.needs(listing);
-        if !listing.is_empty() && least > self.sizes[0] as u64 { Err(self.overflow(listing)) } else { Ok(()) }
+        if !listing.is_empty() && least > self.blocks.files as u64 {
+            Err(self.overflow(listing))
+        } else {
+            Ok(())
+        }
     }
 
     /// The least blocks that a listing takes, and the likely number.
@@ -87,7 +97,7 @@ impl Builder {
     }
 
     fn overflow(&self, listing: &Listing<'_>) -> anyhow::Error {
-        let (have, size) = (self.sizes[0] as u64, self.spec.block_size() as u64);
+        let (have, size) = (self.blocks.files as u64, self.spec.block_size() as u64);
         let need = self.needs(listing).1.max(have + 1);
         anyhow!(
             "the files do not fit, by about {} bytes: they need about {need} blocks of {size} bytes, and the \
@@ -136,8 +146,8 @@ impl Builder {
 
     /// Writes the image over `outside`, which gives the sectors beyond the volume, and reports it.
     pub fn finish(mut self, path: &Path, outside: Option<&[u8]>) -> Result<()> {
-        let (spec, [files, kv, log]) = (self.spec, self.sizes);
-        let mut raw = outside.map_or_else(|| vec![0xFF; spec.capacity()], <[u8]>::to_vec);
+        let (spec, RegionBlocks { files, kv, log }) = (self.spec, self.blocks);
+        let mut raw = outside.map_or_else(|| vec![marks::ERASED; spec.capacity()], <[u8]>::to_vec);
         let logical = volume::read_logical(self.storage.flash())?;
         volume::lay_plain(&mut raw, spec, &self.sectors, &logical);
 

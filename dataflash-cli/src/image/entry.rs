@@ -107,8 +107,14 @@ pub fn check_path(path: &str) -> Result<()> {
     Ok(())
 }
 
-/// A stored name as one harmless part of a path, and whether that took `%XX` escapes.
-pub fn safe_name(stored: &[u8]) -> (String, bool) {
+/// A stored name as one harmless part of a path.
+pub struct SafeName {
+    pub name: String,
+    /// It took `%XX` escapes.
+    pub renamed: bool,
+}
+
+pub fn safe_name(stored: &[u8]) -> SafeName {
     let escape = |byte: &u8| format!("%{byte:02X}");
     let mut name = String::new();
     for chunk in stored.utf8_chunks() {
@@ -125,5 +131,5 @@ pub fn safe_name(stored: &[u8]) -> (String, bool) {
         name.push('%');
     }
     let renamed = name.as_bytes() != stored;
-    (name, renamed)
+    SafeName { name, renamed }
 }

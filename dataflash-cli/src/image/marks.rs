@@ -4,19 +4,24 @@
 /// takes it for a damaged journal. The next byte is the first sector that is being written.
 pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 
+pub const ERASED: u8 = 0xFF;
+
 const RING_HEADER: usize = 34;
+const CRC_LEN: usize = 4;
+/// Every page size is a multiple of one of these.
+const LEAST_PAGE_SIZES: [usize; 2] = [256, 264];
 
 /// Stands in a volume's last logical block while `flash` writes through a journal: the header of
 /// a log that is too large for any chip. `Storage` meets it first, and refuses all regions.
 pub fn unfinished_header() -> Vec<u8> {
     let mut header = b"DFL\x01\0\0\0\0\xFF\xFF".to_vec();
-    header.resize(RING_HEADER - 4, 0);
+    header.resize(RING_HEADER - CRC_LEN, 0);
     header.extend(crc32fast::hash(&header).to_le_bytes());
     header
 }
 
 pub fn is_blank(bytes: &[u8]) -> bool {
-    bytes.iter().all(|&byte| byte == 0xFF)
+    bytes.iter().all(|&byte| byte == ERASED)
 }
 
 pub fn is_superblock(block: &[u8]) -> bool {
@@ -25,7 +30,7 @@ pub fn is_superblock(block: &[u8]) -> bool {
 
 pub fn is_ring_header(block: &[u8]) -> bool {
     matches!(block.first_chunk::<RING_HEADER>(), Some(header @ [b'D', b'F', b'K' | b'L', .., a, b, c, d])
-        if crc32fast::hash(&header[..RING_HEADER - 4]) == u32::from_le_bytes([*a, *b, *c, *d]))
+        if crc32fast::hash(&header[..RING_HEADER - CRC_LEN]) == u32::from_le_bytes([*a, *b, *c, *d]))
 }
 
 fn is_journal_record(page: &[u8]) -> bool {
@@ -39,7 +44,7 @@ pub fn shows_a_journal(raw: &[u8]) -> bool {
 }
 
 fn page_starts(raw: &[u8]) -> impl Iterator<Item = &[u8]> {
-    [256, 264].into_iter().flat_map(|size| raw.chunks(size))
+    LEAST_PAGE_SIZES.into_iter().flat_map(|size| raw.chunks(size))
 }
 
 /// Whether a journal, a store or a log shows at the start of any page, in either page mode.

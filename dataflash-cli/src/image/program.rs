@@ -23,7 +23,7 @@ pub fn raw(link: &Link, spec: Spec, image: &[u8], span: Range<usize>, ends: &[us
     let progress = text::progress("Writing", 2 * span.len());
     let mut mark = marks::UNFINISHED_PAGE.to_vec();
     mark.push((span.start / spec.sector_size()) as u8);
-    mark.resize(page_size, 0xFF);
+    mark.resize(page_size, marks::ERASED);
 
     // From the top, so that an old journal is gone before the blocks that it maps.
     for start in span.clone().step_by(block_size).rev() {
@@ -66,7 +66,7 @@ pub fn through_journal(flash: &mut Flash, old: &Volume, new: &Volume) -> Result<
             false => [block_size, 0],
         };
     let mut mark = marks::unfinished_header();
-    mark.resize(block_size, 0xFF);
+    mark.resize(block_size, marks::ERASED);
 
     let [older, newer] = older_first(old);
     for start in if only_files(old) { [older, newer, last] } else { [last, older, newer] } {

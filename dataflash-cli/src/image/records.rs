@@ -8,6 +8,7 @@ use crate::image::volume::{StorageError, Volume};
 
 /// More than the longest value.
 pub const BUFFER: usize = 4096;
+pub const FIRST_SEQUENCE: u64 = 0;
 
 pub struct Records<K> {
     /// In order of their keys or sequence numbers.

@@ -168,5 +168,5 @@ pub fn unfinished(raw: &[u8], spec: Spec) -> Option<Range<u8>> {
 pub fn lay_plain(raw: &mut [u8], spec: Spec, sectors: &Range<u8>, logical: &[u8]) {
     let (data, rest) = raw[spec.bytes_of(sectors)].split_at_mut(logical.len());
     data.copy_from_slice(logical);
-    rest.fill(0xFF);
+    rest.fill(marks::ERASED);
 }

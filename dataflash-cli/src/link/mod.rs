@@ -20,6 +20,8 @@ use dataflash_sim::Sim;
 use self::port::Port;
 use self::serprog::client::Serprog;
 
+const MIN_POLL_US: u32 = 1000;
+
 /// Where a live chip is.
 #[derive(Clone, Debug)]
 pub enum Address {
@@ -82,6 +84,6 @@ impl Bus for Link {
     }
 
     fn min_poll_us(&self) -> u32 {
-        1000
+        MIN_POLL_US
     }
 }

@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use dataflash_sim::Sim;
 
+/// No programmer has dual or quad SPI.
+pub const ONE_LANE: u8 = 1;
+
 pub trait Port {
     /// One frame: `header` and `output` go out, and then `input` is filled.
     fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()>;
@@ -17,9 +20,9 @@ pub trait Port {
 impl Port for Sim<'static> {
     fn frame(&mut self, header: &[u8], output: &[u8], input: &mut [u8]) -> io::Result<()> {
         if input.is_empty() {
-            self.spi().write_wide(header, 1, output)
+            self.spi().write_wide(header, ONE_LANE, output)
         } else {
-            self.spi().read_wide(header, 1, input)
+            self.spi().read_wide(header, ONE_LANE, input)
         }
         .map_err(io::Error::other)
     }

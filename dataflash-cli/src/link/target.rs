@@ -12,6 +12,8 @@ use crate::host::{file, text};
 use crate::link::spec::Spec;
 use crate::link::{Address, Link};
 
+const DEFAULT_BAUD: u32 = 115_200;
+
 #[derive(Clone, Debug)]
 pub struct Target {
     /// As the user wrote it.
@@ -89,7 +91,7 @@ fn programmer(text: &str) -> Option<Address> {
     };
     let com = head.to_ascii_uppercase().strip_prefix("COM").is_some_and(|rest| rest.parse::<u8>().is_ok());
     if com || head.contains(['/', '\\']) {
-        Some(Address::Serial { port: head.into(), baud: number.unwrap_or(115_200) })
+        Some(Address::Serial { port: head.into(), baud: number.unwrap_or(DEFAULT_BAUD) })
     } else {
         (!head.is_empty() && u16::try_from(number?).is_ok()).then(|| Address::Tcp(text.into()))
     }

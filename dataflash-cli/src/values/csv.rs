@@ -208,7 +208,8 @@ impl<'a> Table<'a> {
 }
 
 fn type_named(name: &str) -> Result<Type> {
-    Type::from_str(name.trim(), true).map_err(|_| {
+    const IGNORE_CASE: bool = true;
+    Type::from_str(name.trim(), IGNORE_CASE).map_err(|_| {
         let names: Vec<_> = Type::value_variants().iter().map(|kind| kind.name()).collect();
         anyhow!("`{name}` is not a type; the types are {}", names.join(", "))
     })

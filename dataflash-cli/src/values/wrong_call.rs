@@ -2,9 +2,14 @@
 
 use std::fmt;
 
-/// A mistake in the arguments that shows only after parsing. It gives exit status 2.
+/// A mistake in the arguments that shows only after parsing.
 #[derive(Debug)]
 pub struct WrongCall(pub String);
+
+impl WrongCall {
+    /// The same as clap gives for the mistakes that it finds.
+    pub const EXIT_STATUS: u8 = 2;
+}
 
 impl fmt::Display for WrongCall {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -10,6 +10,12 @@ use crate::image::volume::Volume;
 const LEFT: f64 = 64.0;
 const WIDTH: f64 = 800.0;
 const HEIGHT: f64 = 140.0;
+const TITLE_Y: f64 = 26.0;
+const WEAR_TOP: f64 = 68.0;
+const AGE_TOP: f64 = 272.0;
+const CAPTION_Y: f64 = 448.0;
+const LEGEND_WIDTH: f64 = 280.0;
+const LEGEND_PITCH: f64 = 72.0;
 const DATA: &str = "#3572b0";
 const SPARE: &str = "#2a9d6f";
 const JOURNAL: &str = "#e0a030";
@@ -42,17 +48,18 @@ pub fn svg(name: &str, volume: &Volume, limit: u32) -> String {
 
     let mut chart = Chart { out: String::new(), blocks, sector_blocks };
     let title = format!("{name}: {spec}, {}% of its rated life used", health.life_used_percent);
-    chart.label(LEFT, 26.0, r#"font-size="15" font-weight="bold""#, &title);
-    let _ = chart.panel(68.0, "Wear: erases of each block", health.max_wear.max(health.journal_wear), &wear);
+    chart.label(LEFT, TITLE_Y, r#"font-size="15" font-weight="bold""#, &title);
+    let _ =
+        chart.panel(WEAR_TOP, "Wear: erases of each block", health.max_wear.max(health.journal_wear), &wear);
     for (index, (role, colour)) in
         [("data", DATA), ("spare", SPARE), ("journal", JOURNAL), ("retired", RETIRED)].iter().enumerate()
     {
-        let x = LEFT + WIDTH - 280.0 + 72.0 * index as f64;
+        let x = LEFT + WIDTH - LEGEND_WIDTH + LEGEND_PITCH * index as f64;
         chart.out += &format!("<rect x=\"{x}\" y=\"48\" width=\"10\" height=\"10\" fill=\"{colour}\"/>\n");
         chart.label(x + 14.0, 57.0, "", role);
     }
     let heading = "Age: operations in the sector since each block was rewritten";
-    let y = chart.panel(272.0, heading, limit.max(health.oldest_age), &age)(limit);
+    let y = chart.panel(AGE_TOP, heading, limit.max(health.oldest_age), &age)(limit);
     chart.out +=
         &format!("<path d=\"M{LEFT} {y:.1}h{WIDTH}\" stroke=\"{RETIRED}\" stroke-dasharray=\"6 3\"/>\n");
     chart.label(
@@ -61,7 +68,7 @@ pub fn svg(name: &str, volume: &Volume, limit: u32) -> String {
         &format!(r#"text-anchor="end" fill="{RETIRED}""#),
         &format!("rewrite limit: {limit}"),
     );
-    chart.label(LEFT + WIDTH / 2.0, 448.0, r#"text-anchor="middle""#, "sector");
+    chart.label(LEFT + WIDTH / 2.0, CAPTION_Y, r#"text-anchor="middle""#, "sector");
     format!(
         "<svg xmlns=\"http://www.w3.org/2000/svg\" width=\"888\" height=\"460\" viewBox=\"0 0 888 460\" \
          font-family=\"sans-serif\" font-size=\"12\" fill=\"#222\">\n\

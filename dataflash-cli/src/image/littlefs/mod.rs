@@ -19,6 +19,8 @@ use self::reader::Reader;
 use crate::link::spec::BLOCK_PAGES;
 
 const BLOCK_SIZES: std::ops::RangeInclusive<usize> = 104..=4 << 20;
+/// Where the word "littlefs" stands in a superblock.
+const MAGIC_OFFSET: usize = 8;
 /// How often the word "littlefs" is followed up in the search for a superblock.
 const MAX_CANDIDATES: usize = 256;
 
@@ -30,10 +32,11 @@ pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
 /// Reads the first filesystem in `bytes`, or the one at `offset`.
 pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
     let from = offset.unwrap_or(0);
-    let hits = memchr::memmem::find_iter(bytes.get(from.checked_add(8)?..)?, b"littlefs");
+    let hits = memchr::memmem::find_iter(bytes.get(from.checked_add(MAGIC_OFFSET)?..)?, b"littlefs");
     hits.take(MAX_CANDIDATES).find_map(|hit| {
         let at = from + hit;
-        let block_size = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?[1] as usize;
+        let [_version, block_size, ..] = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?;
+        let block_size = block_size as usize;
         let read = |start: usize| Filesystem {
             offset: start,
             ..Reader::read(Disk { bytes: &bytes[start..], block_size, page_size: None })

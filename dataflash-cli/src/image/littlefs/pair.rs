@@ -8,8 +8,12 @@ pub const SUPERBLOCK: u16 = 0x0FF;
 pub const FOLDER_STRUCT: u16 = 0x200;
 pub const INLINE_STRUCT: u16 = 0x201;
 pub const SKIP_LIST_STRUCT: u16 = 0x202;
+const FIRST_ATTRIBUTE: u16 = 0x300;
+const LAST_ATTRIBUTE: u16 = 0x3FF;
 const CREATE: u16 = 0x401;
 pub const DELETE: u16 = 0x4FF;
+const FIRST_COMMIT_CRC: u16 = 0x500;
+const LAST_COMMIT_CRC: u16 = 0x57F;
 const FORWARD_CRC: u16 = 0x5FF;
 const SOFT_TAIL: u16 = 0x600;
 const HARD_TAIL: u16 = 0x601;
@@ -40,7 +44,7 @@ impl Tag {
     }
 
     fn ends_commit(self) -> bool {
-        self.kind() & 0x780 == 0x500
+        (FIRST_COMMIT_CRC..=LAST_COMMIT_CRC).contains(&self.kind())
     }
 }
 
@@ -114,9 +118,13 @@ impl<'a> Log<'a> {
             }
             (GLOBAL_STATE, NONE, 12) => self.global_state = words(bytes)?,
             (_, NONE, _) => return None,
-            (0x300..=0x3FF, ..) if tag.removes() => drop(self.slot(id).attributes.remove(&(kind as u8))),
+            (FIRST_ATTRIBUTE..=LAST_ATTRIBUTE, ..) if tag.removes() => {
+                self.slot(id).attributes.remove(&(kind as u8));
+            }
             _ if tag.removes() => return None,
-            (0x300..=0x3FF, ..) => drop(self.slot(id).attributes.insert(kind as u8, bytes)),
+            (FIRST_ATTRIBUTE..=LAST_ATTRIBUTE, ..) => {
+                self.slot(id).attributes.insert(kind as u8, bytes);
+            }
             (CREATE, _, 0) if id <= self.count && self.slots.len() < NONE => {
                 self.slots.insert(id, Slot::default());
                 self.count += 1;

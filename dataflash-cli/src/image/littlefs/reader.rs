@@ -6,11 +6,15 @@ use super::disk::Disk;
 use super::filesystem::Filesystem;
 use super::pair::{self, Blocks, Log, Slot, Tag, words};
 use super::skip_list;
-use crate::image::entry::{self, Attributes, Entry, MAX_ENTRIES};
+use crate::image::entry::{self, Attributes, Entry, MAX_ENTRIES, SafeName};
 use crate::image::marks::is_blank;
 
 const MAX_PATH: usize = 1024;
 const MAX_FLAWS: usize = 1000;
+/// How many times over the image may be read for the files of the tree, and for strays.
+const TREE_PASSES: u64 = 4;
+const STRAY_PASSES: u64 = 8;
+const FIRST_PAIR: Blocks = [0, 1];
 const VERSIONS: [u32; 2] = [0x0002_0000, 0x0002_0001];
 /// littlefs's own bounds on names, files and attributes, which firmware keeps.
 const FIRMWARE_LIMITS: [(&str, u32); 3] =
@@ -18,11 +22,25 @@ const FIRMWARE_LIMITS: [(&str, u32); 3] =
 /// The bits of the global state's tag that count orphans.
 const ORPHANS: u32 = 0x8000_01FF;
 
+/// Whether the tree has reached a pair on the list.
+#[derive(PartialEq)]
+enum Listed {
+    Unreached,
+    Reached,
+}
+
+#[derive(PartialEq)]
+enum Claim {
+    Granted,
+    /// A block is out of range or taken.
+    Refused,
+}
+
 pub struct Reader<'a> {
     disk: Disk<'a>,
     found: Filesystem,
-    /// The pairs on the list, by their sorted blocks. True once the tree has reached one.
-    listed: BTreeMap<Blocks, bool>,
+    /// The pairs on the list, by their sorted blocks.
+    listed: BTreeMap<Blocks, Listed>,
     /// A tag and a pair, which name the old entry of an unfinished move.
     global_state: [u32; 3],
     moved: bool,
@@ -50,7 +68,7 @@ impl<'a> Reader<'a> {
             global_state: [0; 3],
             moved: false,
             claimed: HashSet::new(),
-            budget: 4 * disk.blocks() as u64,
+            budget: TREE_PASSES * disk.blocks() as u64,
             cut_off: false,
         };
         if let Some(root) = reader.walk_list() {
@@ -76,15 +94,14 @@ impl<'a> Reader<'a> {
         self.flaw(flaw);
     }
 
-    /// False if a block is out of range or taken.
-    fn claim(&mut self, blocks: &[u32]) -> bool {
+    fn claim(&mut self, blocks: &[u32]) -> Claim {
         let fresh = |&&block: &&u32| (block as usize) < self.found.block_count && self.claimed.insert(block);
-        blocks.iter().filter(fresh).count() == blocks.len()
+        if blocks.iter().filter(fresh).count() == blocks.len() { Claim::Granted } else { Claim::Refused }
     }
 
     /// Returns the root, which is the last pair that has a superblock.
     fn walk_list(&mut self) -> Option<Blocks> {
-        let (mut next, mut seen, mut root) = (Some([0, 1]), HashSet::new(), None);
+        let (mut next, mut seen, mut root) = (Some(FIRST_PAIR), HashSet::new(), None);
         while let Some(blocks) = next {
             let fresh = blocks.iter().all(|&block| seen.insert(block));
             let Some((log, ..)) = fresh.then(|| self.disk.fetch(blocks)).flatten() else {
@@ -92,7 +109,7 @@ impl<'a> Reader<'a> {
                 self.flaw(format!("blocks {blocks:?} {what} in the list of folders"));
                 break;
             };
-            self.listed.insert(sorted(blocks), false);
+            self.listed.insert(sorted(blocks), Listed::Unreached);
             self.global_state = std::array::from_fn(|i| self.global_state[i] ^ log.global_state[i]);
             if let Some(fields) = log.superblock() {
                 root = Some((blocks, fields));
@@ -148,8 +165,11 @@ impl<'a> Reader<'a> {
     /// Fetches one pair of a folder, and reports all that is wrong with it.
     fn enter(&mut self, folder: &str, blocks: Blocks) -> Option<Log<'a>> {
         let place = format!("{folder}/ (blocks {blocks:?})");
-        let Some((log, active, other)) = self.claim(&blocks).then(|| self.disk.fetch(blocks)).flatten()
-        else {
+        let fetched = match self.claim(&blocks) {
+            Claim::Granted => self.disk.fetch(blocks),
+            Claim::Refused => None,
+        };
+        let Some((log, active, other)) = fetched else {
             let cut = blocks
                 .iter()
                 .any(|&block| (self.disk.blocks()..self.found.block_count).contains(&(block as usize)));
@@ -163,7 +183,7 @@ impl<'a> Reader<'a> {
             self.flaw(format!("{place}: the metadata is malformed"));
         }
         match self.listed.get_mut(&sorted(blocks)) {
-            Some(reached) => *reached = true,
+            Some(listed) => *listed = Listed::Reached,
             // A cut while littlefs relocates a pair leaves the old one on the list.
             None if self.global_state[0] & ORPHANS != 0 => {}
             // A broken list has been reported once, which is enough.
@@ -202,7 +222,7 @@ impl<'a> Reader<'a> {
         slot: &Slot<'a>,
         names: &mut HashSet<String>,
     ) -> Option<(String, Blocks)> {
-        let (mut name, mut renamed) = entry::safe_name(slot.name.1);
+        let SafeName { mut name, mut renamed } = entry::safe_name(slot.name.1);
         if !names.insert(name.clone()) {
             self.flaw(format!("{folder}/{name}: the name comes twice"));
             renamed = true;
@@ -229,7 +249,7 @@ impl<'a> Reader<'a> {
             self.lose(format!("{path}: its entry is malformed, or it is larger than the image"));
             return None;
         };
-        if !self.claim(&blocks) && entry.flaw.is_none() {
+        if self.claim(&blocks) == Claim::Refused && entry.flaw.is_none() {
             entry.flaw = Some("it shares blocks with another file or folder");
         }
         if let Some(flaw) = entry.flaw {
@@ -275,7 +295,8 @@ impl<'a> Reader<'a> {
         } else if Tag(tag).kind() != 0 {
             self.flaw("an unfinished move names no entry".into());
         }
-        let unreached = std::mem::take(&mut self.listed).into_iter().filter(|(_, reached)| !reached);
+        let unreached =
+            std::mem::take(&mut self.listed).into_iter().filter(|(_, listed)| *listed == Listed::Unreached);
         for (blocks, _) in unreached {
             let in_range = blocks.iter().all(|&block| (block as usize) < self.found.block_count);
             let relocated =
@@ -283,7 +304,7 @@ impl<'a> Reader<'a> {
             let empty = self.disk.fetch(blocks).is_some_and(|(log, ..)| {
                 !log.malformed && log.slots.len() == usize::from(log.superblock().is_some())
             });
-            if !(relocated || empty && self.claim(&blocks)) {
+            if !(relocated || empty && self.claim(&blocks) == Claim::Granted) {
                 self.lose(format!("blocks {blocks:?} hold a folder that no other folder leads to"));
             }
         }
@@ -294,11 +315,11 @@ impl<'a> Reader<'a> {
         let key =
             |name: &str, entry: &Entry| (name.to_owned(), entry.content.as_deref().map(crc32fast::hash));
         let mut known: HashSet<_> = self.found.entries.iter().map(|entry| key(entry.name(), entry)).collect();
-        self.budget = 8 * self.disk.blocks() as u64;
+        self.budget = STRAY_PASSES * self.disk.blocks() as u64;
         for block in 0..self.disk.blocks() as u32 {
             let Some(log) = Log::parse(self.disk.block(block), self.disk.block_size) else { continue };
             for slot in &log.slots {
-                let (name, renamed) = entry::safe_name(slot.name.1);
+                let SafeName { name, renamed } = entry::safe_name(slot.name.1);
                 if self.found.strays.len() < MAX_ENTRIES
                     && name != entry::TEMPORARY[1..]
                     && let Some((entry, _)) = self.file(slot)

@@ -4,17 +4,19 @@
 use super::disk::Disk;
 use super::pair::words;
 
+const POINTER_LEN: usize = 4;
+
 fn pointers(index: usize) -> usize {
     if index == 0 { 0 } else { index.trailing_zeros() as usize + 1 }
 }
 
 /// The blocks that hold `len` bytes.
 pub fn blocks_for(len: u64, block_size: usize) -> u64 {
-    let room = block_size as u64 - 8;
+    let room = block_size as u64 - 2 * POINTER_LEN as u64;
     match len.saturating_sub(1) {
         _ if len == 0 => 0,
         last if last < room => 1,
-        last => (last - 4 * (u64::from((last / room - 1).count_ones()) + 2)) / room + 1,
+        last => (last - POINTER_LEN as u64 * (u64::from((last / room - 1).count_ones()) + 2)) / room + 1,
     }
 }
 
@@ -35,7 +37,7 @@ pub fn read(disk: Disk<'_>, block_count: usize, head: u32, len: usize) -> Conten
     for index in (0..blocks.len()).rev() {
         let Some(block) = blocks[index] else { continue };
         for level in 0..pointers(index) {
-            let Some([pointer]) = disk.block(block).get(4 * level..).and_then(words) else { break };
+            let Some([pointer]) = disk.block(block).get(POINTER_LEN * level..).and_then(words) else { break };
             let target = &mut blocks[index - (1 << level)];
             if pointer as usize >= block_count || *target.get_or_insert(pointer) != pointer {
                 flaw = Some("its list of blocks is damaged");
@@ -44,7 +46,7 @@ pub fn read(disk: Disk<'_>, block_count: usize, head: u32, len: usize) -> Conten
     }
     let mut bytes = Vec::with_capacity(len);
     for (index, block) in blocks.iter().enumerate() {
-        let start = 4 * pointers(index);
+        let start = POINTER_LEN * pointers(index);
         let wanted = (disk.block_size - start).min(len - bytes.len());
         let found = block.and_then(|block| disk.block(block).get(start..)).unwrap_or_default();
         bytes.extend(&found[..wanted.min(found.len())]);

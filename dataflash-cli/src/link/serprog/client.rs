@@ -14,6 +14,8 @@ use crate::link::port::Port;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const SYNC_TIMEOUT: Duration = Duration::from_millis(500);
 const SYNC_TRIES: usize = 8;
+/// Over all tries, these complete the longest frame that this client sends.
+const SYNC_NOPS: usize = 160;
 const MAX_FRAME: usize = 64 << 10;
 /// An opcode, an address and dummy bytes.
 const MAX_HEADER: usize = 8;
@@ -39,7 +41,7 @@ impl Stream for SerialPort {
 pub struct Serprog {
     stream: Box<dyn Stream>,
     /// A bit for each opcode that the programmer has.
-    commands: [u8; 32],
+    commands: [u8; COMMAND_MAP_LEN],
     max_transfer: usize,
     /// After a failure, an answer could belong to an earlier command, so nothing more is sent.
     failure: Option<String>,
@@ -67,7 +69,8 @@ impl Serprog {
     }
 
     fn start(stream: Box<dyn Stream>, spi_hz: Option<u32>) -> Result<Self> {
-        let mut this = Self { stream, commands: [0; 32], max_transfer: MAX_FRAME, failure: None };
+        let mut this =
+            Self { stream, commands: [0; COMMAND_MAP_LEN], max_transfer: MAX_FRAME, failure: None };
         this.synchronise().context("no serprog programmer answers")?;
         this.stream.wait_at_most(TIMEOUT)?;
         ensure!(this.ask(&[QUERY_VERSION])? == VERSION, "the programmer does not speak serprog version 1");
@@ -93,7 +96,7 @@ impl Serprog {
             ensure!(this.offers(SET_CLOCK), "the programmer cannot set its clock; leave out --spi-hz");
             this.ask::<4>(&[&[SET_CLOCK][..], &hz.to_le_bytes()].concat())?;
         }
-        for request in [&[QUEUE_CLEAR][..], &[SET_PINS, 1]] {
+        for request in [&[QUEUE_CLEAR][..], &[SET_PINS, PINS_DRIVEN]] {
             if this.offers(request[0]) {
                 this.tell(request)?;
             }
@@ -113,8 +116,7 @@ impl Serprog {
                 Err(error) if !is_timeout(&error) => bail!(explain(&error)),
                 _ => {}
             }
-            // Over all tries, these complete the longest frame that this client sends.
-            self.stream.write_all(&[NOP; 160])?;
+            self.stream.write_all(&[NOP; SYNC_NOPS])?;
             while let Ok(len @ 1..) = self.stream.read(&mut [0; 4096]) {
                 budget = budget.checked_sub(len).context("the other end sends something else")?;
             }
@@ -198,7 +200,7 @@ impl Drop for Serprog {
     /// Hands the pins back to the board.
     fn drop(&mut self) {
         if self.offers(SET_PINS) {
-            let _ = self.tell(&[SET_PINS, 0]);
+            let _ = self.tell(&[SET_PINS, PINS_RELEASED]);
         }
     }
 }

@@ -4,6 +4,10 @@ pub const VERSION: [u8; 2] = [1, 0];
 pub const ACK: u8 = 0x06;
 pub const NAK: u8 = 0x15;
 pub const BUS_SPI: u8 = 0x08;
+pub const PINS_RELEASED: u8 = 0;
+pub const PINS_DRIVEN: u8 = 1;
+/// The answer to `QUERY_COMMANDS` has a bit for each opcode.
+pub const COMMAND_MAP_LEN: usize = 32;
 
 pub const NOP: u8 = 0x00;
 pub const QUERY_VERSION: u8 = 0x01;

@@ -10,6 +10,7 @@ use dataflash_sim::Sim;
 
 use super::protocol::*;
 use crate::host::{file, text};
+use crate::link::port::ONE_LANE;
 
 const MAX_FRAME: usize = 64 << 10;
 const CLOCK_HZ: u32 = 8_000_000;
@@ -46,6 +47,15 @@ pub struct Server<'a> {
     clock: Instant,
 }
 
+enum Answer {
+    Ack(Vec<u8>),
+    Nak,
+}
+
+impl Answer {
+    const DONE: Self = Self::Ack(Vec::new());
+}
+
 fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
     let mut bytes = [0; N];
     input.read_exact(&mut bytes).map(|()| bytes)
@@ -76,60 +86,67 @@ impl<'a> Server<'a> {
             let [opcode] = take(&mut input)?;
             let answer = match self.answer(opcode, &mut input)? {
                 _ if opcode == SYNC => vec![NAK, ACK],
-                Some(data) => [&[ACK], data.as_slice()].concat(),
-                None => vec![NAK],
+                Answer::Ack(data) => [&[ACK], data.as_slice()].concat(),
+                Answer::Nak => vec![NAK],
             };
             stream.write_all(&answer)?;
         }
     }
 
-    /// Runs one command. `None` refuses it.
-    fn answer(&mut self, opcode: u8, input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
-        let done = |ok: bool| ok.then(Vec::new);
+    fn answer(&mut self, opcode: u8, input: &mut impl Read) -> io::Result<Answer> {
         Ok(match opcode {
-            NOP => done(true),
-            QUERY_VERSION => Some(VERSION.into()),
+            NOP => Answer::DONE,
+            QUERY_VERSION => Answer::Ack(VERSION.into()),
             QUERY_COMMANDS => {
-                let mut map = vec![0; 32];
+                let mut map = vec![0; COMMAND_MAP_LEN];
                 COMMANDS.iter().for_each(|opcode| map[usize::from(opcode / 8)] |= 1 << (opcode % 8));
-                Some(map)
+                Answer::Ack(map)
             }
-            QUERY_NAME => Some(b"dataflash sim\0\0\0".into()),
-            QUERY_SERIAL_BUFFER | QUERY_QUEUE_SIZE => Some(u16::MAX.to_le_bytes().into()),
-            QUERY_BUSES => Some(vec![BUS_SPI]),
-            QUERY_MAX_WRITE | QUERY_MAX_READ => Some(encode_len(MAX_FRAME).into()),
+            QUERY_NAME => Answer::Ack(b"dataflash sim\0\0\0".into()),
+            QUERY_SERIAL_BUFFER | QUERY_QUEUE_SIZE => Answer::Ack(u16::MAX.to_le_bytes().into()),
+            QUERY_BUSES => Answer::Ack(vec![BUS_SPI]),
+            QUERY_MAX_WRITE | QUERY_MAX_READ => Answer::Ack(encode_len(MAX_FRAME).into()),
             QUEUE_DELAY => {
                 self.queued += Duration::from_micros(u32::from_le_bytes(take(input)?).into());
-                done(true)
+                Answer::DONE
             }
             QUEUE_CLEAR | QUEUE_RUN => {
                 let queued = std::mem::take(&mut self.queued);
                 if opcode == QUEUE_RUN {
                     self.sim.advance(queued);
                 }
-                done(true)
+                Answer::DONE
             }
-            SET_BUS => done(take::<1>(input)?[0] & BUS_SPI != 0),
-            SET_CLOCK => (take(input)? != [0; 4]).then(|| CLOCK_HZ.to_le_bytes().into()),
+            SET_BUS => match take(input)? {
+                [buses] if buses & BUS_SPI != 0 => Answer::DONE,
+                _ => Answer::Nak,
+            },
+            SET_CLOCK => match u32::from_le_bytes(take(input)?) {
+                0 => Answer::Nak,
+                _ => Answer::Ack(CLOCK_HZ.to_le_bytes().into()),
+            },
             // Saving before the answer means that the file is current once the client has ended.
-            SET_PINS => done(take(input)? != [0] || self.release().is_ok()),
+            SET_PINS => match take(input)? {
+                [PINS_RELEASED] => self.release().map_or(Answer::Nak, |()| Answer::DONE),
+                _ => Answer::DONE,
+            },
             SPI_FRAME => self.frame(input)?,
-            _ => None,
+            _ => Answer::Nak,
         })
     }
 
     /// A frame that arrives only in part never reaches the chip.
-    fn frame(&mut self, input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    fn frame(&mut self, input: &mut impl Read) -> io::Result<Answer> {
         let (write_len, read_len) = (decode_len(take(input)?), decode_len(take(input)?));
         let mut output = vec![0; write_len];
         input.read_exact(&mut output)?;
         if write_len.max(read_len) > MAX_FRAME {
-            return Ok(None);
+            return Ok(Answer::Nak);
         }
         let now = Instant::now();
         self.sim.advance(now - std::mem::replace(&mut self.clock, now));
         let mut data = vec![0; read_len];
-        Ok(self.sim.spi().read_wide(&output, 1, &mut data).ok().map(|()| data))
+        Ok(self.sim.spi().read_wide(&output, ONE_LANE, &mut data).map_or(Answer::Nak, |()| Answer::Ack(data)))
     }
 
     /// Lets the chip finish, reports the client's breaches of the datasheet, and saves the array.
