@@ -11,6 +11,7 @@ use crate::image::records::{self, Records};
 use crate::image::snapshot::Snapshot;
 use crate::image::volume::Volume;
 use crate::image::{entry, marks};
+use crate::values::Age;
 use crate::values::WrongCall;
 
 /// The findings on one layer.
@@ -92,9 +93,10 @@ fn journal(volume: &Volume) -> Section {
             section.problems.push("no spare block is left, so the volume is read-only".into());
         }
         if health.oldest_age > limit {
-            section
-                .notes
-                .push(format!("data may be {} operations old, past the limit of {limit}", health.oldest_age));
+            section.notes.push(format!(
+                "data may be {} operations old, past the limit of {limit}",
+                Age(health.oldest_age)
+            ));
         }
     }
     section

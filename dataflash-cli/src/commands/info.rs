@@ -11,6 +11,7 @@ use crate::host::text::{self, count};
 use crate::image::records::{self, Records};
 use crate::image::snapshot::Snapshot;
 use crate::image::volume::Volume;
+use crate::values::Age;
 
 /// The same facts, for people and for programs.
 struct Info {
@@ -157,7 +158,7 @@ fn health(info: &mut Info, volume: &Volume) {
             "wear of {} to {} erases a block, {} in the journal",
             health.min_wear, health.max_wear, health.journal_wear
         ),
-        format!("oldest data at {} of {limit} operations", health.oldest_age),
+        format!("oldest data at {} of {limit} operations", Age(health.oldest_age)),
         format!("blocks: {} spare, {} retired, {moved} moved", health.spare_blocks, health.retired_blocks),
     ];
     info.lines.extend(details.map(|line| format!("{:9}{line}", "")));

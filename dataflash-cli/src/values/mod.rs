@@ -1,8 +1,10 @@
 //! Values as people write and read them.
 
+mod age;
 pub mod csv;
 pub mod parse;
 pub mod types;
 mod wrong_call;
 
+pub use age::Age;
 pub use wrong_call::WrongCall;

@@ -6,6 +6,7 @@ use dataflash_core::BlockRole;
 
 use crate::host::text;
 use crate::image::volume::Volume;
+use crate::values::Age;
 
 const LEFT: f64 = 64.0;
 const WIDTH: f64 = 800.0;
@@ -35,7 +36,7 @@ pub fn svg(name: &str, volume: &Volume, limit: u32) -> String {
         match block.role {
             BlockRole::Data(_) => {
                 wear.push((at, block.wear, DATA));
-                age.push((at, block.age, DATA));
+                age.push((at, Age(block.age).counted(), DATA));
             }
             // Full height, as it may have failed young.
             BlockRole::Retired => wear.push((at, u32::MAX, RETIRED)),
@@ -58,8 +59,12 @@ pub fn svg(name: &str, volume: &Volume, limit: u32) -> String {
         chart.out += &format!("<rect x=\"{x}\" y=\"48\" width=\"10\" height=\"10\" fill=\"{colour}\"/>\n");
         chart.label(x + 14.0, 57.0, "", role);
     }
-    let heading = "Age: operations in the sector since each block was rewritten";
-    let y = chart.panel(AGE_TOP, heading, limit.max(health.oldest_age), &age)(limit);
+    let oldest = Age(health.oldest_age);
+    let mut heading = String::from("Age: operations in the sector since each block was rewritten");
+    if oldest.is_past_counting() {
+        heading += &format!(" (the tallest bars are {oldest})");
+    }
+    let y = chart.panel(AGE_TOP, &heading, limit.max(oldest.counted()), &age)(limit);
     chart.out +=
         &format!("<path d=\"M{LEFT} {y:.1}h{WIDTH}\" stroke=\"{RETIRED}\" stroke-dasharray=\"6 3\"/>\n");
     chart.label(
@@ -136,4 +141,21 @@ impl Chart {
 fn tick_step(most: u32) -> u64 {
     let mut steps = (0..10).flat_map(|power| [1, 2, 5].map(|digit| digit * 10u64.pow(power)));
     steps.find(|step| step * 5 >= most.into()).unwrap_or(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use dataflash_core::Part;
+
+    use super::*;
+    use crate::link::spec::Spec;
+
+    #[test]
+    fn an_age_past_counting_does_not_stretch_the_axis() {
+        let spec = Spec::new(Part::AT45DB161E, None).unwrap();
+        let mut volume = Volume::find(&spec.simulate(None).unwrap().image(), &[spec], None).unwrap();
+        (volume.health.oldest_age, volume.blocks[0].age) = (u32::MAX, u32::MAX);
+        let svg = svg("unit.bin", &volume, spec.part.rewrite_limit());
+        assert!(svg.contains("over 65024") && svg.contains(">80000<"), "{svg}");
+    }
 }

@@ -13,6 +13,7 @@ use super::groups::Report;
 use crate::host::{file, text};
 use crate::image::volume::Volume;
 use crate::link::spec::BLOCK_PAGES;
+use crate::values::Age;
 
 const BAR_WIDTH: usize = 20;
 
@@ -65,11 +66,11 @@ pub fn run(Args { report, svg }: &Args) -> Result<()> {
     let most = sectors.iter().map(|sector| sector.max_wear).max().unwrap_or_default();
     let heading = format!("sector  {:37}oldest data, of {limit} operations", "erases a block, least to most");
     let rows = sectors.iter().map(|row| {
-        let (wear, age) = (bar(row.max_wear, most), bar(row.oldest_age, limit));
+        let (wear, age) = (bar(row.max_wear, most), bar(Age(row.oldest_age).counted(), limit));
         let range = format!("{}-{}", row.min_wear, row.max_wear);
         let retired =
             if row.retired_blocks > 0 { format!("  {} retired", row.retired_blocks) } else { String::new() };
-        format!("{:>6}  {wear} {range:16}{age} {}{retired}", row.sector, row.oldest_age)
+        format!("{:>6}  {wear} {range:16}{age} {}{retired}", row.sector, Age(row.oldest_age))
     });
     text::lines(std::iter::once(heading).chain(rows))
 }
