@@ -4,7 +4,7 @@
 
 mod stacks;
 
-use std::io::Write;
+use std::io::{IsTerminal, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -14,6 +14,7 @@ use dataflash_sim::{Config, Cut, Model, Sim, Tear};
 use stacks::{Boot, Files};
 
 const REWRITES: u32 = 60_000;
+const BOOTS_PER_REDRAW: u32 = 40;
 const LIMIT: u32 = Part::AT45DB161E.rewrite_limit();
 
 type Expected = Vec<(String, Vec<u8>)>;
@@ -92,6 +93,10 @@ fn holds(stack: &mut dyn Files, path: &str, expected: &[u8]) -> Result<bool, Str
     Ok(buffer[..len] == *expected)
 }
 
+fn progress(name: &str, version: u32, boots: u32, cuts: u32) -> String {
+    format!("{name:15} {:3}%  {boots} boots, {cuts} power cuts", 100 * version / REWRITES)
+}
+
 fn live(name: &str, boot: Boot, image: &[u8], files: &Expected) -> Result<Outcome, String> {
     let sim = Sim::new(Config::new(Model::At45db161e));
     sim.load(image).map_err(|error| error.to_string())?;
@@ -101,6 +106,8 @@ fn live(name: &str, boot: Boot, image: &[u8], files: &Expected) -> Result<Outcom
     })?;
 
     let (mut rng, mut version, mut boots, mut cuts) = (fastrand::Rng::with_seed(1), 0, 0, 0);
+    // A file or a pipe would keep every redraw.
+    let redraws = std::io::stdout().is_terminal();
     while version < REWRITES {
         boots += 1;
         let until = REWRITES.min(version + rng.u32(1..200));
@@ -125,12 +132,16 @@ fn live(name: &str, boot: Boot, image: &[u8], files: &Expected) -> Result<Outcom
             cuts += 1;
         }
         sim.power_on();
-        if boots % 40 == 0 || version == REWRITES {
-            print!("\r{name:15} {:3}%  {boots} boots, {cuts} power cuts", 100 * version / REWRITES);
+        if redraws && (boots % BOOTS_PER_REDRAW == 0 || version == REWRITES) {
+            print!("\r{}", progress(name, version, boots, cuts));
             std::io::stdout().flush().map_err(|error| error.to_string())?;
         }
     }
-    println!();
+    if redraws {
+        println!();
+    } else {
+        println!("{}", progress(name, version, boots, cuts));
+    }
 
     let written = [("/archive.bin".into(), archive), ("/state.bin".into(), noise(version, 600))];
     boot(&sim, &mut |stack| {
