@@ -142,3 +142,7 @@ pub fn quick_flash<'a>(sim: &'a Sim<'_>, config: Config) -> DataFlash<QuickBus<'
 #[cfg(doctest)]
 #[doc = include_str!("../../README.md")]
 struct Readme;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/guide.md")]
+struct Guide;
