@@ -139,6 +139,12 @@ impl Board<'_> {
         let faulty = self.rng.u8(..8) > 0;
         if faulty {
             self.arm();
+            // A supply that dips is a low one too. On a D part, `write` takes faults one at a time.
+            let one_at_a_time =
+                matches!(call, Call::Write(..)) && !self.flash.chip().identify().unwrap().has_byte_writes();
+            if self.rng.u8(..8) == 0 && !one_at_a_time {
+                self.sim.weaken_programs(self.rng.u64(..3), self.rng.u64(1..6));
+            }
         }
         let result = self.contents.run(&mut self.flash, &call);
         let cut = !self.sim.is_powered();

@@ -141,6 +141,60 @@ fn after_any_spell_of_weak_programs_the_chip_is_whole_and_writable() {
 }
 
 #[test]
+fn a_dying_battery_with_weak_programs_dips_and_cuts_leaves_the_chip_whole_and_writable() {
+    for seed in 0..12 {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161d).seed(seed));
+        let (mut contents, mut rng) = (FlashModel::preload(&sim, SMALL), fastrand::Rng::with_seed(seed));
+        for boot in 0..300 {
+            let (mut flash, call) = (quick_flash(&sim, SMALL), contents.write(0, 0, 1, boot));
+            flash.mount().unwrap();
+            sim.weaken_programs(rng.u64(..3), [1, 3, u64::MAX][seed as usize % 3]);
+            sim.restart(rng.u64(..400), Restart::Supply(Tear::Partial));
+            sim.cut_power(Cut::InOperation(rng.u64(..24)), Tear::Partial);
+            let _ = contents.run(&mut flash, &call);
+            sim.cancel_cut();
+            sim.cancel_faults();
+            sim.power_on();
+        }
+        for boot in 0..64 {
+            contents.run(&mut quick_flash(&sim, SMALL), &contents.write(0, 0, 1, boot)).unwrap();
+        }
+        let mut flash = mounted(&sim, SMALL);
+        let spares = flash.blocks().unwrap().filter(|health| health.role == BlockRole::Retired).count();
+        assert_eq!(flash.health().unwrap().retired_blocks, spares as u32, "the journal has lost a block");
+        contents.check_cold(&sim, SMALL);
+    }
+}
+
+#[test]
+fn ages_do_not_read_low_after_boots_in_which_no_record_could_be_written() {
+    let (sim, data) = (chip(Model::At45db161d), noise(1, 528));
+    mounted(&sim, SMALL).write(0, &data).unwrap();
+    sim.weaken_programs(0, u64::MAX);
+    (0..200).for_each(|_| assert_eq!(quick_flash(&sim, SMALL).write(0, &data), Err(Error::WriteFailed)));
+    sim.cancel_faults();
+    let mut flash = mounted(&sim, SMALL);
+    assert!(flash.blocks().unwrap().all(|health| health.age >= sim.age(health.block.0 * 8)));
+    flash.write(0, &data).unwrap();
+    assert!(flash.health().unwrap().oldest_age < 4096);
+}
+
+#[test]
+fn levelling_does_not_come_between_an_erase_and_its_write() {
+    let sim = chip(Model::At45db161e);
+    for boot in 0..300 {
+        let (mut flash, data) = (mounted(&sim, Config::new()), noise(boot, 528));
+        sim.cut_power(Cut::After(Duration::from_millis(120)), Tear::Partial);
+        let _ = flash.erase(0, 4224).and_then(|()| flash.write(0, &data));
+        sim.cancel_cut();
+        sim.power_on();
+        let mut found = [0; 528];
+        mounted(&sim, Config::new()).read(0, &mut found).unwrap();
+        assert_eq!(found[..], data, "boot {boot}");
+    }
+}
+
+#[test]
 fn a_bad_journal_page_anywhere_and_cuts_for_ever_leave_the_volume_mountable() {
     for seed in 0..24 {
         let (sim, mut rng) = (

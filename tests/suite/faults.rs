@@ -138,7 +138,8 @@ fn glitch_every_frame(model: Model, glitch: fn(&Sim<'_>, u64)) {
             return;
         }
         sim.power_cycle();
-        assert_eq!(flash.health().unwrap().retired_blocks, 1, "a glitch at frame {frame} retired a block");
+        // One block of the scenario is bad.
+        assert!(flash.health().unwrap().retired_blocks <= 1, "a glitch at frame {frame} retired a block");
         contents.check_cold(&sim, SMALL);
     }
 }

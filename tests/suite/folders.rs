@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use dataflash_core::Config;
 use dataflash_sim::{Cut, Model, Sim, Tear};
-use dataflash_storage::{Attributes, Error, Layout, Region};
+use dataflash_storage::{Attributes, Error, Layout, Region, WhenFull};
 use dataflash_tests::storage_model::Contents;
 use dataflash_tests::{Store, chip, flip, noise, store};
 
@@ -191,6 +191,47 @@ fn a_folder_that_damage_has_cut_off_from_the_list_keeps_its_blocks() {
     assert_eq!(storage.files().damaged_folders(), Ok(1));
     fill(&mut storage);
     assert_eq!(boot(&sim).files().verify("first/data"), Ok(true));
+}
+
+#[test]
+fn damage_at_the_start_of_a_folders_block_is_mended_or_reported() {
+    let sim = chip(Model::At45db161e);
+    (0..3)
+        .for_each(|n| boot(&sim).files().replace(&format!("f{n}"), format!("text {n}").as_bytes()).unwrap());
+    let (before, start) = (contents(&mut boot(&sim)).files, find(&sim, b"text 2") / 4224 * 4224);
+    for bytes in [[0x5A; 4], [0xFF; 4]] {
+        let sim = sim.fork();
+        sim.poke(start, &bytes);
+        assert_eq!(contents(&mut boot(&sim)).files, before);
+    }
+    sim.poke(start, &[0xFF; 528]);
+    assert_eq!(boot(&sim).files().rolled_back(), Ok(true));
+}
+
+#[test]
+fn a_folder_that_damage_brings_back_can_be_removed_and_takes_no_other_with_it() {
+    for successor in ["new/kept", "kept"] {
+        let sim = chip(Model::At45db021e);
+        let boot = || store(&sim, Config::new(), Layout::new().log_blocks(112, WhenFull::Refuse));
+        let mut storage = boot();
+        let (mut files, content) = (storage.files(), noise(1, if successor == "kept" { 8000 } else { 9 }));
+        files.create_dir_all("a/gone").unwrap();
+        files.replace("a/x", b"spoilt").unwrap();
+        files.remove("a/gone").unwrap();
+        if successor != "kept" {
+            files.create_dir_all("new").unwrap();
+        }
+        files.replace(successor, &content).unwrap();
+        sim.poke(find(&sim, b"spoilt"), b"??");
+
+        let mut storage = boot();
+        let mut files = storage.files();
+        assert!(files.stat("a/gone").is_ok());
+        assert!(files.remove("a/gone/kept").is_err());
+        assert!(matches!(files.remove("a/gone"), Ok(()) | Err(Error::NotFound)));
+        files.remove("a").unwrap();
+        assert_eq!(boot().files().read(successor, &mut [0; 8000]), Ok(&content[..]));
+    }
 }
 
 #[test]

@@ -71,12 +71,14 @@ fn a_volume_that_was_filled_to_the_brim_opens_whole_and_each_file_can_be_removed
 
 /// A switched supply has retired a spare and three blocks of the journal, of which one had a bad page.
 #[test]
-fn blocks_that_were_retired_in_version_1_stay_so_until_a_refresh() {
+fn blocks_that_were_retired_in_version_1_stay_so_until_they_are_tried_again() {
     let (sim, layout) = (
         load(Model::At45db161d, "v1-retired-at45db161d-528.deflate"),
         Layout::new().log_blocks(32, WhenFull::Overwrite),
     );
-    for (boot, retired) in [(1, 4), (2, 0), (3, 0)] {
+    assert_eq!(store(&sim, Config::new(), layout).flash().health().unwrap().retired_blocks, 4);
+    // Three are the journal's, which one lap takes back.
+    for (boot, retired) in [(1, 1), (2, 0), (3, 0)] {
         let mut storage = store(&sim, Config::new(), layout);
         assert_eq!(storage.log().read(&mut Cursor::oldest()), Ok(Some((0, 0u32))));
         (0..50).for_each(|_| storage.flash().truncate_block(400 * 4224).unwrap());

@@ -183,6 +183,27 @@ fn other_data_in_any_page_keeps_a_volume_from_being_formatted() {
 }
 
 #[test]
+fn other_data_where_a_format_would_start_is_not_taken_for_a_torn_one() {
+    for layout in [Layout::new(), Layout::new().kv_blocks(488)] {
+        let sim = chip(Model::At45db161e);
+        sim.poke(0, b"serial 12345");
+        assert!(matches!(store(&sim, Config::new(), layout).mount(), Err(Error::Unreadable(_))));
+        assert_eq!(sim.stats().operations, 0);
+    }
+}
+
+#[test]
+fn a_store_that_was_programmed_as_one_run_in_the_other_page_mode_is_refused() {
+    let (source, layout) = (chip(Model::At45db161e), Layout::new().kv_blocks(488));
+    let mut storage = store(&source, Config::new(), layout);
+    (0..40).for_each(|n| storage.kv().set_raw(&format!("k{n}"), &[n; 300]).unwrap());
+    let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161e).binary_pages(true));
+    sim.poke(0, &source.image()[..20 * 4224]);
+    let refusal = dataflash_core::Error::WrongPageSize { found: 512 };
+    assert_eq!(store(&sim, Config::new(), layout).mount(), Err(refusal.into()));
+}
+
+#[test]
 fn numbers_in_a_wiped_newest_page_are_not_given_out_again_if_anything_shows_the_loss() {
     let (sim, layout) = (chip(Model::At45db161e), Layout::new().log_blocks(3, WhenFull::Overwrite));
     let (mut storage, mut told) = (store(&sim, Config::new(), layout), 0);

@@ -49,6 +49,11 @@ pub fn rotation(extent: &Extent) -> u32 {
     u32::from(extent.slots).div_ceil(slice_len(extent))
 }
 
+/// How many of the newest records the map may depend on.
+pub fn needed(extent: &Extent) -> u32 {
+    rotation(extent) + COPIES as u32
+}
+
 fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
     let first = sequence % rotation(extent) * slice_len(extent);
     (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
@@ -112,6 +117,11 @@ impl<'a> Record<'a> {
         let (body, crc) = bytes.split_at(bytes.len() - 4);
         (matches!(Label::decode(bytes), Label::Record(_)) && crc32(body) == u32_at(crc, 0))
             .then_some(Self(bytes))
+    }
+
+    /// For bytes that [`decode`](Self::decode) has accepted.
+    pub const fn checked(bytes: &'a [u8]) -> Self {
+        Self(bytes)
     }
 
     pub fn version(self) -> u8 {

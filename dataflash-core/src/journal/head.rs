@@ -1,5 +1,6 @@
 //! The journal's position in its ring of pages.
 
+use super::bytes;
 use crate::geometry::BLOCK_PAGES;
 use crate::map::extent::Extent;
 use crate::map::table::Slot;
@@ -22,7 +23,7 @@ pub struct Head {
     pub crc: u32,
     /// The CRC of the record before, which exposes a torn record from an abandoned history.
     pub previous_crc: u32,
-    /// Journal blocks with a page that failed beyond recognition. Other bad pages are tried on each lap.
+    /// Journal blocks with a page that failed beyond recognition.
     pub dead: [u8; 4],
     /// The changes that this record and the two before it made, newest first.
     pub recent: [Change; COPIES],
@@ -58,11 +59,26 @@ impl Head {
         self.dead.iter().filter(|&&block| block != UNUSED).count()
     }
 
+    /// The pages that the next record could go to.
+    pub fn free_pages(&self, extent: &Extent) -> u16 {
+        let taken = self.dead_blocks() as u16 * BLOCK + bytes::needed(extent) as u16;
+        extent.journal_pages().saturating_sub(taken)
+    }
+
     /// The next usable page.
-    pub fn after(&self, mut index: u16, extent: &Extent) -> u16 {
+    pub fn after(&self, index: u16, extent: &Extent) -> u16 {
+        self.step(index, 1, extent)
+    }
+
+    /// The usable page before.
+    pub fn before(&self, index: u16, extent: &Extent) -> u16 {
+        self.step(index, extent.journal_pages() - 1, extent)
+    }
+
+    fn step(&self, mut index: u16, by: u16, extent: &Extent) -> u16 {
         // Bounded, since a record from the chip could name every block as dead.
         for _ in 0..extent.journal_pages() {
-            index = (index + 1) % extent.journal_pages();
+            index = (index + by) % extent.journal_pages();
             if !self.is_dead(index) {
                 break;
             }

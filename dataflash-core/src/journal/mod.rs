@@ -21,6 +21,8 @@ pub struct State {
     pub failed: bool,
     /// The operations since the last good record, which a new mount must not forget.
     pub debt: u32,
+    /// How often a spare has been tried, to tell a poor supply from a worn-out journal.
+    pub probes: u8,
     /// All operations on the journal, wrapping round.
     pub operations: u32,
 }
@@ -35,6 +37,7 @@ impl State {
             recorded: false,
             failed: false,
             debt: 0,
+            probes: 0,
             operations: 0,
         }
     }

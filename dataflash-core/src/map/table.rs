@@ -162,6 +162,13 @@ pub struct Clock {
     pub lease: u32,
 }
 
+impl Clock {
+    /// Counts operations that no lease covers.
+    pub const fn add(&mut self, operations: u32) {
+        self.now = self.now.wrapping_add(operations);
+    }
+}
+
 impl Zero for Clock {
     const ZERO: Self = Self { now: 0, lease: 0 };
 }
@@ -209,6 +216,14 @@ impl<G: Geometry> Table<G> {
     pub fn age(&self, slot: Slot) -> u32 {
         let entry = self[slot];
         entry.age(self.clocks.as_ref()[self.extent.sector_of(entry.physical())].now)
+    }
+
+    /// Counts `operations` in the sector of `block`, but none that would take an age past [`MAX_AGE`].
+    pub fn age_sector(&mut self, block: Physical, operations: u32) {
+        let sector = self.extent.sector_of(block);
+        let slots = self.slots().filter(|&slot| self.extent.sector_of(self[slot].physical()) == sector);
+        let oldest = slots.fold(0, |oldest, slot| self.age(slot).max(oldest));
+        self.clock(block).add(operations.min(MAX_AGE.saturating_sub(oldest)));
     }
 
     /// The entries that the journal does not have as they are now.

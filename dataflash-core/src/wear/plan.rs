@@ -20,7 +20,7 @@ const LEASED_IN_A_ROTATION: u32 = 32_768;
 
 /// The erases after each of which levelling is tried in any boot.
 const FIRST_CHANCES: u32 = 4;
-/// A boot that has asked for this many operations has shown that it has time for levelling.
+/// A boot that has asked for this many operations is a long one.
 const LONG_BOOT: u32 = 256;
 /// Of the other boots, one in so many tries it.
 const SHORT_BOOT_ODDS: u32 = 16;
@@ -203,9 +203,14 @@ pub const fn roll(dice: u32) -> u32 {
     (dice ^ dice >> 15).wrapping_add(1).wrapping_mul(0x9E37_79B1)
 }
 
+/// Whether a boot has shown that it has time for upkeep.
+pub const fn is_long(demand: u32) -> bool {
+    demand >= LONG_BOOT
+}
+
 /// Whether a boot is taken to have time for levelling that earlier boots did not finish.
 pub const fn has_time(demand: u32, boot_dice: u32) -> bool {
-    demand >= LONG_BOOT || boot_dice < u32::MAX / SHORT_BOOT_ODDS
+    is_long(demand) || boot_dice < u32::MAX / SHORT_BOOT_ODDS
 }
 
 /// Whether wear is due for a record of its own. A device that erases once in each boot counts every

@@ -3,7 +3,7 @@
 use super::content::Finished;
 use super::disk::{Failure, Outcome};
 use super::filesystem::{Filesystem, Lookup};
-use super::folder::{Pair, append, is_same, tag};
+use super::folder::{Pair, Structure, append, is_same, tag};
 use super::metadata::ATTRIBUTE;
 use super::path::Path;
 
@@ -137,6 +137,11 @@ impl Filesystem<'_> {
             self.scan()?;
         }
         self.offer_blocks(&pair)?;
+        if let Structure::Folder(blocks) = entry.structure
+            && let Err(Failure::Damaged) = Pair::fetch(&mut self.disk, blocks, &[])
+        {
+            return self.drop_entry(pair.blocks, pair.log.id);
+        }
         let removed = self.lfs_remove(path, [0; 3]);
         match self.look_again(removed, path) {
             Err(Failure::Full) => {
@@ -149,7 +154,8 @@ impl Filesystem<'_> {
     /// A change to two pairs counts from its first commit on. If its second found no room or met
     /// damage, `path` is gone all the same, and the rest is done before a later change.
     fn look_again(&mut self, outcome: Outcome, path: &Path) -> Outcome {
-        if matches!(outcome, Err(Failure::Full | Failure::Damaged)) {
+        // Damage can also have cut a pair off from littlefs's list, where it is then not found.
+        if matches!(outcome, Err(Failure::Full | Failure::Damaged | Failure::NotFound)) {
             self.remount()?;
             if self.find(path, 0)?.entry.is_none() {
                 return Ok(());

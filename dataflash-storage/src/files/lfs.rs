@@ -13,7 +13,8 @@ use super::content::Finished;
 use super::device::Device;
 use super::disk::{Failure, Outcome};
 use super::filesystem::{Filesystem, Limits};
-use super::folder::{Pair, tag};
+use super::folder::tag::{self, Tag};
+use super::folder::{Blocks, Pair};
 use super::metadata::ATTRIBUTE;
 use super::path::Path;
 
@@ -71,6 +72,12 @@ impl Filesystem<'_> {
         self.run(Setup { global, difference, ..Setup::default() }, &mut |lfs| unsafe {
             ll::lfs_fs_mkconsistent(lfs)
         })
+    }
+
+    /// Deletes an entry without following it, as the end of a rename does.
+    pub fn drop_entry(&mut self, [a, b]: Blocks, id: u32) -> Outcome {
+        let rename = [Tag::new(tag::DELETE, id, 0).0, a, b];
+        self.finish_change(rename, rename)
     }
 
     /// Commits the content and the metadata of the file that `pair` was searched for, as one.

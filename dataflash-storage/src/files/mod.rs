@@ -141,7 +141,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     }
 
     /// Changes a file in place, or creates it. If `edit` fails, nothing changes. What `attributes`
-    /// does not give is kept. Any change but an append reads the file twice, to renew its checksum.
+    /// does not give is kept. Any change but an append reads the whole file up to three times, to renew its
+    /// checksum. It also writes anew all that follows the first changed byte, and needs room for that.
     pub fn edit<R>(
         &mut self,
         path: &str,

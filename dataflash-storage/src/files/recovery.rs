@@ -30,6 +30,7 @@ struct Survey {
     rolled_back: u32,
     last_rolled_back: [Option<Blocks>; 2],
     damaged: u32,
+    may_have_lost_a_block: bool,
 }
 
 type Visit<'a> = dyn FnMut(&mut Disk<'_>, &Pair) -> Outcome + 'a;
@@ -78,7 +79,7 @@ impl Filesystem<'_> {
         state.limits = Limits { disk_version, name, file, attribute };
         (state.root, state.global, state.moved) = (root.blocks, survey.global, moved);
         state.has_remains = survey.rolled_back > 0 || !whole;
-        state.rolled_back |= state.has_remains;
+        state.rolled_back |= state.has_remains || survey.may_have_lost_a_block;
         state.damaged_folders = state.damaged_folders.max(survey.damaged + u32::from(!whole));
         // Any start will do that differs from boot to boot.
         state.next_block = root.revision.wrapping_mul(0x9E37_79B1) >> 8 ^ root.log.end;
@@ -159,6 +160,9 @@ impl Filesystem<'_> {
     }
 
     fn try_tidy(&mut self) -> Outcome {
+        if self.state.has_remains && self.state.moved.is_none() {
+            self.drop_stale_folders()?;
+        }
         let [tag, blocks @ ..] = self.state.global;
         // Amid damage, a pair with no folder may be all that is left of one.
         let orphans = if self.state.damaged_folders == 0 { tag & ORPHANS } else { 0 };
@@ -198,6 +202,32 @@ impl Filesystem<'_> {
         }
         self.state.tidy = true;
         Ok(())
+    }
+
+    /// A pair that has rolled back can name a folder whose blocks are now another's.
+    fn drop_stale_folders(&mut self) -> Outcome {
+        // Its remains go with the first entry that is dropped.
+        let mut last: Option<Blocks> = None;
+        loop {
+            let shared = match self.shared_pair() {
+                Ok(Some(shared)) => shared,
+                Ok(None) | Err(Failure::Damaged) => return Ok(()),
+                Err(failure) => return Err(failure),
+            };
+            let mut stale = None;
+            self.walk_list(Pages::Settled, &mut |disk, pair| {
+                let suspect = pair.remains.is_some() || last.is_some_and(|last| is_same(last, pair.blocks));
+                for id in (0..pair.log.entries).filter(|_| suspect) {
+                    if matches!(pair.entry(disk, id, 0)?.structure, Structure::Folder(blocks) if is_same(blocks, shared)) {
+                        stale = Some((pair.blocks, id));
+                    }
+                }
+                Ok(())
+            })?;
+            let Some((blocks, id)) = stale else { return Ok(()) };
+            self.drop_entry(blocks, id)?;
+            last = Some(blocks);
+        }
     }
 
     /// Removes the last entry of a pair when the pair before it has no room for the global state. Version
@@ -241,6 +271,7 @@ impl Survey {
         }
         let share = pair.global_state(disk)?;
         self.global = xor(self.global, share);
+        self.may_have_lost_a_block |= pair.may_have_lost_a_block(disk)?;
         if pair.remains.is_some() {
             self.rolled_back += 1;
             self.last_rolled_back = [Some(pair.blocks), pair.log.tail.filter(|_| pair.log.split)];

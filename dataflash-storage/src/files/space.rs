@@ -36,7 +36,14 @@ impl Map<'_> {
     }
 
     /// Marks the list of pairs from `first` on, as far as it is new and readable, and all that they hold.
-    fn mark_list(&mut self, disk: &mut Disk<'_>, first: Blocks, strays: u32) -> Outcome {
+    /// `link` is told of each pair that a folder holds or goes on in.
+    fn mark_list(
+        &mut self,
+        disk: &mut Disk<'_>,
+        first: Blocks,
+        strays: u32,
+        link: &mut dyn FnMut(Blocks),
+    ) -> Outcome {
         // The pairs come first, so that a folder that is on the list can be told from one that is not.
         let (mut next, mut count) = (Some(first), 0);
         while let Some(blocks) = next.filter(|&blocks| self.claim(disk, blocks)) {
@@ -52,8 +59,12 @@ impl Map<'_> {
         for _ in 0..count {
             let pair = Pair::fetch(disk, next.ok_or(Failure::Damaged)?, &[])?;
             next = pair.log.tail;
+            next.into_iter().filter(|_| pair.log.split).for_each(&mut *link);
             pair.structures(disk, &mut |disk, structure| match structure {
-                Structure::Folder(blocks) => self.mark_list(disk, blocks, strays + 1),
+                Structure::Folder(blocks) => {
+                    link(blocks);
+                    self.mark_list(disk, blocks, strays + 1, link)
+                }
                 Structure::List { head, len } => self.mark_chain(disk, Chain::of(head, len, disk.block_size)),
                 Structure::Inline { .. } => Ok(()),
             })?;
@@ -71,12 +82,32 @@ impl Filesystem<'_> {
     pub fn scan(&mut self) -> Outcome {
         self.state.scanned = false;
         self.map.0.fill(0);
-        self.map.mark_list(&mut self.disk, FIRST_PAIR, 0)?;
+        self.map.mark_list(&mut self.disk, FIRST_PAIR, 0, &mut |_| {})?;
         for chain in self.uncommitted {
             self.map.mark_chain(&mut self.disk, chain)?;
         }
         self.state.scanned = true;
         Ok(())
+    }
+
+    /// A pair that two folders lead to.
+    pub fn shared_pair(&mut self) -> Outcome<Option<Blocks>> {
+        let (mut shared, window) = (None, 8 * self.disk.page_size);
+        self.state.scanned = false;
+        for first in (0..self.disk.blocks).step_by(window as usize) {
+            let mut seen = Map(self.program_cache);
+            seen.0.fill(0);
+            self.map.0.fill(0);
+            self.map.mark_list(&mut self.disk, FIRST_PAIR, 0, &mut |pair| {
+                for block in
+                    pair.map(|block| block.wrapping_sub(first)).into_iter().filter(|&block| block < window)
+                {
+                    shared = seen.is_used(block).then_some(pair).or(shared);
+                    seen.mark(block);
+                }
+            })?;
+        }
+        Ok(shared)
     }
 
     /// The blocks that the map calls free.

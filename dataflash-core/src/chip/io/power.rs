@@ -6,7 +6,7 @@ use super::{Bus, Chip, Left, Result, bisync};
 use crate::chip::command::{Job, Kind};
 use crate::chip::identity::ATMEL;
 use crate::chip::part::Timed;
-use crate::chip::part::feature::{ALWAYS, E_SERIES, WIDE};
+use crate::chip::part::feature::{ALWAYS, E_SERIES, SUSPEND, WIDE};
 use crate::geometry::{Geometry, Shape};
 use crate::{Error, Lanes, Part, PowerDown, ReadCommand, Status};
 
@@ -170,7 +170,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         // A suspended program, a suspended erase, and then idle.
         for _ in 0..3 {
             let status = self.poll_until_ready(LEFTOVER_US, timeout_us).await?;
-            if !status.is_suspended() {
+            if !(status.is_suspended() && self.part.has(SUSPEND)) {
                 return Ok(status);
             }
             self.send_resume().await?;

@@ -7,16 +7,13 @@ use crate::journal::bytes::{self, MAX_SIZE, Record};
 use crate::journal::head::COPIES;
 use crate::journal::label::{self, Label, Trace};
 use crate::map::extent::Physical;
-use crate::map::table::TICK;
-
-/// Failed operations on the journal are not counted beyond this, which is above any due age's margin.
-const MAX_DEBT: u32 = 32_768;
+use crate::map::table::{MAX_AGE, TICK};
 
 /// What the labels of all journal pages add up to.
 #[derive(Default)]
 struct Survey {
-    /// The highest sequence number, and its journal page unless several have it.
-    highest: Option<(u32, Option<u16>)>,
+    /// The highest sequence number, and the last journal page that has it.
+    highest: Option<(u32, u16)>,
     /// A record with at least this sequence number was written.
     floor: u32,
     /// There is more here than a first record that was torn or failed.
@@ -35,6 +32,8 @@ impl Survey {
 struct Aftermath {
     pages: u16,
     last: u16,
+    /// Those in which the next record has failed.
+    attempts: u16,
     /// The most records that they can have held.
     records: usize,
 }
@@ -46,8 +45,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     pub async fn load(&mut self) -> Result<(), B> {
         let mut page = [0; MAX_SIZE];
         let survey = self.survey().await?;
-        if let Some(index) = self.newest_good_record(&survey, &mut page).await? {
-            self.replay_from(index, survey.lowest_head(), &mut page).await?;
+        // Bad pages can have higher labels than the head.
+        if let Some((highest, place)) = survey.highest
+            && let Some(index) = self.find(highest, place, &mut page).await?
+        {
+            self.replay_from(index, &mut page).await?;
         }
         let sound = if self.state.head.exists() {
             self.state.head.sequence >= survey.lowest_head().max(survey.floor)
@@ -58,12 +60,19 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             !survey.used
         };
 
-        // No record has counted the tries that failed or were cut. There may have been several boots.
-        let tries = u32::from(self.state.pages_behind_head) * TRIES * RECORD_OPERATIONS;
-        let debt = tries.next_multiple_of(TICK) + self.state.debt.min(MAX_DEBT);
-        let clock = self.table.clock(Physical(self.table.extent.slots));
-        clock.now = clock.now.wrapping_add(debt);
+        self.count_failed_tries();
         if sound { Ok(()) } else { Err(Error::JournalDamaged) }
+    }
+
+    /// No record has counted the tries that failed or were cut. There may have been several boots.
+    fn count_failed_tries(&mut self) {
+        let tries = u32::from(self.state.pages_behind_head) * TRIES * RECORD_OPERATIONS;
+        let journal = Physical(self.table.extent.slots);
+        self.table.clock(journal).add(tries.next_multiple_of(TICK));
+        self.table.age_sector(journal, self.state.debt);
+        if let Some(spare) = self.spare_to_probe().filter(|_| self.state.debt >= MAX_AGE) {
+            self.table.age_sector(self.table[spare].physical(), MAX_AGE);
+        }
     }
 
     async fn survey(&mut self) -> Result<Survey, B> {
@@ -73,10 +82,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             let label = Label::decode(&bytes);
             match (label, survey.highest) {
                 (Label::Record(sequence), Some((most, _))) if sequence < most => {}
-                (Label::Record(sequence), highest) => {
-                    let alone = highest.is_none_or(|(most, _)| sequence > most);
-                    survey.highest = Some((sequence, alone.then_some(index)));
-                }
+                (Label::Record(sequence), _) => survey.highest = Some((sequence, index)),
                 (Label::Floor(sequence), _) => survey.floor = survey.floor.max(sequence),
                 _ => {}
             }
@@ -86,57 +92,38 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(survey)
     }
 
-    /// The journal page of the good record with the highest number. Bad pages can have higher labels.
-    async fn newest_good_record(
-        &mut self,
-        survey: &Survey,
-        page: &mut [u8; MAX_SIZE],
-    ) -> Result<Option<u16>, B> {
-        let Some((_, place)) = survey.highest else { return Ok(None) };
+    /// Reads the record with this `sequence` number or one of the two before it, and returns its journal
+    /// page. The search goes back from `start`, where it lies unless pages have failed.
+    async fn find(&mut self, sequence: u32, start: u16, page: &mut [u8; MAX_SIZE]) -> Result<Option<u16>, B> {
         let extent = self.table.extent;
-        if let Some(index) = place
-            && self.record(extent.journal_page(index), page).await?.is_some()
-        {
-            return Ok(place);
-        }
-        let (mut newest, lowest) = (None, survey.lowest_head());
-        for index in 0..extent.journal_pages() {
-            if let Label::Record(sequence) = Label::decode(&self.label(extent.journal_page(index)).await?)
-                && sequence >= newest.map_or(lowest, |(sequence, _)| sequence)
-                && self.record(extent.journal_page(index), page).await?.is_some()
-            {
-                newest = Some((sequence, index));
+        for sequence in (sequence.saturating_sub(COPIES as u32 - 1)..=sequence).rev() {
+            for back in 0..extent.journal_pages() {
+                let index = (start + extent.journal_pages() - back) % extent.journal_pages();
+                let at = extent.journal_page(index);
+                if (back == 0 || Label::decode(&self.label(at).await?) == Label::Record(sequence))
+                    && self.record(at, page).await?.is_some_and(|record| record.sequence() == sequence)
+                {
+                    return Ok(Some(index));
+                }
             }
         }
-        Ok(newest.map(|(_, index)| index))
+        Ok(None)
     }
 
-    /// Walks back through the journal until every entry of the table is known.
-    async fn replay_from(
-        &mut self,
-        start: u16,
-        lowest_head: u32,
-        page: &mut [u8; MAX_SIZE],
-    ) -> Result<(), B> {
+    /// Walks back from the record in `page` until every entry of the table is known.
+    async fn replay_from(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
         let extent = self.table.extent;
         let mut oldest = 0;
-        for back in 0..extent.journal_pages() {
-            let index = (start + extent.journal_pages() - back) % extent.journal_pages();
-            let Some(record) = self.record(extent.journal_page(index), page).await? else { continue };
+        loop {
+            let record = Record::checked(&page[..bytes::size(&extent)]);
             self.check_origin(record)?;
             let sequence = record.sequence();
             let orphaned = oldest == self.state.head.sequence
                 && sequence + 1 == oldest
                 && record.crc() != self.state.head.previous_crc;
-            if !self.state.head.exists() && sequence < lowest_head {
-                // The newest record is torn, and has just read badly. This one lies in a dead block.
-                continue;
-            } else if !self.state.head.exists() || orphaned {
+            if !self.state.head.exists() || orphaned {
                 self.state.head = record.adopt(index, self.table);
                 self.state.recorded_limit = record.limit();
-            } else if sequence >= oldest || oldest - sequence > COPIES as u32 {
-                // Left over in a dead block, or beyond a gap that could hide a change.
-                continue;
             }
             oldest = sequence;
             record.replay(self.table).ok_or(Error::JournalDamaged)?;
@@ -144,6 +131,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             if sequence == 0 || complete && sequence != self.state.head.sequence {
                 break;
             }
+            // A longer gap could hide a change.
+            let before = (index + extent.journal_pages() - 1) % extent.journal_pages();
+            let Some(next) = self.find(sequence - 1, before, page).await? else { break };
+            index = next;
         }
         for slot in self.table.slots() {
             // Only near the start of the journal is an entry that was never saved the initial one.
@@ -160,6 +151,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (head, extent) = (self.state.head, self.table.extent);
         let near = self.aftermath(head.after(head.index, &extent), page).await?;
         self.state.pages_behind_head = near.pages;
+        // Once no page is left, further tries leave no trace. Only the boot that made them knows how many.
+        if self.state.debt == 0 && near.attempts >= head.free_pages(&extent) / 2 {
+            self.state.debt = MAX_AGE;
+        }
         // The writer may have given up on that block.
         let far = match near.pages {
             0 => Aftermath::default(),
@@ -171,18 +166,21 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Looks at the pages from `index` on, up to one that has not been written since the head.
     async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
         let (head, extent) = (self.state.head, self.table.extent);
-        let mut after = Aftermath::default();
+        let (mut after, mut unbroken) = (Aftermath::default(), true);
         while after.pages < extent.journal_pages() {
             let trace = match self.record(extent.journal_page(index), page).await? {
-                Some(record) if record.sequence() <= head.sequence => break,
-                Some(_) => Trace::Unknown,
+                Some(record) if record.sequence() > head.sequence => Trace::Unknown,
+                Some(record) if head.sequence - record.sequence() < bytes::needed(&extent) => Trace::Earlier,
+                Some(_) => break,
                 None => Trace::of(page, head.sequence.wrapping_add(1), head.crc),
             };
             match trace {
                 Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,
-                Trace::Earlier | Trace::Floor => {}
-                Trace::Attempt => after.records = after.records.max(1),
-                Trace::Blank | Trace::Unknown => after.records += 1,
+                // What lies beyond may be left from a lap before.
+                Trace::Earlier | Trace::Floor => unbroken = false,
+                // So no page before it held a later record.
+                Trace::Attempt => (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true),
+                Trace::Blank | Trace::Unknown => after.records += usize::from(unbroken),
             }
             (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, &extent));
         }
@@ -214,7 +212,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 && record.volume().1 == end
                 && record.volume().0 < extent.first_sector + extent.sectors
             {
-                return Ok(Record::decode(&page[..bytes::size(&extent)]));
+                return Ok(Some(Record::checked(&page[..bytes::size(&extent)])));
             }
         }
         Ok(None)

@@ -3,16 +3,16 @@
 use super::{Bus, Journal, Outcome, RECORD_OPERATIONS, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, MAX_SIZE, Record};
-use crate::journal::head::{COPIES, Change};
+use crate::journal::head::{COPIES, Change, Head};
 use crate::journal::label::{self, Label, Trace};
-use crate::map::extent::Extent;
+use crate::map::extent::{Extent, Physical};
 use crate::map::table::Slot;
 use crate::{Error, Page};
 
 /// The pages that are tried again, twice over, when a record has failed in all that it may use.
-const LAST_RESORTS: u32 = 4;
-/// Failed operations on the journal beyond which no spare is tried, as that ages its sector uncounted.
-const MAX_PROBING_DEBT: u32 = 1024;
+const LAST_RESORTS: u16 = 4;
+/// No more spares are tried until a record is written, as that ages their sector uncounted.
+const MAX_PROBES: u8 = 64;
 
 /// Whether a record may be written to a page of the journal.
 #[derive(PartialEq, Eq)]
@@ -20,8 +20,9 @@ enum Prospect {
     Free,
     /// It has failed there, and the page is left as it is until the next lap.
     Spoilt,
-    /// The page holds a record that the map still depends on.
-    Needed,
+    /// The map depends on the record in it, or it lies beside a page that cannot be recognised. A run
+    /// of those would look like lost records.
+    Kept,
 }
 
 #[bisync]
@@ -41,8 +42,17 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             }
             self.state.recorded = true;
         }
+        let before = self.state.head.index;
         self.state.head.advance(change, &extent);
+        if self.state.head.index != (before + 1) % extent.journal_pages() {
+            // Ahead, for trying the dead block again.
+            self.table.clock(Physical(extent.slots)).add(BLOCK_PAGES * RECORD_OPERATIONS);
+        }
         self.write_head(focus).await?;
+        if self.retry_dead_blocks(before).await? {
+            self.state.head.advance(None, &extent);
+            self.write_head(focus).await?;
+        }
 
         // On the first lap, records wiped to FFh would look as if they had never been written.
         let last = extent.journal_pages() - 1;
@@ -62,35 +72,30 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Writes the head's record to the first page from its index on that takes it.
     #[inline(never)]
     async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
-        let (extent, first) = (self.table.extent, self.state.head.index);
-        let (mut buffer, mut passed) = ([0; MAX_SIZE], 0);
-        while passed < extent.journal_pages() {
-            let index = self.state.head.index;
-            match self.prospect(index, &mut buffer).await? {
-                Prospect::Needed => break,
-                Prospect::Spoilt => {}
-                Prospect::Free if self.try_record(focus, &mut buffer).await? == Outcome::Done => {
+        let (extent, recorded) = (self.table.extent, self.state.head);
+        let (mut buffer, pages) = ([0; MAX_SIZE], extent.journal_pages());
+        for index in (0..pages).map(|step| (recorded.index + step) % pages) {
+            self.state.head.index = index;
+            if self.prospect(&recorded, &mut buffer).await? == Prospect::Free {
+                if self.try_record(focus, &mut buffer).await? == Outcome::Done {
                     return Ok(());
+                } else if self.is_unrecognisable(index).await? {
+                    self.state.head.abandon_block(&extent);
                 }
-                // A run of pages that could have held anything would look like lost records.
-                Prospect::Free if self.is_unrecognisable(index).await? => {
-                    self.state.head.abandon_block(&extent)
-                }
-                Prospect::Free => {}
             }
-            self.state.head.index = self.state.head.after(index, &extent);
-            passed +=
-                (self.state.head.index + extent.journal_pages() - index - 1) % extent.journal_pages() + 1;
         }
 
         // Either the supply is poor or the journal is worn out. A spare that works meanwhile tells which.
+        self.state.head.dead = recorded.dead;
         for round in 0..LAST_RESORTS {
-            let before = first + extent.journal_pages() - 1 + passed * round as u16 / LAST_RESORTS as u16;
-            self.state.head.index = self.state.head.after(before % extent.journal_pages(), &extent);
-            if self.prospect(self.state.head.index, &mut buffer).await? != Prospect::Needed
-                && self.try_record(focus, &mut buffer).await? == Outcome::Done
-            {
-                return Ok(());
+            for step in 0..pages {
+                self.state.head.index = (recorded.index + pages / LAST_RESORTS * round + step) % pages;
+                if self.prospect(&recorded, &mut buffer).await? != Prospect::Kept {
+                    if self.try_record(focus, &mut buffer).await? == Outcome::Done {
+                        return Ok(());
+                    }
+                    break;
+                }
             }
             if round % 2 == 1 && !self.is_worn_out().await? {
                 return Err(Error::WriteFailed);
@@ -100,28 +105,45 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Err(Error::WornOut)
     }
 
-    async fn prospect(&mut self, index: u16, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
+    /// For the head's page. A reader knows only the dead blocks of `recorded`.
+    async fn prospect(&mut self, recorded: &Head, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
         let (extent, head) = (self.table.extent, self.state.head);
-        let page = extent.journal_page(index);
-        let label = self.label(page).await?;
-        let attempted = Trace::of(&label, head.sequence, head.previous_crc) == Trace::Attempt;
-        let needed = 1..=bytes::rotation(&extent) + COPIES as u32;
-        let recent = matches!(Label::decode(&label), Label::Record(old) if needed.contains(&head.sequence.wrapping_sub(old)));
-        Ok(if !attempted && !recent {
-            Prospect::Free
-        } else if self.record(page, buffer).await?.is_some() {
-            if recent { Prospect::Needed } else { Prospect::Free }
-        } else if attempted && self.chip.reads_steadily(page).await? {
-            // Going on behind it, a cut leaves at most one page that cannot be recognised.
-            Prospect::Spoilt
-        } else {
-            Prospect::Free
+        if head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
+            return Ok(Prospect::Kept);
+        }
+        if self.is_unrecognisable(head.index).await? {
+            return Ok(Prospect::Free);
+        }
+        for beside in [recorded.before(head.index, &extent), recorded.after(head.index, &extent)] {
+            if self.is_unrecognisable(beside).await? {
+                return Ok(Prospect::Kept);
+            }
+        }
+        let page = extent.journal_page(head.index);
+        let spoilt = self.trace(head.index).await? == Trace::Attempt
+            && self.record(page, buffer).await?.is_none()
+            && self.chip.reads_steadily(page).await?;
+        Ok(if spoilt { Prospect::Spoilt } else { Prospect::Free })
+    }
+
+    /// Whether a page holds a record before the head that the map may depend on.
+    async fn is_needed(&mut self, index: u16, buffer: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
+        let (page, needed) = (self.table.extent.journal_page(index), 1..=bytes::needed(&self.table.extent));
+        Ok(match Label::decode(&self.label(page).await?) {
+            Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
+                self.record(page, buffer).await?.is_some()
+            }
+            _ => false,
         })
     }
 
-    async fn is_unrecognisable(&mut self, index: u16) -> Result<bool, B> {
+    async fn trace(&mut self, index: u16) -> Result<Trace, B> {
         let label = self.label(self.table.extent.journal_page(index)).await?;
-        Ok(match Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc) {
+        Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
+    }
+
+    async fn is_unrecognisable(&mut self, index: u16) -> Result<bool, B> {
+        Ok(match self.trace(index).await? {
             Trace::Blank => !self.state.head.on_first_lap(),
             trace => trace == Trace::Unknown,
         })
@@ -138,7 +160,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             outcome = self.chip.rewrite_page(Page(extent.journal_page(index)), bytes).await?;
             if outcome == Outcome::Done {
                 bytes::note_saved(bytes, self.table);
-                (self.state.recorded_limit, self.state.debt) = (self.state.limit, 0);
+                (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
                 break;
             }
         }
@@ -149,25 +171,36 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         if self.state.head.wear(&self.table.extent) >= self.chip.part().endurance() {
             return Ok(true);
         }
-        // One that a recent move has vacated may yet be needed.
-        let spare = self.table.spares().find(|&slot| !self.state.head.names(slot));
-        let Some(spare) = spare.filter(|_| self.state.debt < MAX_PROBING_DEBT) else { return Ok(false) };
+        let spare = self.spare_to_probe().filter(|_| self.state.probes < MAX_PROBES);
+        let Some(spare) = spare else { return Ok(false) };
+        self.state.probes += 1;
         Ok(self.chip.probe(Page(self.table.first_page(spare))).await? == Outcome::Done)
     }
 
-    /// Takes back the dead blocks of the journal whose pages can all be written.
-    pub async fn retry_dead_blocks(&mut self) -> Result<(), B> {
-        for block in 0..self.table.extent.journal_blocks {
-            let first = block * BLOCK_PAGES as u16;
-            let mut works = self.state.head.is_dead(first);
-            for index in first..first + BLOCK_PAGES as u16 {
-                works = works && self.write_floor(index).await? == Outcome::Done;
+    /// One that a recent move has vacated may yet be needed.
+    pub(super) fn spare_to_probe(&self) -> Option<Slot> {
+        self.table.spares().find(|&slot| !self.state.head.names(slot))
+    }
+
+    /// Takes back the dead blocks that the head has passed since page `before`, if all their pages can be
+    /// written now that a record could. Says whether there was one.
+    #[inline(never)]
+    async fn retry_dead_blocks(&mut self, before: u16) -> Result<bool, B> {
+        let (extent, head) = (self.table.extent, self.state.head);
+        let distance = |index: u16| (index + extent.journal_pages() - before) % extent.journal_pages();
+        for first in (0..extent.journal_pages()).step_by(BLOCK_PAGES as usize) {
+            let last = first + BLOCK_PAGES as u16 - 1;
+            let mut works = head.is_dead(first) && distance(last) < distance(head.index);
+            for index in first..=last {
+                works = works
+                    && (self.is_needed(index, &mut [0; MAX_SIZE]).await?
+                        || self.write_floor(index).await? == Outcome::Done);
             }
             if works {
                 self.state.head.revive_block(first);
             }
         }
-        Ok(())
+        Ok(self.state.head.dead != head.dead)
     }
 
     async fn write_floor(&mut self, index: u16) -> Result<Outcome, B> {
@@ -177,8 +210,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     fn count_write(&mut self, index: u16) {
-        let clock = self.table.clock(self.table.extent.journal_block(index));
-        clock.now = clock.now.wrapping_add(RECORD_OPERATIONS);
+        self.table.clock(self.table.extent.journal_block(index)).add(RECORD_OPERATIONS);
         self.state.debt = self.state.debt.saturating_add(RECORD_OPERATIONS);
         self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);
     }

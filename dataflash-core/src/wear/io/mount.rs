@@ -39,8 +39,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.table.extent = extent;
         self.rule = Rule::new(limit, &extent);
         self.table.reset();
-        let journal::State { failed, debt, .. } = self.journal;
-        self.journal = journal::State { limit: limit as u16, failed, debt, ..journal::State::new(&extent) };
+        let journal::State { failed, debt, probes, .. } = self.journal;
+        self.journal =
+            journal::State { limit: limit as u16, failed, debt, probes, ..journal::State::new(&extent) };
         self.boot = Boot::NEW;
         Ok(())
     }

@@ -35,7 +35,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.mount().await?;
         (self.mounted, self.journal.failed) = (false, false);
         self.boot.demand = plan::MAX_DEMAND;
-        self.journal().retry_dead_blocks().await?;
         for slot in self.table.slots() {
             if self.table[slot].is_retired() {
                 self.retry_retired(slot).await?;
@@ -77,10 +76,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
         }
+        self.boot.has_worn = false;
+        self.finish(offset).await
+    }
+
+    /// Ends a change at `offset`, and records its wear if that is due.
+    pub(super) async fn finish(&mut self, offset: u32) -> Result<(), B> {
         while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
             self.commit(None, self.locate(offset).0).await?;
         }
-        self.boot.has_worn = false;
         self.end();
         Ok(())
     }

@@ -6,7 +6,7 @@ use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
-use crate::wear::plan::MAX_DEMAND;
+use crate::wear::plan::{self, MAX_DEMAND};
 use crate::{Error, Operation, Page};
 
 #[bisync]
@@ -26,7 +26,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 blocks => blocks,
             };
         }
-        self.tend(from, len as usize).await
+        // An erase comes before a write, which a short boot must still reach.
+        if plan::is_long(self.boot.demand) {
+            self.tend(from, len as usize).await
+        } else {
+            self.finish(from).await
+        }
     }
 
     /// Writes whole pages.

@@ -36,10 +36,16 @@ pub struct Commits {
 
 /// Replays `block`, looking for `name`. Also returns how far the commit that did not count reached.
 pub fn replay(disk: &mut Disk<'_>, block: u32, name: &[u8]) -> Outcome<(Commits, u32)> {
-    let mut stream = Stream { reader: Reader::new(block), offset: 0, crc: 0 };
+    let revision = disk.word(block, 0)?;
+    replay_as(disk, block, revision, name)
+}
+
+/// The same, as if the block had this revision count.
+pub fn replay_as(disk: &mut Disk<'_>, block: u32, revision: u32, name: &[u8]) -> Outcome<(Commits, u32)> {
+    let crc = checksum::of(&revision.to_le_bytes());
+    let mut stream = Stream { reader: Reader::new(block), offset: 4, crc };
     let mut pending = Commits { id: tag::NONE, ..Commits::default() };
     let (mut committed, mut previous) = (pending, Tag::BEFORE_FIRST);
-    stream.word(disk)?; // The revision count.
     while stream.offset + tag::SIZE <= disk.block_size {
         let tag = Tag(stream.word(disk)?.swap_bytes() ^ previous.0);
         let (data, end) = (stream.offset, stream.offset + tag.len());

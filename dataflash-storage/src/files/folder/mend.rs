@@ -43,6 +43,14 @@ pub fn invert(disk: &mut Disk<'_>, block: u32, start: u32, offset: u32, mask: u8
     unless_read_only(written).map(|()| true)
 }
 
+/// Gives a block back its revision count, and says whether that could be written.
+pub fn revision(disk: &mut Disk<'_>, block: u32, revision: u32) -> Outcome<bool> {
+    for (offset, byte) in (0..).zip(revision.to_le_bytes()) {
+        unless_read_only(disk.request(block, offset, Request::Replace(byte)))?;
+    }
+    Ok(disk.word(block, 0)? == revision)
+}
+
 /// Whether a whole commit lies behind the bad one at `start`. A power cut can only tear the last.
 pub fn hides_later_commits(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
     for page in start / disk.page_size + 1..disk.block_size / disk.page_size {

@@ -29,7 +29,7 @@ impl Pair {
             let revisions = [disk.word(blocks[0], 0)?, disk.word(blocks[1], 0)?];
             let newer = usize::from(revisions[1].wrapping_sub(revisions[0]) as i32 > 0);
             let mut active = newer;
-            let mut log = commits::replay(disk, blocks[active], name)?.0;
+            let mut log = commits::replay_as(disk, blocks[active], revisions[active], name)?.0;
             if log.end == 0 {
                 active ^= 1;
                 log = commits::replay(disk, blocks[active], name)?.0;
@@ -51,7 +51,17 @@ impl Pair {
                     continue;
                 }
             }
-            let remains = if off_by == 0 && other_revision != BLANK {
+            let mut is_newer = off_by == 0 && other_revision != BLANK;
+            if !is_newer
+                && !is_before(other_revision, revision)
+                && commits::replay_as(disk, other, revision.wrapping_add(1), &[])?.0.end > 0
+            {
+                if mend::revision(disk, other, revision.wrapping_add(1))? {
+                    continue;
+                }
+                is_newer = true;
+            }
+            let remains = if is_newer {
                 Some((other, 0))
             } else {
                 is_used_from(disk, block, log.end)?.then_some((block, log.end))
@@ -94,10 +104,24 @@ impl Pair {
         self.log.global_state.map_or(Ok([0; 3]), |offset| disk.words(self.blocks[0], offset))
     }
 
+    /// Whether its other block has whole commits behind a start that is lost. It may have been the newer
+    /// block, or the older one with a torn erase.
+    pub fn may_have_lost_a_block(&self, disk: &mut Disk<'_>) -> Outcome<bool> {
+        let other = self.blocks[1];
+        Ok(!is_before(disk.word(other, 0)?, self.revision)
+            && is_used_from(disk, other, 0)?
+            && commits::replay(disk, other, &[])?.0.end == 0
+            && mend::hides_later_commits(disk, other, 0)?)
+    }
+
     /// Whether damage, and not a power cut, has rolled it back.
     pub fn is_damaged(&self, disk: &mut Disk<'_>) -> Outcome<bool> {
         self.remains.map_or(Ok(false), |(block, start)| mend::hides_later_commits(disk, block, start))
     }
+}
+
+fn is_before(other_revision: u32, revision: u32) -> bool {
+    other_revision != BLANK && other_revision.wrapping_add(1) == revision
 }
 
 /// Whether anything was written from `offset` on. Each commit starts where the last one ended.

@@ -130,7 +130,9 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// Whether a region holds no more than the pages that an interrupted format leaves.
     pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Result<bool, B> {
-        let formatted = blocks.start + if region == Region::Files { 2 } else { 1 };
+        // A format's first write makes the journal.
+        let torn = if region == Region::Files { 2 } else { 1 } * u32::from(self.flash.has_journal().await?);
+        let formatted = blocks.start + torn;
         let (page_size, block_size) = (self.flash.page_size(), self.flash.block_size());
         for block in blocks {
             for page in u32::from(block < formatted)..block_size / page_size {

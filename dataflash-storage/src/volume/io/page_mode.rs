@@ -7,7 +7,8 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Volume, bisync};
 use crate::Region;
-use crate::encoding::record::{HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::volume::header::BlockHeader;
 use crate::volume::layout::Sizes;
 
 const PAGES: u32 = 8;
@@ -37,6 +38,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         wrong |= theirs > ours;
+        // Programmed as one run of bytes, its blocks start elsewhere.
+        for start in [Region::Kv, Region::Log].map(|region| sizes.blocks(region).start) {
+            let (mut bytes, address) = ([0; BLOCK_HEADER_SIZE as usize], start.max(1) * PAGES * other);
+            if address as usize + bytes.len() <= self.flash.capacity() && address % (PAGES * size) != 0 {
+                self.read(address, &mut bytes).await?;
+                wrong |= BlockHeader::decode(&bytes).is_some();
+            }
+        }
         if wrong { Err(dataflash_core::Error::WrongPageSize { found: size as u16 }.into()) } else { Ok(()) }
     }
 
