@@ -104,7 +104,7 @@ pub enum Error<E> {
         version: u8,
     },
     /// No spare block or journal page works any more. All data stays readable, but nothing can be
-    /// written.
+    /// written. A poor supply can look the same, so try `refresh` once on a good one.
     #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
     WornOut,
     /// The chip is an AT45 that this driver cannot drive.

@@ -75,7 +75,8 @@ pub enum Error<E> {
     /// postcard cannot encode the value.
     #[error("the value cannot be encoded")]
     Encode,
-    /// The stored bytes are not exactly one value of the type that was asked for.
+    /// The stored bytes are not exactly one value of the type that was asked for. Types are not stored, so
+    /// a wrong one whose bytes happen to suit gives a wrong value instead.
     #[error("the stored value is not of the type asked for")]
     Decode,
     /// There is no such file or folder.

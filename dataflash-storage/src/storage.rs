@@ -73,7 +73,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Log { ring: Ring { volume: &mut self.volume, state: &mut self.log } }
     }
 
-    /// The flash beneath, for `maintain`, `health` and `sleep`. Writing through it destroys data.
+    /// The flash beneath, for `maintain`, `health`, `refresh` and `sleep`. Erasing or writing through it
+    /// destroys data.
     pub fn flash(&mut self) -> &mut DataFlash<B, G> {
         &mut self.volume.flash
     }

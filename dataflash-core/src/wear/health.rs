@@ -7,7 +7,8 @@ use crate::{Block, Part};
 
 /// The state of a volume, from [`DataFlash::health`](crate::DataFlash::health).
 ///
-/// Ages are upper bounds, and `u32::MAX` from 65,024 on. Wear is that of a block's most worn page,
+/// Ages are upper bounds within the design page's assumptions, and `u32::MAX` from 65,024 on or when
+/// unknown. Wear is that of a block's most worn page,
 /// and an estimate: a power-off forgets up to a fifth of that boot's erases.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
