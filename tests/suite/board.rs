@@ -142,7 +142,7 @@ fn after_any_spell_of_weak_programs_the_chip_is_whole_and_writable() {
 
 #[test]
 fn a_dying_battery_with_weak_programs_dips_and_cuts_leaves_the_chip_whole_and_writable() {
-    for seed in 0..12 {
+    for seed in 0..30 {
         let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161d).seed(seed));
         let (mut contents, mut rng) = (FlashModel::preload(&sim, SMALL), fastrand::Rng::with_seed(seed));
         for boot in 0..300 {

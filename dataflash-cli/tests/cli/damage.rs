@@ -1,7 +1,7 @@
 //! Damage is named, and a power cut is not taken for it.
 
 use dataflash_core::Config;
-use dataflash_sim::{Cut, Tear};
+use dataflash_sim::{Cut, Model, Sim, Tear};
 use dataflash_storage::Layout;
 
 use crate::support::firmware::{self, LAYOUT, REGIONS, Storage};
@@ -176,8 +176,10 @@ fn after_any_power_cut_the_tool_sees_what_firmware_sees() {
     let dir = Scratch::with_image(REGIONS);
     let mut reports = String::new();
     for operation in 0.. {
-        for tear in [Tear::Blank, Tear::Partial] {
-            let sim = firmware::small_chip(&dir.read("a.img"));
+        // How a page tears is drawn from the seed.
+        for (seed, tear) in [(0, Tear::Blank), (1, Tear::Partial), (2, Tear::Partial)] {
+            let sim = Sim::new(dataflash_sim::Config::new(Model::At45db011d).seed(3 * operation + seed));
+            sim.load(&dir.read("a.img")).unwrap();
             sim.cut_power(Cut::InOperation(operation), tear);
             if work(&mut firmware::boot(&sim, Config::new(), LAYOUT)).is_ok() {
                 for note in ["a move is unfinished", "the last change was rolled back"] {

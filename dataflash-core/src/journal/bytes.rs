@@ -136,6 +136,10 @@ impl<'a> Record<'a> {
         u32_at(self.0, self.0.len() - 4)
     }
 
+    pub fn previous_crc(self) -> u32 {
+        u32_at(self.0, label::SIZE)
+    }
+
     pub fn page_size(self) -> u16 {
         u16_at(self.0, PAGE_SIZE_AT)
     }
@@ -168,7 +172,7 @@ impl<'a> Record<'a> {
             index,
             sequence: self.sequence(),
             crc: self.crc(),
-            previous_crc: u32_at(self.0, label::SIZE),
+            previous_crc: self.previous_crc(),
             dead: u32_at(self.0, DEAD_AT).to_le_bytes(),
             recent: core::array::from_fn(change),
         }

@@ -94,7 +94,8 @@ impl Trace {
             Self::Floor
         } else if wrong_magic + (number ^ !complement).count_ones() > FEW_BITS {
             Self::Unknown
-        } else if wrong_numbers == [0; 2]
+        } else if numbers.contains(&sequence)
+            && !numbers.iter().any(|number| (1..3).contains(&number.wrapping_sub(sequence)))
             || wrong_numbers[0] + wrong_numbers[1] + (link ^ previous_crc).count_ones() <= FEW_BITS
         {
             Self::Attempt

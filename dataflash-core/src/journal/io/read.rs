@@ -47,7 +47,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let survey = self.survey().await?;
         // Bad pages can have higher labels than the head.
         if let Some((highest, place)) = survey.highest
-            && let Some(index) = self.find(highest, place, &mut page).await?
+            && let Some(index) = self.find(highest, None, place, &mut page).await?
         {
             self.replay_from(index, &mut page).await?;
         }
@@ -76,7 +76,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     async fn survey(&mut self) -> Result<Survey, B> {
-        let mut survey = Survey::default();
+        let (mut survey, mut behind_a_try) = (Survey::default(), false);
         for index in 0..self.table.extent.journal_pages() {
             let bytes = self.label(self.table.extent.journal_page(index)).await?;
             let label = Label::decode(&bytes);
@@ -86,22 +86,37 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 (Label::Floor(sequence), _) => survey.floor = survey.floor.max(sequence),
                 _ => {}
             }
-            survey.used |= !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1))
-                && Trace::of(&bytes, 0, 0) != Trace::Attempt;
+            // A dip in the supply can leave noise, which is only known to be ours behind a failed try.
+            let is_try = Trace::of(&bytes, 0, 0) == Trace::Attempt;
+            let is_noise = label == Label::Other && behind_a_try;
+            behind_a_try = is_try;
+            survey.used |=
+                !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1)) && !is_try && !is_noise;
         }
         Ok(survey)
     }
 
     /// Reads the record with this `sequence` number or one of the two before it, and returns its journal
-    /// page. The search goes back from `start`, where it lies unless pages have failed.
-    async fn find(&mut self, sequence: u32, start: u16, page: &mut [u8; MAX_SIZE]) -> Result<Option<u16>, B> {
+    /// page. Of several, the one with this `crc` comes first. The search goes back from `start`, where it
+    /// lies unless pages have failed.
+    async fn find(
+        &mut self,
+        sequence: u32,
+        crc: Option<u32>,
+        start: u16,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<Option<u16>, B> {
         let extent = self.table.extent;
-        for sequence in (sequence.saturating_sub(COPIES as u32 - 1)..=sequence).rev() {
+        for round in u32::from(crc.is_none())..=COPIES as u32 {
+            let Some(sequence) = sequence.checked_sub(round.saturating_sub(1)) else { break };
+            let suits = |record: Record<'_>| {
+                record.sequence() == sequence && (round > 0 || crc == Some(record.crc()))
+            };
             for back in 0..extent.journal_pages() {
                 let index = (start + extent.journal_pages() - back) % extent.journal_pages();
                 let at = extent.journal_page(index);
                 if (back == 0 || Label::decode(&self.label(at).await?) == Label::Record(sequence))
-                    && self.record(at, page).await?.is_some_and(|record| record.sequence() == sequence)
+                    && self.record(at, page).await?.is_some_and(suits)
                 {
                     return Ok(Some(index));
                 }
@@ -117,7 +132,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         loop {
             let record = Record::checked(&page[..bytes::size(&extent)]);
             self.check_origin(record)?;
-            let sequence = record.sequence();
+            let (sequence, link) = (record.sequence(), record.previous_crc());
             let orphaned = oldest == self.state.head.sequence
                 && sequence + 1 == oldest
                 && record.crc() != self.state.head.previous_crc;
@@ -133,7 +148,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             }
             // A longer gap could hide a change.
             let before = (index + extent.journal_pages() - 1) % extent.journal_pages();
-            let Some(next) = self.find(sequence - 1, before, page).await? else { break };
+            let Some(next) = self.find(sequence - 1, Some(link), before, page).await? else { break };
             index = next;
         }
         for slot in self.table.slots() {
@@ -169,6 +184,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (mut after, mut unbroken) = (Aftermath::default(), true);
         while after.pages < extent.journal_pages() {
             let trace = match self.record(extent.journal_page(index), page).await? {
+                Some(record) if record.sequence() == head.sequence + 1 => Trace::Attempt,
                 Some(record) if record.sequence() > head.sequence => Trace::Unknown,
                 Some(record) if head.sequence - record.sequence() < bytes::needed(&extent) => Trace::Earlier,
                 Some(_) => break,

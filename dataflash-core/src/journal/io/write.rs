@@ -37,8 +37,12 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 self.state.head.advance(None, &extent);
                 self.write_head(focus).await?;
             } else if !self.chip.reads_steadily(extent.journal_page(self.state.head.index)).await? {
-                // Do not build on a torn record: a run of them could fail together.
-                self.write_head(focus).await?;
+                // Do not build on a torn record: a run of them could fail together. It is written again
+                // elsewhere, as a restart can make a good one look torn.
+                let torn = self.state.head.index;
+                self.write_head_beside(Some(torn), focus).await?;
+                // Left as it is, it could read as lost on the next lap.
+                let _ = self.write_floor(torn).await?;
             }
             self.state.recorded = true;
         }
@@ -69,28 +73,31 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// Writes the head's record to the first page from its index on that takes it.
-    #[inline(never)]
     async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
+        self.write_head_beside(None, focus).await
+    }
+
+    /// Writes the head's record to the first page from its index on that takes it, other than `kept`.
+    #[inline(never)]
+    async fn write_head_beside(&mut self, kept: Option<u16>, focus: Slot) -> Result<(), B> {
         let (extent, recorded) = (self.table.extent, self.state.head);
         let (mut buffer, pages) = ([0; MAX_SIZE], extent.journal_pages());
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
             self.state.head.index = index;
-            if self.prospect(&recorded, &mut buffer).await? == Prospect::Free {
+            if self.prospect(&recorded, kept, &mut buffer).await? == Prospect::Free {
                 if self.try_record(focus, &mut buffer).await? == Outcome::Done {
                     return Ok(());
-                } else if self.is_unrecognisable(index).await? {
+                } else if self.is_unrecognisable(&recorded, index).await? {
                     self.state.head.abandon_block(&extent);
                 }
             }
         }
 
         // Either the supply is poor or the journal is worn out. A spare that works meanwhile tells which.
-        self.state.head.dead = recorded.dead;
         for round in 0..LAST_RESORTS {
             for step in 0..pages {
                 self.state.head.index = (recorded.index + pages / LAST_RESORTS * round + step) % pages;
-                if self.prospect(&recorded, &mut buffer).await? != Prospect::Kept {
+                if self.prospect(&recorded, kept, &mut buffer).await? != Prospect::Kept {
                     if self.try_record(focus, &mut buffer).await? == Outcome::Done {
                         return Ok(());
                     }
@@ -105,17 +112,22 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Err(Error::WornOut)
     }
 
-    /// For the head's page. A reader knows only the dead blocks of `recorded`.
-    async fn prospect(&mut self, recorded: &Head, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
+    /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
+    async fn prospect(
+        &mut self,
+        recorded: &Head,
+        kept: Option<u16>,
+        buffer: &mut [u8; MAX_SIZE],
+    ) -> Result<Prospect, B> {
         let (extent, head) = (self.table.extent, self.state.head);
-        if head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
+        if kept == Some(head.index) || head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
             return Ok(Prospect::Kept);
         }
-        if self.is_unrecognisable(head.index).await? {
+        if self.is_unrecognisable(recorded, head.index).await? {
             return Ok(Prospect::Free);
         }
         for beside in [recorded.before(head.index, &extent), recorded.after(head.index, &extent)] {
-            if self.is_unrecognisable(beside).await? {
+            if self.is_unrecognisable(recorded, beside).await? {
                 return Ok(Prospect::Kept);
             }
         }
@@ -142,9 +154,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
     }
 
-    async fn is_unrecognisable(&mut self, index: u16) -> Result<bool, B> {
+    async fn is_unrecognisable(&mut self, recorded: &Head, index: u16) -> Result<bool, B> {
         Ok(match self.trace(index).await? {
-            Trace::Blank => !self.state.head.on_first_lap(),
+            Trace::Blank => !(recorded.on_first_lap() && index >= recorded.index),
             trace => trace == Trace::Unknown,
         })
     }
