@@ -178,6 +178,13 @@ impl Board<'_> {
         self.sim.clear_breaches();
 
         let size = self.contents.block;
+        // A blank page that fails its erase is only put right if the call ends.
+        if let (Call::WriteBytes(at, _), Err(_)) = (&call, result)
+            && self.bad_pages.iter().any(|page| page / 8 == before[(at / size) as usize])
+            && self.contents.run(&mut self.flash, &self.contents.erase(at / size)).is_err()
+        {
+            self.report.worn_out = true;
+        }
         let named = match call {
             Call::Erase(range) => range.start / size,
             Call::Write(at, _) | Call::WriteBytes(at, _) | Call::Replace(at, _) => at / size,

@@ -180,6 +180,18 @@ fn ages_do_not_read_low_after_boots_in_which_no_record_could_be_written() {
 }
 
 #[test]
+fn a_blank_page_that_fails_its_erase_under_a_byte_write_stays_blank() {
+    for seed in 0..8 {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db161e).seed(seed));
+        sim.fail_erases(2);
+        let (mut flash, mut page) = (mounted(&sim, Config::new()), [0; 528]);
+        flash.write_bytes(2 * 528, &[7]).unwrap();
+        flash.read(2 * 528, &mut page).unwrap();
+        assert_eq!((page[0], &page[1..]), (7, &[0xFF; 527][..]));
+    }
+}
+
+#[test]
 fn levelling_does_not_come_between_an_erase_and_its_write() {
     let sim = chip(Model::At45db161e);
     for boot in 0..300 {

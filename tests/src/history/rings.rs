@@ -119,6 +119,10 @@ impl Rings {
                 assert_eq!(storage.kv().get_raw(key, &mut [0; 4096]), Err(Error::Damaged), "{key}");
             }
         }
+        // The last commit is still the same one.
+        if changed.is_empty() && damaged.is_empty() {
+            return;
+        }
         changed.retain(|key| !found.contains_key(key));
         changed.iter().chain(&damaged).for_each(|key| _ = storage.kv().remove(key).unwrap());
         (self.earlier_keys, self.keys) = (found.clone(), found);

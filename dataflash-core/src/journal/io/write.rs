@@ -11,6 +11,8 @@ use crate::{Error, Page};
 
 /// The pages that are tried again, twice over, when a record has failed in all that it may use.
 const LAST_RESORTS: u16 = 4;
+/// The times that a record must read unsteadily to be taken for torn.
+const TORN_LOOKS: u32 = 4;
 /// No more spares are tried until a record is written, as that ages their sector uncounted.
 const MAX_PROBES: u8 = 64;
 
@@ -36,13 +38,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 // A lone record that was lost would look like foreign data.
                 self.state.head.advance(None, &extent);
                 self.write_head(focus).await?;
-            } else if !self.chip.reads_steadily(extent.journal_page(self.state.head.index)).await? {
-                // Do not build on a torn record: a run of them could fail together. It is written again
-                // elsewhere, as a restart can make a good one look torn.
-                let torn = self.state.head.index;
-                self.write_head_beside(Some(torn), focus).await?;
-                // Left as it is, it could read as lost on the next lap.
-                let _ = self.write_floor(torn).await?;
+            } else if self.head_is_torn().await? {
+                // Do not build on a torn record: a run of them could fail together.
+                self.write_head(focus).await?;
             }
             self.state.recorded = true;
         }
@@ -73,18 +71,25 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
-        self.write_head_beside(None, focus).await
+    /// A restart makes a good record look torn, and rewriting puts it at risk. So one look is not enough.
+    async fn head_is_torn(&mut self) -> Result<bool, B> {
+        for _ in 0..TORN_LOOKS {
+            if self.chip.reads_steadily(self.table.extent.journal_page(self.state.head.index)).await? {
+                return Ok(false);
+            }
+            self.chip.forget();
+        }
+        Ok(true)
     }
 
-    /// Writes the head's record to the first page from its index on that takes it, other than `kept`.
+    /// Writes the head's record to the first page from its index on that takes it.
     #[inline(never)]
-    async fn write_head_beside(&mut self, kept: Option<u16>, focus: Slot) -> Result<(), B> {
+    async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
         let (extent, recorded) = (self.table.extent, self.state.head);
         let (mut buffer, pages) = ([0; MAX_SIZE], extent.journal_pages());
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
             self.state.head.index = index;
-            if self.prospect(&recorded, kept, &mut buffer).await? == Prospect::Free {
+            if self.prospect(&recorded, &mut buffer).await? == Prospect::Free {
                 if self.try_record(focus, &mut buffer).await? == Outcome::Done {
                     return Ok(());
                 } else if self.is_unrecognisable(&recorded, index).await? {
@@ -97,7 +102,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         for round in 0..LAST_RESORTS {
             for step in 0..pages {
                 self.state.head.index = (recorded.index + pages / LAST_RESORTS * round + step) % pages;
-                if self.prospect(&recorded, kept, &mut buffer).await? != Prospect::Kept {
+                if self.prospect(&recorded, &mut buffer).await? != Prospect::Kept {
                     if self.try_record(focus, &mut buffer).await? == Outcome::Done {
                         return Ok(());
                     }
@@ -113,14 +118,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
-    async fn prospect(
-        &mut self,
-        recorded: &Head,
-        kept: Option<u16>,
-        buffer: &mut [u8; MAX_SIZE],
-    ) -> Result<Prospect, B> {
+    async fn prospect(&mut self, recorded: &Head, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
         let (extent, head) = (self.table.extent, self.state.head);
-        if kept == Some(head.index) || head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
+        if head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
             return Ok(Prospect::Kept);
         }
         if self.is_unrecognisable(recorded, head.index).await? {

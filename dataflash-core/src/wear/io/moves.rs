@@ -18,6 +18,8 @@ const TORN_READINGS: u32 = 32;
 pub(super) struct Edit<'a> {
     /// The old bytes from here on are left behind.
     pub keep: u32,
+    /// So are those of this page, whose erase failed when it held nothing.
+    pub blank_page: Option<u32>,
     /// Where `data` goes.
     pub at: u32,
     pub data: &'a [u8],
@@ -27,11 +29,16 @@ impl<'a> Edit<'a> {
     pub const NONE: Self = Self::put(0, &[]);
 
     pub const fn put(at: u32, data: &'a [u8]) -> Self {
-        Self { keep: u32::MAX, at, data }
+        Self { keep: u32::MAX, blank_page: None, at, data }
     }
 
     pub const fn truncate(keep: u32) -> Self {
-        Self { keep, at: 0, data: &[] }
+        Self { keep, blank_page: None, at: 0, data: &[] }
+    }
+
+    /// How many of the `len` old bytes from `start`, within a page of `size`, are copied.
+    fn kept(&self, start: u32, len: u32, size: u32) -> u32 {
+        if self.blank_page == Some(start / size) { 0 } else { self.keep.saturating_sub(start).min(len) }
     }
 
     /// The part of `data` within the `len` bytes from `start`, and its offset from `start`.
@@ -81,7 +88,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.charge(to, BLOCK_PAGES).await?;
         }
         for index in 0..BLOCK_PAGES {
-            let kept = edit.keep.saturating_sub(index * size).min(size);
+            let kept = edit.kept(index * size, size, size);
             let (offset, data) = edit.within(index * size, size);
             if kept == 0 && data.is_empty() {
                 continue;
@@ -122,7 +129,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         len: u32,
     ) -> Result<bool, B> {
         let [expected, found, unseen] = &mut [[0xFF; CHUNK]; 3];
-        let kept = edit.keep.saturating_sub(start).min(len) as usize;
+        let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
         // A torn source never reads the same twice, and any one reading of each bit will do.
         for _ in 0..TORN_READINGS {

@@ -189,13 +189,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         // Before the page is looked at, since upkeep may move the block.
         self.catch_up().await?;
         let page = self.table.first_page(slot) + index;
+        let mut edit = Edit::put(within, data);
         let ready = match self.table[slot].blank_from() {
             Some(blank) if blank <= index => true,
             None if !self.boot.fresh_pages.contains(&(page as u16)) => {
                 // Twice, as a read that was lost would look blank too.
-                self.chip.is_blank(page * size, size).await?
-                    && self.chip.is_blank(page * size, size).await?
-                    && self.erase_page(slot, index).await? == Outcome::Done
+                let blank = self.chip.is_blank(page * size, size).await?
+                    && self.chip.is_blank(page * size, size).await?;
+                edit.blank_page = blank.then_some(index);
+                blank && self.erase_page(slot, index).await? == Outcome::Done
             }
             _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
         };
@@ -209,7 +211,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 return Ok(());
             }
         }
-        self.move_and_edit(slot, Edit::put(within, data), outcome).await
+        self.move_and_edit(slot, edit, outcome).await
     }
 
     async fn erase_page(&mut self, slot: Slot, index: u32) -> Result<Outcome, B> {
