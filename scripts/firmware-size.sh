@@ -55,6 +55,10 @@ echo '|---|--:|--:|--:|--:|--:|'
 row driver '`DataFlash`'
 row records 'with store and log'
 row files 'with littlefs too'
+build size $M4 --bin=bootloader
+cp "$out/$M4/release/bootloader" "$results/bootloader.elf"
+read -r text data bss < <(sections "$results/bootloader.elf")
 echo
+echo "A whole bootloader with embassy-boot and a \`Partition\`: $((text + data)) bytes of flash."
 echo "$(in_package size rustc --version | cut -d ' ' -f 1-2), arm-none-eabi-gcc $(arm-none-eabi-gcc -dumpversion)."
 echo "The ELFs, with their symbols, frames and stack by call, are in ${results#"$root"/}."

@@ -40,4 +40,5 @@ for pair in "$M4 mps2-an386" "$M0 mps2-an385"; do
     echo "== qemu: $target on $machine"
     build qemu "$target"
     run_in_qemu "$out/$target/release/qemu" --machine "$machine" --image "$out/chip.img"
+    run_in_qemu "$out/$target/release/update" --machine "$machine"
 done

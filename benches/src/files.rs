@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 
 use dataflash_sim::Sim;
-use dataflash_storage::{Layout, Storage};
+use dataflash_storage::{Layout, Open, Storage};
 use dataflash_tests::noise;
 use littlefs2::fs::Filesystem;
 use littlefs2::path::PathBuf;
@@ -180,4 +180,28 @@ impl Stack {
             [times.iter().sum::<f64>() / f64::from(rewrites), longest, sim.max_wear().into(), mean_wear]
         })
     }
+}
+
+/// 64 KiB in one write; in 512-byte pieces through a handle, with a key set after every eighth; and as
+/// a copy.
+pub fn pieces_and_copy(setup: Setup) -> [f64; 3] {
+    let (sim, data) = (setup.sim(), noise(1, 64 << 10));
+    let mut storage = Storage::<_, _>::new(setup.flash(&sim), Layout::new().kv_blocks(16));
+    // Each figure then finds the same leases.
+    storage.files().replace("first", &noise(2, 400_000)).unwrap();
+    storage.kv().set("pieces", &0u8).unwrap();
+    let plain = timed(&sim, || storage.files().replace("plain", &data).unwrap());
+    let pieces = timed(&sim, || {
+        let mut handle = storage.files().handle("pieces", Open::Replace).unwrap();
+        for (number, piece) in (1u8..).zip(data.chunks(512)) {
+            storage.files().resume(&mut handle).write(piece).unwrap();
+            if number % 8 == 0 {
+                storage.kv().set("pieces", &number).unwrap();
+            }
+        }
+        storage.files().resume(&mut handle).commit().unwrap();
+    });
+    let copy = timed(&sim, || storage.files().copy("pieces", "copy").unwrap());
+    assert_eq!(storage.files().read("copy", &mut vec![0; data.len()]).unwrap(), data);
+    [plain, pieces, copy]
 }

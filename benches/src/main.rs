@@ -62,6 +62,10 @@ impl Table {
             setup.bus_time(files::BYTES),
         );
         self.time("Mount the files", ours[2], &[(LITTLEFS, bare[2])], 0.0);
+        let jobs = ["Write a 64 KiB file", "The same in 512-byte pieces, with 16 sets", "Copy it"];
+        for (job, time) in jobs.into_iter().zip(files::pieces_and_copy(setup)) {
+            self.time(job, time, &[], setup.write_limit(64 << 10));
+        }
     }
 
     fn records(&self) {

@@ -68,3 +68,11 @@ fn ten_times_the_keys_and_records_take_no_longer_each() {
         at_most(records::our_append(setup, 10), records::our_append(setup, 1));
     }
 }
+
+#[test]
+fn pieces_through_a_handle_and_a_copy_take_little_longer_than_one_write() {
+    for setup in [D, E] {
+        let [plain, pieces, copy] = files::pieces_and_copy(setup);
+        at_most(pieces.max(copy), 1.25 * plain);
+    }
+}

@@ -115,6 +115,10 @@ pub enum Error<E> {
         /// The letter of its series, in ASCII. `B` also stands for the series before it.
         series: u8,
     },
+    /// A partition's sectors overlap the volume, as it is configured or as the chip holds it. Nothing
+    /// was written.
+    #[error("the partition overlaps the volume; keep its sectors out with `Config::sectors`")]
+    InsideVolume,
 }
 
 // An error that fits a register takes a tenth off the driver's code.

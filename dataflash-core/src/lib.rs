@@ -48,7 +48,7 @@ mod journal;
 mod map;
 mod wear;
 
-pub use blocking::{Bus, Bytes, Chip, DataFlash};
+pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost};
 pub use chip::command::{Block, Buffer, Operation, Page, Permanent, PowerDown, ReadCommand, Sector};
 pub use chip::geometry;
 pub use chip::part::Part;

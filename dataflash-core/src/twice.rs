@@ -7,12 +7,15 @@
 mod chip;
 #[path = "journal/io/mod.rs"]
 mod journal;
+#[path = "partition.rs"]
+mod partition;
 #[path = "wear/io/mod.rs"]
 mod wear;
 
 use super::flavor::{DelayNs, NorFlash, ReadNorFlash, SpiDevice, bisync};
 
 pub use chip::{Bus, Chip};
+pub use partition::{Partition, PartitionHost};
 pub use wear::{Bytes, DataFlash};
 
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
@@ -39,5 +42,6 @@ macro_rules! opaque {
 opaque! {
     Chip [B, G] [B, G];
     DataFlash [B, G: crate::geometry::Geometry] [B, G];
+    Partition [H] [H];
     Bytes [B, G: crate::geometry::Geometry] ['_, B, G];
 }

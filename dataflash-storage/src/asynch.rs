@@ -21,7 +21,7 @@
 //! ```
 
 mod flavor {
-    pub(super) use dataflash_core::asynch::{Bus, DataFlash};
+    pub(super) use dataflash_core::asynch::{Bus, Chip, DataFlash, PartitionHost};
     pub(super) use maybe_async::must_be_async as bisync;
 
     pub(super) use super::twice::NoFiles as FileState;

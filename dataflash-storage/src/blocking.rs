@@ -1,7 +1,7 @@
 //! The blocking build of `twice.rs`, which alone can have files.
 
 mod flavor {
-    pub(super) use dataflash_core::{Bus, DataFlash};
+    pub(super) use dataflash_core::{Bus, Chip, DataFlash, PartitionHost};
     pub(super) use maybe_async::must_be_sync as bisync;
 
     #[cfg(not(feature = "littlefs"))]

@@ -104,6 +104,26 @@ pub enum Error<E> {
     /// For your own closure to return, to give up a change to a file.
     #[error("the change was abandoned")]
     Aborted,
+    /// The `BLOCKS` of a littlefs2 adapter is not the size of the files.
+    #[error("the files have {blocks} blocks, so BLOCKS must be that")]
+    WrongBlockCount {
+        /// The right number.
+        blocks: u16,
+    },
+    /// Too many handles are open. Drop one, or call `Files::close_handles` if some were leaked.
+    #[error("no more than {max} handles can be open")]
+    TooManyHandles {
+        /// The most that can be open.
+        max: u8,
+    },
+    /// The handle is from another `Storage`, or was closed by a failed write, a format,
+    /// `Files::close_handles` or `Storage::littlefs2`. What it had not committed is gone.
+    #[error("the handle is closed")]
+    Closed,
+    /// Another call has changed, moved or removed the file since the handle was opened or last
+    /// committed. Nothing was written.
+    #[error("the file was changed while the handle was open")]
+    Conflict,
 }
 
 impl<E> From<dataflash_core::Error<E>> for Error<E> {

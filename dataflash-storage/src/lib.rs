@@ -42,8 +42,10 @@ pub use blocking::{Kv, Log, Storage};
 pub use encoding::value::Raw;
 pub use error::Error;
 #[cfg(feature = "littlefs")]
-pub use files::{Attributes, DirEntry, File, Files, MAX_PATH_LEN, Stat};
+pub use files::{Attributes, DirEntry, File, Files, Handle, Littlefs2, MAX_PATH_LEN, Open, OpenFile, Stat};
 pub use kv::change::{Change, MAX_KEY_LEN};
 pub use kv::keys::Keys;
+#[cfg(feature = "littlefs")]
+pub use littlefs2;
 pub use log::cursor::Cursor;
 pub use volume::layout::{Layout, Region, WhenFull};

@@ -3,7 +3,7 @@
 use dataflash_core::geometry::Geometry;
 
 use super::ring::{Ring, RingState};
-use super::{Bus, DataFlash, FileState, Kv, Log, Result, Volume, bisync};
+use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
 use crate::kv::index::{Entry, Index, Notes};
 use crate::{Layout, Region};
 
@@ -107,9 +107,24 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     async fn wipe(&mut self, blocks: core::ops::Range<u32>) -> Result<(), B> {
-        self.files.forget();
+        if blocks.start == 0 {
+            self.files.forget();
+        }
         (self.kv.loaded, self.log.loaded) = (false, false);
         let size = self.volume.flash.block_size();
         Ok(self.volume.flash.erase(blocks.start * size, blocks.end * size).await?)
+    }
+}
+
+#[bisync(AFIT)]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> PartitionHost for Storage<B, G, KEYS, CACHE> {
+    type Bus = B;
+    type Geometry = G;
+
+    async fn chip_for(
+        &mut self,
+        sectors: core::ops::Range<u8>,
+    ) -> core::result::Result<&mut Chip<B, G>, dataflash_core::Error<B::Error>> {
+        self.flash().chip_for(sectors).await
     }
 }

@@ -17,7 +17,7 @@ mod volume;
 
 use dataflash_core::geometry::Geometry;
 
-use super::flavor::{Bus, DataFlash, FileState, bisync};
+use super::flavor::{Bus, Chip, DataFlash, FileState, PartitionHost, bisync};
 
 pub use kv::Kv;
 pub use log::Log;

@@ -7,7 +7,7 @@ use dataflash_sim::{Model, Sim};
 use dataflash_tests::flash_model::FlashModel;
 use dataflash_tests::{EkvPages, SimBus, bus, noise};
 use embassy_futures::block_on;
-use embassy_sync::blocking_mutex::raw::NoopRawMutex;
+use embassy_sync_06::blocking_mutex::raw::NoopRawMutex;
 
 use sequential_storage::cache::Cache;
 use sequential_storage::map::{MapConfig, MapStorage};

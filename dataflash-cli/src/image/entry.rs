@@ -26,13 +26,15 @@ pub struct Entry {
     /// `None` for a folder.
     pub content: Option<Vec<u8>>,
     pub attributes: Attributes,
+    /// The content is newer than the metadata, so the checksum is not for it.
+    pub rewritten: bool,
     /// Damage to the structure that holds the content.
     pub flaw: Option<&'static str>,
 }
 
 pub struct Metadata<'a> {
     pub time: Option<u64>,
-    /// `None` if another tool has changed the file's length since.
+    /// `None` if another tool has written the file since.
     pub checksum: Option<u32>,
     /// The application's own value, in postcard.
     pub app: &'a [u8],
@@ -50,7 +52,8 @@ impl Entry {
     pub fn metadata(&self) -> Option<Metadata<'_>> {
         let (fields, app) = postcard::take_from_bytes(self.attributes.get(&METADATA)?).ok()?;
         let (version, time, len, crc): (u8, Option<u64>, u32, [u8; 4]) = fields;
-        let checksum = (len as usize == self.content.as_ref()?.len()).then_some(u32::from_le_bytes(crc));
+        let is_current = len as usize == self.content.as_ref()?.len() && !self.rewritten;
+        let checksum = is_current.then_some(u32::from_le_bytes(crc));
         (version <= METADATA_VERSION).then_some(Metadata { time, checksum, app })
     }
 

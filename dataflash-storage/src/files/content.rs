@@ -164,6 +164,18 @@ impl Editor<'_> {
         Ok(())
     }
 
+    /// Takes inline content into the buffer, as its folder may be compacted before the next call.
+    pub fn detach(&mut self) -> Outcome {
+        if let Content { base: Base::Inline { .. }, size: size @ 1.., .. } = *self.content {
+            if size > self.inline_max() {
+                return Err(Failure::Damaged);
+            }
+            self.build_up_to(size, size)?;
+            self.content.base_len = 0;
+        }
+        Ok(())
+    }
+
     pub fn set_size(&mut self, size: u32) -> Outcome {
         if size > self.content.size {
             return self.write(size, &[]);

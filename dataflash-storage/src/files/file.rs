@@ -2,6 +2,9 @@
 
 use super::content::Editor;
 use super::disk::{Failure, Fault, Outcome};
+use super::filesystem::Lookup;
+use super::metadata::{self, Metadata};
+use super::path::Path;
 use crate::Error;
 use crate::encoding::checksum;
 use crate::volume::Reading;
@@ -9,12 +12,12 @@ use crate::volume::Reading;
 /// Where an open file stands.
 #[derive(Clone, Copy)]
 pub(super) struct Progress {
-    position: u32,
+    pub position: u32,
     /// The CRC that the whole file should have, if that is known.
     crc: Option<u32>,
     /// The bytes that have been read from the start with no gap, and their CRC.
     read: (u32, u32),
-    access: Access,
+    pub access: Access,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,6 +31,14 @@ pub(super) enum Access {
 impl Progress {
     pub fn new(size: u32, crc: Option<u32>, access: Access) -> Self {
         Self { position: 0, crc: if size == 0 { Some(0) } else { crc }, read: (0, 0), access }
+    }
+
+    pub fn seek<E>(&mut self, position: u32) -> Result<(), Error<E>> {
+        if position > i32::MAX as u32 {
+            return Err(Error::Invalid);
+        }
+        self.position = position;
+        Ok(())
     }
 }
 
@@ -51,11 +62,7 @@ impl<E> File<'_, E> {
 
     /// Moves to an offset. A write beyond the end fills the gap with zeros.
     pub fn seek(&mut self, position: u32) -> Result<(), Error<E>> {
-        if position > i32::MAX as u32 {
-            return Err(Error::Invalid);
-        }
-        self.progress.position = position;
-        Ok(())
+        self.progress.seek(position)
     }
 
     /// Fills `buffer`, or reads to the end of the file, and returns the bytes read.
@@ -116,11 +123,26 @@ impl<E> File<'_, E> {
         match self.progress.crc {
             _ if self.progress.access == Access::Failed => Err(Error::Aborted),
             Some(crc) => Ok(crc),
-            None => self.read_all(Reading::Confirmed).map_err(|failure| self.fault.explain(failure)),
+            None => {
+                let crc = self.read_all(Reading::Confirmed).map_err(|failure| self.fault.explain(failure))?;
+                Ok(*self.progress.crc.insert(crc))
+            }
         }
     }
 
-    fn read_as(&mut self, buffer: &mut [u8], how: Reading) -> Outcome<usize> {
+    /// Commits it to `path`, which was looked up as `place`.
+    pub(super) fn store(&mut self, path: &Path, place: Lookup, metadata: &Metadata) -> Result<(), Error<E>> {
+        let mut encoded = [0; metadata::MAX_SIZE];
+        let encoded = metadata.encode(self.size(), self.checksum()?, &mut encoded)?;
+        self.progress.access = Access::Failed;
+        let stored = self.editor.finish().and_then(|(mut filesystem, finished)| {
+            self.progress.access = Access::Write;
+            filesystem.store(path, place, finished, encoded)
+        });
+        stored.map_err(|failure| self.fault.explain(failure))
+    }
+
+    pub(super) fn read_as(&mut self, buffer: &mut [u8], how: Reading) -> Outcome<usize> {
         let Progress { position, access, .. } = *self.progress;
         if access == Access::Failed {
             return Err(Failure::Invalid);

@@ -3,6 +3,7 @@
 use super::disk::{Disk, Failure, Outcome};
 use super::folder::{Blocks, Entry, Pair, Structure, is_same};
 use super::path::Path;
+use super::pins::Pins;
 use super::skip_list::Chain;
 use super::space::Map;
 
@@ -34,6 +35,7 @@ pub struct State {
     /// The map has been filled in.
     pub scanned: bool,
     pub next_block: u32,
+    pub pins: Pins,
     /// These two last until the next boot.
     pub rolled_back: bool,
     pub damaged_folders: u32,
@@ -50,6 +52,7 @@ impl State {
         tidy: false,
         scanned: false,
         next_block: 0,
+        pins: Pins::NEW,
         rolled_back: false,
         damaged_folders: 0,
     };

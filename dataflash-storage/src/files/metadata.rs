@@ -26,6 +26,10 @@ impl<'a> Attributes<'a> {
         Self { time: None, app: None }
     }
 
+    pub(super) const fn is_empty(&self) -> bool {
+        self.time.is_none() && self.app.is_none()
+    }
+
     /// A time. The host tool reads and writes it as seconds since 1970, in UTC.
     pub const fn time(mut self, time: u64) -> Self {
         self.time = Some(time);
@@ -50,7 +54,7 @@ pub struct Stat {
     pub len: u32,
     /// The time that was stored with it.
     pub time: Option<u64>,
-    /// The CRC-32 of a file, unless another tool wrote it or changed its length.
+    /// The CRC-32 of a file, unless another tool wrote it last.
     pub checksum: Option<u32>,
 }
 
@@ -90,7 +94,9 @@ impl Metadata {
         metadata.app.get_mut(..app.len()).ok_or(Error::Damaged)?.copy_from_slice(app);
         metadata.app_len = app.len();
         metadata.time = fields.time;
-        metadata.content = Some((fields.len, u32::from_le_bytes(fields.crc)));
+        // We commit it behind the content, so another tool has written any that is newer.
+        let is_current = place.entry.is_some_and(|entry| !entry.changed_since);
+        metadata.content = is_current.then_some((fields.len, u32::from_le_bytes(fields.crc)));
         Ok(metadata)
     }
 

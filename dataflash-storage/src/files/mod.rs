@@ -4,24 +4,31 @@
 //! the files' own blocks are done here, which keeps users clear of its faults; `docs/design.md` lists
 //! them.
 
+mod adapter;
 mod changes;
 mod content;
+mod copy;
 #[allow(unsafe_code)]
 mod device;
 mod disk;
 mod file;
 mod filesystem;
 mod folder;
+mod handle;
 #[allow(unsafe_code)]
 mod lfs;
 mod metadata;
 mod mount;
 mod path;
+mod pins;
 mod recovery;
 mod skip_list;
 mod space;
+mod streams;
 
+pub use adapter::Littlefs2;
 pub use file::File;
+pub use handle::{Handle, Open, OpenFile};
 pub use metadata::{Attributes, Stat};
 pub(crate) use mount::FileState;
 pub use path::MAX_PATH_LEN;
@@ -30,7 +37,7 @@ use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
 use serde::de::DeserializeOwned;
 
-use self::content::{Content, Editor};
+use self::content::Content;
 use self::disk::{Failure, Outcome};
 use self::file::{Access, Progress};
 use self::filesystem::Filesystem;
@@ -47,7 +54,7 @@ type Result<T, B> = core::result::Result<T, Error<<B as Bus>::Error>>;
 /// The filesystem, from [`Storage::files`].
 ///
 /// Every change to a file commits its content and its metadata together, or not at all. A file is
-/// open only inside a closure, one at a time. Paths are UTF-8, with `/` between their parts.
+/// open inside a closure, or for longer through a [`handle`](Self::handle). Paths are UTF-8, with `/` between their parts.
 ///
 /// ```
 /// use dataflash_storage::{Attributes, Layout, Storage};
@@ -297,17 +304,9 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
             let access = if mode == Mode::Read { Access::Read } else { Access::Write };
             let progress = &mut Progress::new(content.size(), metadata.checksum(content.size()), access);
-            let editor =
-                Editor { filesystem: loan.filesystem.reborrow(), content: &mut content, buffer: loan.buffer };
-            let mut file = File { editor, progress, fault };
+            let mut file = loan.file(&mut content, progress);
             work(&mut file)?;
-            if mode == Mode::Read {
-                return Ok(());
-            }
-            let mut encoded = [0; metadata::MAX_SIZE];
-            let encoded = metadata.encode(file.size(), file.checksum()?, &mut encoded)?;
-            let (mut filesystem, finished) = file.editor.finish().map_err(explain)?;
-            filesystem.store(&path, place, finished, encoded).map_err(explain)
+            if mode == Mode::Read { Ok(()) } else { file.store(&path, place, &metadata) }
         })
     }
 }

@@ -1,9 +1,11 @@
 //! Lending out the filesystem: mounting it when it is needed, and formatting it when it is blank.
 
-use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
+use dataflash_core::{Bus, DataFlash};
 
+use super::content::{Content, Editor};
 use super::disk::{Disk, Driver, Failure, Fault, Outcome};
+use super::file::{File, Progress};
 use super::filesystem::{Filesystem, State};
 use super::space::Map;
 use super::{Files, Result};
@@ -26,11 +28,11 @@ pub(super) struct Memory<G: Geometry> {
 impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
     pub const NEW: Self = {
         assert!(matches!(CACHE, 1 | 2 | 4 | 8), "CACHE must be 1, 2, 4 or 8 pages");
-        let memory = Memory { state: State::NEW, map: G::ZERO_BLOCK_BITS, program_cache: G::ZERO_PAGE };
-        Self { memory, buffer: [G::ZERO_PAGE; CACHE] }
+        Self { memory: Memory::NEW, buffer: [G::ZERO_PAGE; CACHE] }
     };
 
     pub fn forget(&mut self) {
+        self.memory.state.pins.clear();
         self.memory.state = State::NEW;
     }
 
@@ -50,7 +52,41 @@ pub(super) struct Loan<'a, E> {
     pub fault: &'a Fault<E>,
 }
 
+impl<E> Loan<'_, E> {
+    pub fn file<'a>(&'a mut self, content: &'a mut Content, progress: &'a mut Progress) -> File<'a, E> {
+        let editor = Editor { filesystem: self.filesystem.reborrow(), content, buffer: self.buffer };
+        File { editor, progress, fault: self.fault }
+    }
+}
+
 type Work<'a, E> = dyn FnMut(Loan<'_, E>) -> core::result::Result<(), Error<E>> + 'a;
+
+impl<G: Geometry> Memory<G> {
+    pub const NEW: Self = Self { state: State::NEW, map: G::ZERO_BLOCK_BITS, program_cache: G::ZERO_PAGE };
+
+    /// Runs `work` on the first `blocks` of the flash.
+    pub fn lend<B: Bus>(
+        &mut self,
+        flash: &mut DataFlash<B, G>,
+        blocks: u32,
+        read_cache: &mut G::Page,
+        buffer: &mut [G::Page],
+        work: &mut Work<'_, B::Error>,
+    ) -> Result<(), B> {
+        let (page_size, block_size) = (flash.page_size(), flash.block_size());
+        let (page_len, buffer_len) = (page_size as usize, page_size as usize * buffer.len());
+        let fault = &Fault::new();
+        let filesystem = Filesystem {
+            disk: Disk { medium: &mut Driver { flash, fault }, page_size, block_size, blocks, inverted: None },
+            state: &mut self.state,
+            map: Map(self.map.as_mut()),
+            read_cache: &mut read_cache.as_mut()[..page_len],
+            program_cache: &mut self.program_cache.as_mut()[..page_len],
+            uncommitted: [None; 3],
+        };
+        work(Loan { filesystem, buffer: &mut G::flatten(buffer)[..buffer_len], fault })
+    }
+}
 
 impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// Runs `work` on the mounted filesystem.
@@ -74,34 +110,13 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     fn with_unmounted<R>(&mut self, work: impl FnOnce(Loan<'_, B::Error>) -> Result<R, B>) -> Result<R, B> {
         // Through `dyn`, so that each caller's closure does not get a copy of `lend`.
         let (mut work, mut result) = (Some(work), None);
-        self.lend(&mut |loan| {
+        let blocks = self.volume.blocks(Region::Files)?.end;
+        let Volume { flash, page, .. } = &mut *self.volume;
+        self.memory.lend(flash, blocks, page, self.buffer, &mut |loan| {
             result = Some(work.take().ok_or(Error::Invalid)?(loan)?);
             Ok(())
         })?;
         result.ok_or(Error::Invalid)
-    }
-
-    fn lend(&mut self, work: &mut Work<'_, B::Error>) -> Result<(), B> {
-        let blocks = self.volume.blocks(Region::Files)?.end;
-        let Volume { flash, page, .. } = &mut *self.volume;
-        let (page_size, block_size) = (flash.page_size(), flash.block_size());
-        let (page_len, buffer_len) = (page_size as usize, page_size as usize * self.buffer.len());
-        let fault = &Fault::new();
-        let filesystem = Filesystem {
-            disk: Disk {
-                medium: &mut Driver { flash, fault },
-                page_size,
-                block_size,
-                blocks,
-                inverted: None,
-            },
-            state: &mut self.memory.state,
-            map: Map(self.memory.map.as_mut()),
-            read_cache: &mut page.as_mut()[..page_len],
-            program_cache: &mut self.memory.program_cache.as_mut()[..page_len],
-            uncommitted: [None; 3],
-        };
-        work(Loan { filesystem, buffer: &mut G::flatten(self.buffer)[..buffer_len], fault })
     }
 
     fn mount(&mut self) -> Result<(), B> {

@@ -86,6 +86,9 @@ impl Filesystem<'_> {
         for chain in self.uncommitted {
             self.map.mark_chain(&mut self.disk, chain)?;
         }
+        for chain in self.state.pins.chains() {
+            self.map.mark_chain(&mut self.disk, Some(chain))?;
+        }
         self.state.scanned = true;
         Ok(())
     }

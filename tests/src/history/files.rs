@@ -36,6 +36,7 @@ pub enum FileCall {
     Replace(String, usize),
     Append(String, usize),
     Edit(String, Vec<Step>),
+    Copy(String, String),
     Rename(String, String),
     Remove(String),
     CreateFolder(String),
@@ -60,21 +61,26 @@ fn parent(path: &str) -> &str {
     &path[..path.rfind('/').unwrap_or(0)]
 }
 
+fn old_path(rng: &mut Rng, tree: &Tree) -> String {
+    tree.keys().nth(rng.usize(..tree.len())).unwrap().clone()
+}
+
 fn is_inside(path: &str, folder: &str) -> bool {
     path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
 }
 
 impl FileCall {
+    pub fn draw_path(rng: &mut Rng, habits: Habits, tree: &Tree) -> String {
+        let (near, number) = (old_path(rng, tree), rng.usize(..habits.names));
+        let folder = if tree[&near].content.is_none() { &near } else { parent(&near) };
+        let mut path = format!("{folder}/{number}{}", "n".repeat(number * 37 % habits.name_len));
+        path.truncate(256);
+        if rng.u8(..3) == 0 && !near.is_empty() || path.ends_with('/') { near } else { path }
+    }
+
     /// `free` is the bytes in the free blocks.
     pub fn draw(rng: &mut Rng, habits: Habits, tree: &Tree, free: usize) -> Self {
-        let old = |rng: &mut Rng| tree.keys().nth(rng.usize(..tree.len())).unwrap().clone();
-        let any = |rng: &mut Rng| {
-            let (near, number) = (old(rng), rng.usize(..habits.names));
-            let folder = if tree[&near].content.is_none() { &near } else { parent(&near) };
-            let mut path = format!("{folder}/{number}{}", "n".repeat(number * 37 % habits.name_len));
-            path.truncate(256);
-            if rng.u8(..3) == 0 && !near.is_empty() || path.ends_with('/') { near } else { path }
-        };
+        let old = |rng: &mut Rng| old_path(rng, tree);
         let len = |rng: &mut Rng| match rng.u8(..16) {
             odds if odds >= habits.large => rng.usize(..=habits.small),
             // Up to the last byte of the last block, and a little beyond.
@@ -93,7 +99,7 @@ impl FileCall {
                 [rng.usize(..4)]
             .clone()
         };
-        let path = any(rng);
+        let path = Self::draw_path(rng, habits, tree);
         let node = tree.get(&path).cloned().unwrap_or_default();
         match rng.u8(..64) {
             _ if rng.u8(..64) < habits.removals => Self::Remove(old(rng)),
@@ -112,6 +118,10 @@ impl FileCall {
             29..32 => {
                 Self::SetAttribute(old(rng), if rng.u8(..8) == 0 { rng.usize(..500) } else { rng.usize(..9) })
             }
+            32..37 => match old(rng) {
+                from if tree[&from].damaged => Self::Replace(path, 0),
+                from => Self::Copy(from, path),
+            },
             _ => Self::Replace(path, len(rng)),
         }
     }
@@ -122,6 +132,7 @@ impl FileCall {
             |path: &String| tree.get(path).and_then(|node| node.content.as_ref()).map_or(0, |old| old.len());
         match self {
             Self::Replace(_, len) | Self::Append(_, len) => *len,
+            Self::Copy(from, _) => size(from),
             Self::Edit(path, steps) => {
                 let growth = |step: &Step| if let Step::Write { len, .. } = step { len + 20 } else { 20 };
                 2 * (size(path) + steps.iter().map(growth).sum::<usize>())
@@ -137,7 +148,7 @@ impl FileCall {
         let is_empty = |path: &str| !tree.keys().any(|other| is_inside(other, path));
         match self {
             Self::Replace(path, _) | Self::Append(path, _) | Self::Edit(path, _) => {
-                (!is_folder(path)).then_some(())?;
+                (!is_folder(path) && is_folder(parent(path))).then_some(())?;
                 let node = new.entry(path.clone()).or_default();
                 let mut content = node.content.as_deref().cloned().unwrap_or_default();
                 match self {
@@ -146,6 +157,11 @@ impl FileCall {
                     _ => self.steps().iter().for_each(|step| step.apply(&mut content, seed)),
                 }
                 node.content = Some(content.into());
+            }
+            Self::Copy(from, to) => {
+                let content = tree[from].content.as_deref().filter(|_| !is_folder(to))?;
+                let node = new.entry(to.clone()).or_default();
+                (node.content, node.damaged) = (Some(content.clone().into()), false);
             }
             Self::Rename(from, to) if from == to => (!from.is_empty()).then_some(())?,
             Self::Rename(from, to) => {
@@ -179,6 +195,7 @@ impl FileCall {
         match self {
             Self::Replace(path, len) => files.replace(path, &noise(seed, *len)),
             Self::Append(path, len) => files.append(path, &noise(seed, *len)),
+            Self::Copy(from, to) => files.copy(from, to),
             Self::Rename(from, to) => files.rename(from, to),
             Self::Remove(path) => files.remove(path),
             Self::CreateFolder(path) => files.create_dir_all(path),

@@ -4,6 +4,7 @@
 //! and which sees whether a block belongs to two of them. Now and then the public calls read them too.
 
 mod files;
+mod handles;
 mod rings;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -17,6 +18,7 @@ use dataflash_storage::{Error, Layout, Region, Storage, WhenFull};
 use fastrand::Rng;
 
 use self::files::{ATTRIBUTE, FileCall, Habits, Node, Tree};
+use self::handles::Held;
 use self::rings::Rings;
 use crate::littlefs_image;
 use crate::storage_model::{Action, random_append, random_commit};
@@ -34,6 +36,7 @@ pub struct Tally {
     pub cuts: u64,
     pub misreads: u64,
     pub decayed_bits: u64,
+    pub handle_commits: u64,
     /// The most pairs that a folder had.
     pub most_pairs: usize,
     /// The slowest call on a mounted filesystem that wrote under a page.
@@ -53,6 +56,7 @@ struct Life<'a> {
     tree: Tree,
     /// The path that each block of the files belongs to.
     owners: BTreeMap<u32, String>,
+    handles: Vec<Held>,
     rings: Rings,
     /// The cells of the store and the log at their last check.
     ring_cells: [Vec<u8>; 2],
@@ -88,6 +92,7 @@ pub fn live(seed: u64, calls: u64, tally: &mut Tally) {
         regions: [Region::Files, Region::Kv, Region::Log].map(|region| layout.blocks(region, total).unwrap()),
         tree: Tree::from([(String::new(), Node::default())]),
         owners: BTreeMap::new(),
+        handles: vec![],
         rings: Rings::default(),
         ring_cells: Default::default(),
         config,
@@ -127,11 +132,16 @@ impl Life<'_> {
             _ => {}
         }
         self.tally.calls += 1;
-        if self.rng.u8(..5) < 3 { self.call_files() } else { self.call_rings() }
+        match self.rng.u8(..12) {
+            0..6 => self.call_files(),
+            6..8 => self.call_handles(),
+            _ => self.call_rings(),
+        }
     }
 
     /// Boots, perhaps with a fault in the first mount.
     fn reboot(&mut self) {
+        self.handles.clear();
         for faulty in [self.rng.u8(..4) == 0, false] {
             self.sim.power_on();
             *self.storage = Storage::new(quick_flash(self.sim, self.config), self.layout);
@@ -189,9 +199,17 @@ impl Life<'_> {
         }
     }
 
+    /// The fewest blocks that can be free.
+    fn free_blocks(&self) -> usize {
+        self.regions[0].len().saturating_sub(self.owners.len().max(2) + self.held_blocks())
+    }
+
+    fn has_damage(&self) -> bool {
+        self.tree.values().any(|node| node.damaged)
+    }
+
     fn call_files(&mut self) {
-        let size = self.habits.block_size;
-        let free = self.regions[0].len().saturating_sub(self.owners.len().max(2));
+        let (size, free) = (self.habits.block_size, self.free_blocks());
         let (seed, tree) = (self.rng.u64(..), self.tree.clone());
         let call = FileCall::draw(&mut self.rng, self.habits, &tree, free * size);
         let new = call.apply(&tree, seed);
@@ -203,25 +221,30 @@ impl Life<'_> {
 
         // A file's blocks have pointers and a last one that is copied, and a damaged list can mark others.
         let needs = call.room(&tree) * 101 / 100 / size + 10;
-        let may_be_full = free < needs || tree.values().any(|node| node.damaged);
+        let may_be_full = free < needs || self.has_damage();
         let happened = match (outcome, &new) {
             (Ok(happened), Some(_)) => happened,
             (Err(Error::Full), Some(_)) if may_be_full && !matches!(call, FileCall::Remove(_)) => Some(false),
             (Ok(None) | Err(_), None) => Some(false),
             (outcome, _) => panic!("{outcome:?} from {call:?}, with {free} blocks free"),
         };
+        self.expect_files(&format!("{call:?}"), new, happened);
+        self.check_rings(None, Some(true));
+    }
+
+    /// Checks that the files are as they were, or are `new`, as far as is known of the `call`.
+    fn expect_files(&mut self, call: &str, new: Option<Tree>, happened: Option<bool>) {
         let found = self.read_cells();
-        let may_be = [(new, Some(false)), (Some(tree), Some(true))]
+        let may_be = [(new, Some(false)), (Some(self.tree.clone()), Some(true))]
             .into_iter()
             .filter(|(_, unless)| happened != *unless);
         let Some(tree) = may_be.filter_map(|(tree, _)| tree).find(|tree| matches(tree, &found)) else {
             let paths: Vec<_> =
                 found.iter().map(|(path, node)| (path, node.content.as_ref().map(Vec::len))).collect();
-            panic!("after {call:?}, which happened: {happened:?}, the files are {paths:?}");
+            panic!("after {call}, which happened: {happened:?}, the files are {paths:?}");
         };
         self.tree = tree;
         self.note_owners(&found);
-        self.check_rings(None, Some(true));
     }
 
     fn call_rings(&mut self) {
@@ -307,6 +330,7 @@ impl Life<'_> {
 
     /// Inverts a bit that is in use. In a folder it must cost nothing, and elsewhere only what it hit.
     fn decay(&mut self) {
+        self.handles.clear();
         self.check_files();
         let region = self.rng.usize(..5).saturating_sub(2);
         let blocks: BTreeSet<_> = if region == 0 {

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use crate::image::entry::METADATA;
+
 pub const FILE: u16 = 0x001;
 pub const FOLDER: u16 = 0x002;
 pub const SUPERBLOCK: u16 = 0x0FF;
@@ -60,6 +62,8 @@ pub struct Slot<'a> {
     pub name: (u16, &'a [u8]),
     pub structure: (u16, &'a [u8]),
     pub attributes: BTreeMap<u8, &'a [u8]>,
+    /// The struct was committed after the metadata, as by another tool.
+    pub outdates_metadata: bool,
 }
 
 /// What the valid commits of one block add up to.
@@ -124,6 +128,7 @@ impl<'a> Log<'a> {
             _ if tag.removes() => return None,
             (FIRST_ATTRIBUTE..=LAST_ATTRIBUTE, ..) => {
                 self.slot(id).attributes.insert(kind as u8, bytes);
+                self.slot(id).outdates_metadata &= kind as u8 != METADATA;
             }
             (CREATE, _, 0) if id <= self.count && self.slots.len() < NONE => {
                 self.slots.insert(id, Slot::default());
@@ -139,6 +144,7 @@ impl<'a> Log<'a> {
             }
             (FOLDER_STRUCT | SKIP_LIST_STRUCT, _, 8) | (INLINE_STRUCT, ..) => {
                 self.slot(id).structure = (kind, bytes);
+                self.slot(id).outdates_metadata = true;
             }
             _ => return None,
         }

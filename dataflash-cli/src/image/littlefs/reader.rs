@@ -279,8 +279,9 @@ impl<'a> Reader<'a> {
             _ => return None,
         };
         let (bytes, flaw) = (Some(content.bytes), content.flaw);
+        let rewritten = slot.outdates_metadata;
         Some((
-            Entry { content: bytes, flaw, attributes: attributes(slot), ..Entry::default() },
+            Entry { content: bytes, flaw, attributes: attributes(slot), rewritten, ..Entry::default() },
             content.blocks,
         ))
     }

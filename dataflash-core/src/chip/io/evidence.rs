@@ -105,10 +105,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             if staged.is_none() {
                 self.load(buffer, bytes).await?;
             }
-            match cells {
-                Cells::Erased => self.start(Operation::Program(buffer, page)).await?,
-                Cells::Unknown => self.start_with_erase(Operation::EraseAndProgram(buffer, page)).await?,
-            }
+            self.start_program(buffer, page, cells).await?;
             let other = if buffer == Buffer::One { Buffer::Two } else { Buffer::One };
             let next = rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER));
             if let Some(next) = next {
@@ -129,11 +126,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(Outcome::Done)
     }
 
-    /// Erases a page, and programs `bytes` at its start.
-    pub(crate) async fn rewrite_page(&mut self, page: Page, bytes: &[u8]) -> Result<Outcome, B> {
+    /// Programs `bytes` at the start of a page, and leaves the rest blank.
+    pub(crate) async fn write_page(&mut self, page: Page, cells: Cells, bytes: &[u8]) -> Result<Outcome, B> {
         self.write_buffer(Buffer::One, 0, bytes).await?;
         self.fill_buffer(bytes.len() as u32, 0xFF).await?;
-        self.start_with_erase(Operation::EraseAndProgram(Buffer::One, page)).await?;
+        self.start_program(Buffer::One, page, cells).await?;
         let proven = self.reads_back(Buffer::One, page, 0, bytes).await?;
         Ok(self.judge(proven, page))
     }
@@ -184,6 +181,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     fn judge(&mut self, proven: bool, page: Page) -> Outcome {
         if proven { Outcome::Done } else { self.fail_at(page) }
+    }
+
+    async fn start_program(&mut self, buffer: Buffer, page: Page, cells: Cells) -> Result<(), B> {
+        match cells {
+            Cells::Erased => self.start(Operation::Program(buffer, page)).await,
+            Cells::Unknown => self.start_with_erase(Operation::EraseAndProgram(buffer, page)).await,
+        }
     }
 
     /// Torn cells can look erased. So if the chip may have ignored the command, it gets it again.

@@ -1,6 +1,6 @@
 //! Writing the journal.
 
-use super::{Bus, Journal, Outcome, RECORD_OPERATIONS, Result, TRIES, bisync};
+use super::{Bus, Cells, Journal, Outcome, RECORD_OPERATIONS, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, MAX_SIZE, Record};
 use crate::journal::head::{COPIES, Change, Head};
@@ -169,7 +169,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             let bytes = &mut buffer[..bytes::size(&extent)];
             bytes::encode(bytes, self.table, &mut self.state.head, self.state.limit, focus);
             // Always with an erase, since the page may be torn and still read as blank.
-            outcome = self.chip.rewrite_page(Page(extent.journal_page(index)), bytes).await?;
+            outcome = self.chip.write_page(Page(extent.journal_page(index)), Cells::Unknown, bytes).await?;
             if outcome == Outcome::Done {
                 bytes::note_saved(bytes, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
@@ -218,7 +218,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     async fn write_floor(&mut self, index: u16) -> Result<Outcome, B> {
         self.count_write(index);
         let floor = label::floor(self.state.head.sequence.saturating_sub(COPIES as u32 - 1));
-        self.chip.rewrite_page(Page(self.table.extent.journal_page(index)), &floor).await
+        self.chip.write_page(Page(self.table.extent.journal_page(index)), Cells::Unknown, &floor).await
     }
 
     fn count_write(&mut self, index: u16) {

@@ -154,6 +154,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(self.journal.head.exists())
     }
 
+    pub(super) fn configured_sectors(&self) -> Option<(u8, u8)> {
+        self.config.sectors
+    }
+
     async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;

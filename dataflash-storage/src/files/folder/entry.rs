@@ -57,6 +57,8 @@ pub struct Entry {
     pub structure: Structure,
     /// The attribute that was asked for.
     pub attribute: Option<Item>,
+    /// The struct was committed after that attribute. Compaction and renames keep their order.
+    pub changed_since: bool,
     /// Its live tags, and their bytes.
     pub tags: u32,
     pub bytes: u32,
@@ -104,7 +106,7 @@ impl Backwards {
 impl Pair {
     /// The entry with this id, and one of its attributes.
     pub fn entry(&self, disk: &mut Disk<'_>, mut id: u32, wanted: u8) -> Outcome<Entry> {
-        let (mut name, mut structure, mut attribute) = (None, None, None);
+        let (mut name, mut structure, mut attribute) = (None, None, None::<Item>);
         let (mut tags, mut bytes, mut seen) = (0, 0, Bits([0; 8]));
         let mut items = Backwards::new(self);
         while let Some(item @ Item { tag, .. }) = items.next(disk)? {
@@ -132,8 +134,9 @@ impl Pair {
             }
         }
         let (name, structure) = name.zip(structure).ok_or(Failure::Damaged)?;
+        let changed_since = attribute.is_some_and(|attribute| attribute.data < structure.data);
         let structure = Structure::read(disk, self.blocks[0], structure)?;
-        Ok(Entry { name, structure, attribute, tags, bytes })
+        Ok(Entry { name, structure, attribute, changed_since, tags, bytes })
     }
 
     /// Visits the struct of each entry, in one pass and in no order.

@@ -6,7 +6,9 @@
 use core::hint::black_box;
 
 use cortex_m as _;
-use embedded_hal::spi::{ErrorKind, Operation};
+
+#[path = "../unwired.rs"]
+mod unwired;
 
 /// Makes each call, and keeps its result.
 macro_rules! link {
@@ -20,7 +22,7 @@ fn main() -> ! {
     link! { size::baseline: ; }
     #[cfg(feature = "driver")]
     layers();
-    halt()
+    unwired::halt()
 }
 
 #[cfg(feature = "driver")]
@@ -67,24 +69,5 @@ fn layers() {
         driver::write: flash, 0, &[][..];
         driver::erase: flash, 0, 0;
         driver::maintain: flash;
-    }
-}
-
-#[unsafe(no_mangle)]
-fn wire_transaction(_: &mut [Operation<'_, u8>]) -> Result<(), ErrorKind> {
-    Ok(())
-}
-
-#[unsafe(no_mangle)]
-fn wire_delay(_: u64) {}
-
-#[panic_handler]
-fn panic(_: &core::panic::PanicInfo) -> ! {
-    halt()
-}
-
-fn halt() -> ! {
-    loop {
-        core::hint::spin_loop();
     }
 }

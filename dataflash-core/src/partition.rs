@@ -1,0 +1,210 @@
+//! Sectors outside the volume as a `NorFlash` with power-of-two sizes, for a firmware update.
+
+use core::ops::Range;
+
+use embedded_storage::nor_flash::ErrorType;
+
+use super::chip::{Cells, Outcome, TRIES};
+use super::{Bus, Chip, DataFlash, NorFlash, ReadNorFlash, Result, bisync};
+use crate::error::check_span;
+use crate::geometry::{BLOCK_PAGES, Fixed, Geometry};
+use crate::{Block, Error, Operation, Page};
+
+/// What a [`Partition`] reaches the chip through: a [`Chip`], a [`DataFlash`] or a `Storage`, owned
+/// or borrowed.
+#[allow(async_fn_in_trait)]
+#[bisync(AFIT)]
+pub trait PartitionHost {
+    /// The chip's bus.
+    type Bus: Bus;
+    /// Its geometry.
+    type Geometry: Geometry;
+
+    /// The chip, unless one of these sectors belongs to a volume.
+    async fn chip_for(&mut self, sectors: Range<u8>) -> Result<&mut Chip<Self::Bus, Self::Geometry>, Self::Bus>;
+}
+
+/// A bare chip knows of no volume.
+#[bisync(AFIT)]
+impl<B: Bus, G: Geometry> PartitionHost for Chip<B, G> {
+    type Bus = B;
+    type Geometry = G;
+
+    async fn chip_for(&mut self, _: Range<u8>) -> Result<&mut Self, B> {
+        Ok(self)
+    }
+}
+
+#[bisync(AFIT)]
+impl<B: Bus, G: Geometry> PartitionHost for DataFlash<B, G> {
+    type Bus = B;
+    type Geometry = G;
+
+    async fn chip_for(&mut self, sectors: Range<u8>) -> Result<&mut Chip<B, G>, B> {
+        let overlaps = |(start, end)| sectors.start < end && start < sectors.end;
+        if self.configured_sectors().is_none_or(overlaps) {
+            return Err(Error::InsideVolume);
+        }
+        match self.mount().await {
+            Err(Error::WrongSectors { start, end }) if overlaps((start, end)) => Err(Error::InsideVolume),
+            // An update may be what rescues such a device.
+            Ok(()) | Err(Error::WrongSectors { .. } | Error::JournalDamaged | Error::NewerFormat { .. }) => {
+                Ok(self.chip())
+            }
+            Err(error) => Err(error),
+        }
+    }
+}
+
+#[bisync(AFIT)]
+impl<H: PartitionHost> PartitionHost for &mut H {
+    type Bus = H::Bus;
+    type Geometry = H::Geometry;
+
+    async fn chip_for(&mut self, sectors: Range<u8>) -> Result<&mut Chip<H::Bus, H::Geometry>, H::Bus> {
+        H::chip_for(self, sectors).await
+    }
+}
+
+/// Whole sectors at fixed addresses, as a `NorFlash` whose sizes are powers of two.
+///
+/// Of a 528-byte page it uses 512 bytes, so it writes 512 and erases 4096 at a time; with 264-byte
+/// pages those are 256 and 2048. Each write and erase is verified, and tried twice. Each read is made
+/// until two readings agree.
+///
+/// # What you owe the chip
+///
+/// Nothing here moves data, so a page that fails gives [`Error::WriteFailed`], and the rewrite rule is
+/// yours to keep. An update slot keeps it, since each update rewrites all that is read later. So give
+/// anything that outlives updates, such as a factory image, sectors of its own. The volume's traffic
+/// does not age a partition, nor the other way round.
+pub struct Partition<H> {
+    host: H,
+    sectors: Range<u8>,
+    /// Pages that were erased through this value, and not written since. Any other may be torn.
+    erased: Range<u32>,
+}
+
+#[bisync]
+impl<H: PartitionHost> Partition<H> {
+    /// Nothing is sent yet. If one of `sectors` is in the host's volume, each call gives
+    /// [`Error::InsideVolume`]. Sectors 0a and 0b count as sector 0.
+    pub const fn new(host: H, sectors: Range<u8>) -> Self {
+        Self { host, sectors, erased: 0..0 }
+    }
+
+    /// The host, which can be used, and put to sleep, between any two calls.
+    pub fn host(&mut self) -> &mut H {
+        &mut self.host
+    }
+
+    /// Gives back the host.
+    pub fn release(self) -> H {
+        self.host
+    }
+
+    /// Reads any bytes.
+    pub async fn read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), H::Bus> {
+        let (chip, first, size) = locate(&mut self.host, &self.sectors, offset, data.len(), 0).await?;
+        let mut address = first * chip.page_size();
+        while !data.is_empty() {
+            let within = offset % size;
+            let (chunk, rest) = data.split_at_mut(data.len().min((size - within) as usize));
+            chip.read(address + within, chunk).await?;
+            chip.confirm_read(address + within, chunk).await?;
+            (address, offset, data) = (address + chip.page_size(), 0, rest);
+        }
+        Ok(())
+    }
+
+    /// Writes whole pages. Unless they follow an erase in order, each is erased on its own first,
+    /// which takes four times as long.
+    pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), H::Bus> {
+        let (chip, first, size) = locate(&mut self.host, &self.sectors, offset, data.len(), 1).await?;
+        'pages: for (page, bytes) in (first..).zip(data.chunks(size as usize)) {
+            let mut cells = Cells::Unknown;
+            if self.erased.contains(&page) {
+                (cells, self.erased.start) = (Cells::Erased, page + 1);
+            }
+            for _ in 0..TRIES {
+                if chip.write_page(Page(page), cells, bytes).await? == Outcome::Done {
+                    continue 'pages;
+                }
+                cells = Cells::Unknown;
+            }
+            return Err(Error::WriteFailed);
+        }
+        Ok(())
+    }
+
+    /// Erases the whole blocks from offset `from` up to `to`.
+    pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), H::Bus> {
+        let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
+        let (chip, first, size) = locate(&mut self.host, &self.sectors, from, len as usize, BLOCK_PAGES).await?;
+        self.erased = first..first;
+        while self.erased.end < first + len / size {
+            let (page, mut tries) = (self.erased.end, 0);
+            let erase = Operation::EraseBlock(Block(page / BLOCK_PAGES));
+            while chip.erase_pages(erase, Page(page), BLOCK_PAGES).await? != Outcome::Done {
+                tries += 1;
+                if tries == TRIES {
+                    return Err(Error::WriteFailed);
+                }
+            }
+            self.erased.end += BLOCK_PAGES;
+        }
+        Ok(())
+    }
+}
+
+/// Checks a span that must be aligned to so many `pages`. Returns the chip, the page in which the span
+/// starts, and the bytes that are used of each page.
+#[bisync]
+async fn locate<'a, H: PartitionHost>(
+    host: &'a mut H,
+    sectors: &Range<u8>,
+    offset: u32,
+    len: usize,
+    pages: u32,
+) -> Result<(&'a mut Chip<H::Bus, H::Geometry>, u32, u32), H::Bus> {
+    let chip = host.chip_for(sectors.clone()).await?;
+    chip.identify().await?;
+    let shape = chip.shape();
+    if u32::from(sectors.end) > shape.sectors() {
+        return Err(Error::OutOfBounds);
+    }
+    let size = 1 << shape.page_size.ilog2();
+    check_span(offset, len, sectors.len() as u32 * shape.sector_pages * size, (pages * size).max(1))?;
+    Ok((chip, u32::from(sectors.start) * shape.sector_pages + offset / size, size))
+}
+
+impl<H: PartitionHost<Geometry: Fixed>> ErrorType for Partition<H> {
+    type Error = Error<<H::Bus as Bus>::Error>;
+}
+
+#[bisync(AFIT)]
+impl<G: Fixed, H: PartitionHost<Geometry = G>> ReadNorFlash for Partition<H> {
+    const READ_SIZE: usize = 1;
+
+    async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), H::Bus> {
+        Partition::read(self, offset, bytes).await
+    }
+
+    fn capacity(&self) -> usize {
+        G::SHAPE.map_or(0, |shape| self.sectors.len() * shape.sector_pages as usize * Self::WRITE_SIZE)
+    }
+}
+
+#[bisync(AFIT)]
+impl<G: Fixed, H: PartitionHost<Geometry = G>> NorFlash for Partition<H> {
+    const WRITE_SIZE: usize = 1 << G::PAGE_SIZE.ilog2();
+    const ERASE_SIZE: usize = Self::WRITE_SIZE * BLOCK_PAGES as usize;
+
+    async fn erase(&mut self, from: u32, to: u32) -> Result<(), H::Bus> {
+        Partition::erase(self, from, to).await
+    }
+
+    async fn write(&mut self, offset: u32, bytes: &[u8]) -> Result<(), H::Bus> {
+        Partition::write(self, offset, bytes).await
+    }
+}
