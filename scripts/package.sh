@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Uses the release from outside the checkout: packages every crate, installs the tool from its
-# package and from a git URL, and builds the README's example in a new project.
+# package and from a git URL, and runs the examples of the README and of three guide
+# pages in a new project.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 scripts/setup.sh
@@ -32,13 +33,16 @@ echo "== The tool, from a git URL (the last commit)"
 (cd "$work" && cargo install --quiet --debug --locked --git "file://$root" --root from-git dataflash-cli)
 round_trip "$work/from-git"
 
-echo "== The README's example, in a new project"
-block() {
-    awk -v open='```'"$1" '$0 == open && !done { on = 1; next } on && $0 == "```" { on = 0; done = 1 } on' "$root/README.md"
-}
+echo "== The manual's examples, in a new project"
 cd "$work"
 cargo new --quiet --vcs none app
-block toml | grep -v '^\[dependencies\]' | sed "s|URL_OF_THIS_REPOSITORY|file://$root|" >>app/Cargo.toml
-block rust >app/src/main.rs
-(cd app && cargo run --quiet)
+awk '$0 == "```" { on = 0 } on && !/^\[/; $0 == "```toml" { on = 1 }' "$root/README.md" |
+    sed "s|URL_OF_THIS_REPOSITORY|file://$root|" >>app/Cargo.toml
+printf '%s\n' 'embedded-io = "0.7"' 'embassy-boot = "0.7"' 'embassy-embedded-hal = "0.6"' 'embassy-sync = "0.8"' >>app/Cargo.toml
+mkdir app/src/bin
+awk '$0 == "```" { file = "" } file { print >file } $0 == "```rust" { file = "app/src/bin/example" ++n ".rs" }' \
+    "$root/README.md" "$root"/docs/{littlefs2,open-files,updates}.md
+for example in app/src/bin/*.rs; do
+    (cd app && cargo run --quiet --bin "$(basename "$example" .rs)")
+done
 echo "All three work."

@@ -9,11 +9,12 @@ use anyhow::{Result, ensure};
 
 const ROUNDS: usize = 11;
 /// A name, the folders, the files in each, and the bytes in a file.
-const LOADS: [(&str, usize, usize, usize); 4] = [
+const LOADS: [(&str, usize, usize, usize); 5] = [
     ("1 file of 2 MB", 1, 1, 2_030_000),
     ("112 files of 16 kB", 8, 14, 16_000),
     ("400 files of 4 kB", 16, 25, 4000),
     ("1000 files of 200 B", 20, 50, 200),
+    ("2000 in one folder", 1, 2000, 100),
 ];
 
 fn main() -> Result<()> {

@@ -1,7 +1,6 @@
 //! The `dataflash` host tool. `docs/host-tool.md` describes it.
 //!
-//! A folder imports only from those after it: `commands`, `image`, `link`, and then `values` and
-//! `host`, which import from none.
+//! A folder imports only from those after it: `commands`, `image`, `link`, `values` and `host`.
 
 #![forbid(unsafe_code)]
 
@@ -16,7 +15,7 @@ use std::process::ExitCode;
 use clap::Parser;
 
 use crate::commands::Command;
-use crate::host::text;
+use crate::host::{interrupt, text};
 use crate::values::WrongCall;
 
 fn main() -> ExitCode {
@@ -24,7 +23,13 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             text::remark("error", format!("{error:#}"));
-            if error.is::<WrongCall>() { ExitCode::from(WrongCall::EXIT_STATUS) } else { ExitCode::FAILURE }
+            if interrupt::is_pending() {
+                ExitCode::from(interrupt::EXIT_STATUS)
+            } else if error.is::<WrongCall>() {
+                ExitCode::from(WrongCall::EXIT_STATUS)
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }

@@ -21,7 +21,10 @@ pub trait PartitionHost {
     type Geometry: Geometry;
 
     /// The chip, unless one of these sectors belongs to a volume.
-    async fn chip_for(&mut self, sectors: Range<u8>) -> Result<&mut Chip<Self::Bus, Self::Geometry>, Self::Bus>;
+    async fn chip_for(
+        &mut self,
+        sectors: Range<u8>,
+    ) -> Result<&mut Chip<Self::Bus, Self::Geometry>, Self::Bus>;
 }
 
 /// A bare chip knows of no volume.
@@ -140,7 +143,8 @@ impl<H: PartitionHost> Partition<H> {
     /// Erases the whole blocks from offset `from` up to `to`.
     pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), H::Bus> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
-        let (chip, first, size) = locate(&mut self.host, &self.sectors, from, len as usize, BLOCK_PAGES).await?;
+        let (chip, first, size) =
+            locate(&mut self.host, &self.sectors, from, len as usize, BLOCK_PAGES).await?;
         self.erased = first..first;
         while self.erased.end < first + len / size {
             let (page, mut tries) = (self.erased.end, 0);

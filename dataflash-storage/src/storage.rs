@@ -117,7 +117,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 }
 
 #[bisync(AFIT)]
-impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> PartitionHost for Storage<B, G, KEYS, CACHE> {
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> PartitionHost
+    for Storage<B, G, KEYS, CACHE>
+{
     type Bus = B;
     type Geometry = G;
 

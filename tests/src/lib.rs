@@ -146,3 +146,15 @@ struct Readme;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/guide.md")]
 struct Guide;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/littlefs2.md")]
+struct Littlefs2;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/open-files.md")]
+struct OpenFiles;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/updates.md")]
+struct Updates;

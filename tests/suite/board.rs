@@ -97,6 +97,53 @@ fn a_cut_at_any_time_or_a_hang_in_any_operation_loses_nothing() {
 }
 
 #[test]
+fn an_erase_that_the_chip_never_got_does_not_pass_on_torn_cells_that_look_blank() {
+    let (base, data) = (chip(Model::At45db161e), noise(1, 528));
+    let mut flash = mounted(&base, SMALL);
+    flash.erase(0, 4224).unwrap();
+    base.cut_power(Cut::InOperation(0), Tear::Blank);
+    assert!(flash.write(0, &data).is_err());
+    base.power_on();
+    for frame in 0..500 {
+        let sim = base.fork();
+        let mut flash = quick_flash(&sim, SMALL);
+        flash.mount().unwrap();
+        sim.drop_frame(frame);
+        let _ = flash.erase(0, 4224).and_then(|()| flash.write(0, &data));
+        assert!(!sim.breaches().any(|breach| matches!(breach, Breach::NotErased { .. })), "frame {frame}");
+    }
+}
+
+#[test]
+fn after_a_dip_in_an_erase_nothing_is_written_until_the_chip_can_take_it() {
+    for model in D_AND_E {
+        let sim = chip(model);
+        let mut flash = mounted(&sim, SMALL);
+        flash.write(0, &noise(1, 528)).unwrap();
+        // Late in the wait for the erase, where the next poll follows at once.
+        sim.restart(150, Restart::Supply(Tear::Partial));
+        flash.erase(0, 4224).unwrap();
+        assert_eq!(sim.stats().passing_faults, 1);
+        assert!(!sim.breaches().any(|breach| matches!(breach, Breach::WriteTooEarly { .. })));
+    }
+}
+
+#[test]
+fn a_misread_result_of_a_compare_does_not_pass_a_weak_program() {
+    for frame in 0..60 {
+        let sim = chip(Model::At45db161d);
+        let (mut flash, data, mut found) = (quick_flash(&sim, SMALL), noise(frame, 528), [0; 528]);
+        flash.erase(0, 4224).unwrap();
+        sim.weaken_programs(0, 1);
+        sim.misread_bit(frame, 6);
+        flash.write(0, &data).unwrap();
+        sim.cancel_faults();
+        flash.read(0, &mut found).unwrap();
+        assert_eq!(found[..], data, "frame {frame}");
+    }
+}
+
+#[test]
 fn the_supply_can_be_switched_off_during_sleep_or_with_no_word() {
     for (model, sleeps) in D_AND_E.into_iter().flat_map(|model| [(model, true), (model, false)]) {
         let sim = chip(model);

@@ -53,7 +53,10 @@ fn several_handles_keep_their_blocks_while_other_calls_go_on_and_all_is_moved() 
         assert_eq!(storage.files().resume(handle).write(b"x"), Err(Error::Invalid));
     }
     let mut storage = boot(&sim);
-    assert_eq!((content(&mut storage, "old"), storage.files().stat("old").unwrap().time), (Some(new), Some(7)));
+    assert_eq!(
+        (content(&mut storage, "old"), storage.files().stat("old").unwrap().time),
+        (Some(new), Some(7))
+    );
     sim.assert_clean();
 }
 
@@ -64,7 +67,11 @@ fn a_dropped_handle_gives_back_its_blocks_and_a_leaked_one_does_so_when_closed()
     let free = storage.files().free_space().unwrap();
     for round in 0..28 {
         let mut handle = storage.files().handle("new", Open::Replace).unwrap();
-        storage.files().resume(&mut handle).write(&noise(1, if round < 20 { 15 * BLOCK } else { 600 })).unwrap();
+        storage
+            .files()
+            .resume(&mut handle)
+            .write(&noise(1, if round < 20 { 15 * BLOCK } else { 600 }))
+            .unwrap();
         if round >= 20 {
             std::mem::forget(handle);
         }
@@ -108,7 +115,8 @@ fn a_cut_leaves_a_new_file_whole_or_absent_and_an_appended_one_at_a_commit() {
         sim.cut_power(Cut::InOperation(cut), Tear::ALL[cut as usize % 4]);
         let result = (|| {
             let mut files = storage.files();
-            let (mut log, mut new) = (files.handle("log", Open::Append)?, files.handle("new", Open::Replace)?);
+            let (mut log, mut new) =
+                (files.handle("log", Open::Append)?, files.handle("new", Open::Replace)?);
             for piece in data[300..].chunks(1_900) {
                 files.resume(&mut new).write_all(piece)?;
                 files.resume(&mut new).flush()?;
@@ -125,7 +133,9 @@ fn a_cut_leaves_a_new_file_whole_or_absent_and_an_appended_one_at_a_commit() {
         let [log, new, copy] = ["log", "new", "copy"].map(|path| content(&mut storage, path));
         let log = log.unwrap();
         assert!(data.starts_with(&log) && [durable, durable + 1_900].contains(&log.len()), "cut {cut}");
-        assert!(new.as_ref().is_none_or(|new| new[..] == data[300..]) && copy.iter().all(|copy| *copy == data));
+        assert!(
+            new.as_ref().is_none_or(|new| new[..] == data[300..]) && copy.iter().all(|copy| *copy == data)
+        );
         if result.is_ok() {
             return assert!(cut > 40 && new.is_some() && copy.is_some());
         }
@@ -164,7 +174,9 @@ fn an_append_never_undoes_what_another_call_did_to_its_file() {
         |storage| storage.files().append("log", b"theirs").unwrap(),
         |storage| storage.files().replace("log", &noise(2, 5_000)).unwrap(),
         |storage| storage.files().remove("log").unwrap(),
-        |storage| storage.files().rename("log", "old").and_then(|()| storage.files().copy("old", "log")).unwrap(),
+        |storage| {
+            storage.files().rename("log", "old").and_then(|()| storage.files().copy("old", "log")).unwrap()
+        },
     ];
     for change in changes {
         let sim = chip(Model::At45db161e);

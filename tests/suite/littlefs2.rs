@@ -106,7 +106,8 @@ macro_rules! model_test {
             let sim = Sim::new(dataflash_sim::Config::new($model).rewrite_limit(LIMIT));
             let config = Config::new().sectors($sectors).rewrite_limit(LIMIT);
             let boot = || {
-                let flash = DataFlash::with_config(Spi::new(sim.spi(), SlowTick(sim.delay())), $geometry, config);
+                let flash =
+                    DataFlash::with_config(Spi::new(sim.spi(), SlowTick(sim.delay())), $geometry, config);
                 Storage::<_, _>::new(flash, Layout::new().kv_blocks(2))
             };
             boot().kv().set("key", &7u8).unwrap();
@@ -127,8 +128,20 @@ macro_rules! model_test {
     };
 }
 
-model_test!(matches_a_model_through_cuts_and_keeps_the_rule_on_a_041d, Model::At45db041d, At45db041, 0..3, 86);
-model_test!(matches_a_model_through_cuts_and_keeps_the_rule_on_a_161e, Model::At45db161e, At45db161, 0..2, 54);
+model_test!(
+    matches_a_model_through_cuts_and_keeps_the_rule_on_a_041d,
+    Model::At45db041d,
+    At45db041,
+    0..3,
+    86
+);
+model_test!(
+    matches_a_model_through_cuts_and_keeps_the_rule_on_a_161e,
+    Model::At45db161e,
+    At45db161,
+    0..2,
+    54
+);
 
 #[test]
 fn every_fixed_geometry_has_an_adapter_that_files_can_read() {
@@ -201,7 +214,10 @@ fn a_file_that_littlefs2_rewrote_at_the_same_length_has_no_checksum_and_is_not_d
     storage.files().create_dir_all("folder").unwrap();
     for len in [20, 9_000] {
         for name in ["ours", "theirs"] {
-            storage.files().replace_with(name, Attributes::new().time(5), |file| file.write(&noise(1, len))).unwrap();
+            storage
+                .files()
+                .replace_with(name, Attributes::new().time(5), |file| file.write(&noise(1, len)))
+                .unwrap();
         }
         Filesystem::mount_and_then(&mut storage.littlefs2::<488>().unwrap(), |fs| {
             fs.write(path!("theirs"), &noise(2, len))?;
@@ -215,6 +231,9 @@ fn a_file_that_littlefs2_rewrote_at_the_same_length_has_no_checksum_and_is_not_d
         assert_eq!(files.read("folder/theirs", &mut [0; 9_000]).unwrap(), noise(2, len));
         assert_eq!([files.verify("folder/ours"), files.verify("folder/theirs")], [Ok(true), Ok(false)]);
         files.append("folder/theirs", b"more").unwrap();
-        assert_eq!((files.verify("folder/theirs"), files.stat("folder/theirs").unwrap().time), (Ok(true), Some(5)));
+        assert_eq!(
+            (files.verify("folder/theirs"), files.stat("folder/theirs").unwrap().time),
+            (Ok(true), Some(5))
+        );
     }
 }

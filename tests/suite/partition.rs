@@ -56,7 +56,8 @@ fn it_shares_the_chip_and_its_sleep_with_an_async_storage() {
         let (sim, data, mut found) = (chip(Model::At45db161e), noise(1, 4096), [0; 4096]);
         let flash = asynch::DataFlash::with_config(bus(&sim), At45db161, Config::new().sectors(2..16));
         let layout = dataflash_storage::Layout::new().kv_blocks(4);
-        let mut slot = asynch::Partition::new(dataflash_storage::asynch::Storage::<_, _>::new(flash, layout), 0..2);
+        let mut slot =
+            asynch::Partition::new(dataflash_storage::asynch::Storage::<_, _>::new(flash, layout), 0..2);
         embedded_storage_async::nor_flash::NorFlash::erase(&mut slot, 0, 4096).await.unwrap();
         for (offset, piece) in (0..).step_by(512).zip(data.chunks(512)) {
             slot.host().flash().sleep().await.unwrap();
@@ -97,11 +98,22 @@ fn a_restart_or_a_misread_bit_at_any_frame_never_passes_for_success() {
         base.poke(0, &noise(2, 4224));
         for frame in 0.. {
             let (sim, mut found) = (base.fork(), [0; 4096]);
-            let mut slot = Partition::new(Chip::new(dataflash_core::Spi::new(sim.spi(), SlowTick(sim.delay())), Any), 0..1);
+            let mut slot = Partition::new(
+                Chip::new(dataflash_core::Spi::new(sim.spi(), SlowTick(sim.delay())), Any),
+                0..1,
+            );
             strike(&sim, frame);
-            if slot.erase(0, 4096).and_then(|()| slot.write(0, &data)).and_then(|()| slot.read(0, &mut found)).is_ok() {
+            if slot
+                .erase(0, 4096)
+                .and_then(|()| slot.write(0, &data))
+                .and_then(|()| slot.read(0, &mut found))
+                .is_ok()
+            {
                 assert!(found.starts_with(&data) && found[1024..] == [0xFF; 3072], "frame {frame}");
-                assert!(!sim.breaches().any(|breach| matches!(breach, Breach::NotErased { .. })), "frame {frame}");
+                assert!(
+                    !sim.breaches().any(|breach| matches!(breach, Breach::NotErased { .. })),
+                    "frame {frame}"
+                );
             }
             if sim.stats().frames < frame {
                 break;

@@ -69,7 +69,12 @@ impl Board {
     }
 
     fn fork(&self) -> Self {
-        Self { sim: self.sim.fork(), active: self.active.clone(), state: self.state.clone(), fuse: None.into() }
+        Self {
+            sim: self.sim.fork(),
+            active: self.active.clone(),
+            state: self.state.clone(),
+            fuse: None.into(),
+        }
     }
 
     fn bus(&self) -> QuickBus<'_> {

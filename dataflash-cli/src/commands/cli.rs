@@ -3,10 +3,11 @@
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use super::groups::{AtPath, Report};
+use super::groups::{AtPath, DeviceArgs, Report};
 use super::help::examples;
 use super::{
-    cat, check, convert, create, dump, extract, flash, info, kv, list, log, mkdir, put, rm, sim, wear,
+    cat, check, config, convert, create, dump, extract, flash, info, kv, list, log, mkdir, put, rm, selftest,
+    sim, slot, verify, wear,
 };
 use crate::host::text;
 
@@ -61,8 +62,20 @@ pub enum Command {
     #[command(after_help = examples!("wear unit.bin --svg wear.svg"))]
     Wear(wear::Args),
     /// Write an image to a chip and verify it, keeping the chip's wear history
-    #[command(after_help = examples!("flash chip.img serprog:/dev/ttyACM0"))]
+    #[command(after_help = examples!("flash chip.img serprog:/dev/ttyACM0", "flash chip.img serprog:/dev/ttyACM0 --keep kv,log", "flash chip.img serprog:/dev/ttyACM0 --set serial=WS-0042 --set gain:f32=1.02 --json"))]
     Flash(flash::Args),
+    /// Compare a target's files, keys and log with an image's
+    #[command(after_help = examples!("verify chip.img serprog:/dev/ttyACM0 --ignore kv,log"))]
+    Verify(verify::Args),
+    /// Show or set a chip's page size and protection
+    #[command(after_help = examples!("config serprog:/dev/ttyACM0", "config serprog:/dev/ttyACM0 --page-size 512 --protect 0..2"))]
+    Config(config::Args),
+    /// Check that a real chip behaves as the driver and the simulator assume
+    #[command(after_help = examples!("selftest serprog:/dev/ttyACM0"))]
+    Selftest(DeviceArgs),
+    /// Write or read a firmware slot outside the volume
+    #[command(subcommand, after_help = examples!("slot put chip.img firmware.bin --slot 0..2"))]
+    Slot(slot::Action),
     /// Copy a chip's raw array to a file
     #[command(after_help = examples!("dump serprog:/dev/ttyACM0 unit.bin"))]
     Dump(dump::Args),
@@ -95,6 +108,10 @@ impl Command {
             Self::Check(report) => check::run(&report),
             Self::Wear(args) => wear::run(&args),
             Self::Flash(args) => flash::run(&args),
+            Self::Verify(args) => verify::run(&args),
+            Self::Config(args) => config::run(&args),
+            Self::Selftest(device) => selftest::run(&device),
+            Self::Slot(action) => slot::run(&action),
             Self::Dump(args) => dump::run(&args),
             Self::Kv(action) => kv::run(&action),
             Self::Log(action) => log::run(&action),

@@ -7,15 +7,17 @@ use clap::ValueHint;
 use dataflash_core::Part;
 use dataflash_storage::{Raw, Region};
 
-use super::groups::{Shape, target_parser};
+use super::groups::{Shape, image_parser, target_parser};
 use super::problems::conclude;
 use crate::host::text;
-use crate::image::builder::{Builder, Item};
+use crate::image::builder::Builder;
 use crate::image::entry::{self, Entry};
-use crate::image::littlefs::Filesystem;
+use crate::image::littlefs::{Filesystem, Item};
 use crate::image::records;
 use crate::image::snapshot::Snapshot;
+use crate::image::source::Source;
 use crate::image::volume::Volume;
+use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::link::target::Target;
 use crate::values::WrongCall;
@@ -29,6 +31,7 @@ pub struct Args {
     #[arg(value_parser = target_parser(), value_hint = ValueHint::FilePath)]
     source: Target,
     /// The image to write
+    #[arg(value_parser = image_parser())]
     image: PathBuf,
     /// The part that the new image is for
     #[arg(long, value_parser = parse::chip)]
@@ -44,8 +47,9 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> Result<()> {
+    Builder::check_output(&args.image, None)?;
     // `--chip` and `--sectors` describe the new image, so those of the source are detected.
-    let snapshot = Snapshot::open(args.source.read(None, args.spi_hz)?, None, args.offset)?;
+    let snapshot = Snapshot::open(Source::open(&args.source, None, args.spi_hz)?, None, args.offset)?;
     let (name, old, shape) = (&snapshot.source.name, snapshot.regions()?, &args.shape);
     let filesystem = match old {
         Some(old) if old.region(Region::Files).is_empty() => Filesystem::default(),
@@ -73,10 +77,10 @@ pub fn run(args: &Args) -> Result<()> {
 
     let mut items = filesystem.entries.iter().map(item).collect::<Result<Vec<_>>>()?;
     if !filesystem.root_attributes.is_empty() {
-        items.push(Item { path: "/", attributes: Some(&filesystem.root_attributes), ..Item::default() });
+        items.push(Item { attributes: Some(&filesystem.root_attributes), ..Item::default() });
     }
-    if let Err(error) = builder.add(&items) {
-        // littlefs may pack the files of a full chip less tightly the second time.
+    if let Err(error) = builder.set_files(&items) {
+        // Checksums take room, which the folders of a full chip may lack.
         builder = builder.copy(same_layout.ok_or(error)?, Region::Files)?;
     }
     if let Some(old) = old {
@@ -102,7 +106,9 @@ pub fn run(args: &Args) -> Result<()> {
             );
         }
     }
-    builder.finish(&args.image, twin.map(|_| snapshot.source.raw.as_slice()))
+    let has_outside = twin.is_some_and(|old| old.sectors != spec.all_sectors());
+    let outside = has_outside.then(|| snapshot.source.array.whole(Trust::Confirmed)).transpose()?;
+    builder.finish(&args.image, outside.as_deref().map(Vec::as_slice))
 }
 
 fn item(entry: &Entry) -> Result<Item<'_>> {

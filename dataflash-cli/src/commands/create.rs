@@ -4,12 +4,15 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use dataflash_core::Part;
+use globset::{GlobBuilder, GlobMatcher};
 use walkdir::WalkDir;
 
-use super::groups::Shape;
-use crate::host::file;
-use crate::image::builder::{Builder, Item};
+use super::groups::{Shape, image_parser};
+use crate::host::{file, text};
+use crate::image::builder::Builder;
 use crate::image::entry::{self, MAX_ENTRIES};
+use crate::image::littlefs::Item;
+use crate::image::records;
 use crate::link::spec::Spec;
 use crate::values::csv;
 use crate::values::parse::{self, Extent};
@@ -19,6 +22,7 @@ pub struct Args {
     /// The folder to pack, or a single file; symlinks are followed
     dir: PathBuf,
     /// The image to write
+    #[arg(value_parser = image_parser())]
     image: PathBuf,
     /// The part, such as at45db161e
     #[arg(long, value_parser = parse::chip)]
@@ -31,6 +35,19 @@ pub struct Args {
     /// Store each file's modification time
     #[arg(long)]
     timestamps: bool,
+    /// Leave out what matches, such as .git or '*.tmp'; with a / it is matched against the path within DIR
+    #[arg(long, value_name = "GLOB", value_parser = glob)]
+    exclude: Vec<GlobMatcher>,
+}
+
+/// What is rarely meant to go on a chip.
+const CLUTTER: [&str; 5] = [".git", ".svn", ".hg", ".DS_Store", "Thumbs.db"];
+
+fn glob(text: &str) -> Result<GlobMatcher, globset::Error> {
+    let text = text.trim_end_matches('/');
+    let anywhere = if text.contains('/') { "" } else { "**/" };
+    let pattern = format!("{anywhere}{}", text.trim_start_matches("./").trim_start_matches('/'));
+    Ok(GlobBuilder::new(&pattern).literal_separator(true).build()?.compile_matcher())
 }
 
 struct Found {
@@ -46,11 +63,17 @@ pub fn run(args: &Args) -> Result<()> {
     let blocks = |extent: Option<Extent>| extent.map_or(0, |extent| extent.blocks(spec.block_size()));
     let sectors = shape.sectors.clone().unwrap_or(spec.all_sectors());
     let mut builder = Builder::new(spec, sectors, blocks(shape.kv_blocks), blocks(shape.log_blocks))?;
+    Builder::check_output(&args.image, args.kv.as_deref())?;
     if let Some(path) = &args.kv {
-        provision(&mut builder, &file::read(path)?).with_context(|| path.display().to_string())?;
+        records::store(&mut builder.storage, &csv::read(path)?)?;
     }
 
-    let found = walk(&args.dir)?;
+    let found = walk(&args.dir, &args.exclude)?;
+    for name in CLUTTER {
+        if let Some(found) = found.iter().find(|found| found.host_path.ends_with(name)) {
+            text::remark("note", format!("{} is packed; --exclude {name} leaves it out", found.path));
+        }
+    }
     if let Ok(image) = args.image.canonicalize() {
         let packs_itself =
             found.iter().any(|found| found.host_path.canonicalize().is_ok_and(|path| path == image));
@@ -65,23 +88,20 @@ pub fn run(args: &Args) -> Result<()> {
         time: found.time.filter(|_| args.timestamps),
         ..Item::default()
     });
-    builder.add(&items.collect::<Vec<_>>())?;
+    builder.set_files(&items.collect::<Vec<_>>())?;
     builder.finish(&args.image, None)
 }
 
-fn provision(builder: &mut Builder, file: &[u8]) -> Result<()> {
-    let mut settings = csv::parse(file)?;
-    // Sorting the sheet must not change the image.
-    settings.sort_by(|a, b| a.key.cmp(&b.key));
-    settings.iter().try_for_each(|setting| {
-        let result = builder.storage.kv().set_raw(&setting.key, &setting.value);
-        result.with_context(|| format!("line {}: cannot store `{}`", setting.line, setting.key))
-    })
-}
-
-fn walk(root: &Path) -> Result<Vec<Found>> {
+fn walk(root: &Path, exclude: &[GlobMatcher]) -> Result<Vec<Found>> {
+    let is_kept = |path: &Path| {
+        let relative = path.strip_prefix(root).unwrap_or(path);
+        path == root || !exclude.iter().any(|glob| glob.is_match(relative))
+    };
+    let steps = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
     let mut found = Vec::new();
-    for step in WalkDir::new(root).follow_links(true).sort_by_file_name() {
+    // A broken symlink is an error, which the first filter does not see.
+    let steps = steps.filter_entry(|step| is_kept(step.path()));
+    for step in steps.filter(|step| step.as_ref().err().and_then(walkdir::Error::path).is_none_or(is_kept)) {
         let (metadata, step) = step.and_then(|step| Ok((step.metadata()?, step))).map_err(explain)?;
         if step.depth() == 0 && metadata.is_dir() {
             continue;

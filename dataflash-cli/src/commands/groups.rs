@@ -1,8 +1,9 @@
 //! The arguments that several commands share.
 
 use std::ops::Range;
+use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, ValueHint};
 use dataflash_core::Part;
@@ -10,12 +11,27 @@ use dataflash_storage::Region;
 
 use crate::image::edit;
 use crate::image::snapshot::Snapshot;
+use crate::image::source::Source;
 use crate::image::volume::Storage;
-use crate::link::target::{Source, Target};
+use crate::link::mirror::Mirror;
+use crate::link::target::{Place, Target};
+use crate::values::WrongCall;
 use crate::values::parse::{self, Extent};
 
 pub fn target_parser() -> impl TypedValueParser<Value = Target> {
     PathBufValueParser::new().try_map(Target::parse)
+}
+
+/// For a file to write, which must not be a chip's name by mistake. `meant` says what to do instead.
+pub fn file_parser(meant: &'static str) -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(move |path| match Target::parse(path) {
+        Ok(Target { place: Place::File(path), .. }) => Ok(path),
+        _ => Err(format!("that names a chip, and this must be a file; {meant}")),
+    })
+}
+
+pub fn image_parser() -> impl TypedValueParser<Value = PathBuf> {
+    file_parser("write chip.img, and then run `dataflash flash chip.img TARGET`")
 }
 
 #[derive(Args)]
@@ -32,8 +48,16 @@ pub struct DeviceArgs {
 }
 
 impl DeviceArgs {
-    pub fn read(&self) -> Result<Source> {
-        self.target.read(self.chip, self.spi_hz)
+    pub fn open(&self) -> Result<Source> {
+        Source::open(&self.target, self.chip, self.spi_hz)
+    }
+
+    /// For what only a live chip has.
+    pub fn connect(&self) -> Result<Mirror> {
+        let Place::Live(address) = &self.target.place else {
+            bail!(WrongCall(format!("{} is a file, and this needs a live chip", self.target.name)))
+        };
+        self.target.connect(address, self.chip, self.spi_hz)
     }
 }
 
@@ -51,7 +75,7 @@ pub struct TargetArgs {
 
 impl TargetArgs {
     pub fn snapshot(&self) -> Result<Snapshot> {
-        Snapshot::open(self.device.read()?, self.sectors.as_ref(), self.offset)
+        Snapshot::open(self.device.open()?, self.sectors.as_ref(), self.offset)
     }
 
     /// Holds the lock from the read to the write, so that no other edit is lost.

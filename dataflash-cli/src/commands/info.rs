@@ -74,7 +74,7 @@ fn chip(info: &mut Info, snapshot: &Snapshot) {
     );
     if let Some(volume) = &snapshot.volume {
         let (sectors, size) = (&volume.sectors, spec.block_size());
-        let blocks = volume.logical.len() / size;
+        let blocks = volume.data_blocks;
         info.add(
             "volume",
             format!("sectors {sectors:?}, {blocks} blocks of {size} bytes for data"),

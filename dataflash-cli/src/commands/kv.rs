@@ -1,33 +1,35 @@
-//! `kv set`, `get`, `list` and `rm`.
+//! `kv set`, `get`, `list`, `rm`, `import` and `export`.
 
 use std::io::IsTerminal;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Subcommand;
 use dataflash_storage::Region;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::groups::{Report, TargetArgs};
 use super::help::examples;
-use super::problems::conclude;
+use super::problems::{conclude, note_rollback};
 use crate::host::text;
 use crate::image::{builder, records};
-use crate::values::WrongCall;
 use crate::values::types::{self, Type};
+use crate::values::{WrongCall, csv, sheet};
 
 #[derive(Subcommand)]
 pub enum Action {
     /// Set a key
-    #[command(after_help = examples!("kv set chip.img serial WS-0042", "kv set chip.img offset -0.25 --type f32"))]
+    #[command(after_help = examples!("kv set chip.img serial WS-0042", "kv set chip.img offset -0.25 --type f32", "kv set chip.img cert cert.der --type file"))]
     Set {
         #[command(flatten)]
         target: TargetArgs,
         /// The key, of 1 to 64 bytes
         key: String,
         /// The value, written as its type is
-        #[arg(allow_negative_numbers = true)]
+        #[arg(allow_hyphen_values = true)]
         value: String,
-        /// The type that firmware reads it as; hex is for raw bytes
+        /// The type that firmware reads it as; hex, base64 and file are for raw bytes, and with file and
+        /// textfile the value is a path
         #[arg(long = "type", value_name = "TYPE", default_value = "string", ignore_case = true)]
         kind: Type,
     },
@@ -58,6 +60,20 @@ pub enum Action {
         /// The key, of 1 to 64 bytes
         key: String,
     },
+    /// Set the keys of a CSV file with the columns key, type and value; others stay
+    #[command(after_help = examples!("kv import serprog:/dev/ttyACM0 unit-42.csv"))]
+    Import {
+        #[command(flatten)]
+        target: TargetArgs,
+        /// The CSV file
+        file: PathBuf,
+    },
+    /// Print all keys as a CSV file that `kv import` reads back exactly
+    #[command(after_help = examples!("kv export unit.bin > keys.csv"))]
+    Export {
+        #[command(flatten)]
+        target: TargetArgs,
+    },
 }
 
 pub fn run(action: &Action) -> Result<()> {
@@ -66,11 +82,19 @@ pub fn run(action: &Action) -> Result<()> {
         Action::Get { report, key, kind } => get(report, key, *kind),
         Action::List { report, prefix } => list(report, prefix.as_deref().unwrap_or_default()),
         Action::Rm { target, key } => remove(target, key),
+        Action::Import { target, file } => import(target, file),
+        Action::Export { target } => export(target),
     }
 }
 
 fn set(target: &TargetArgs, key: &str, value: &str, kind: Type) -> Result<()> {
-    let bytes = kind.encode(value).map_err(|error| anyhow::Error::msg(WrongCall(format!("{error:#}"))))?;
+    let is_option = value.strip_prefix("--").is_some_and(|name| name.starts_with(char::is_alphabetic));
+    if is_option && !std::env::args_os().any(|argument| argument == "--") {
+        bail!(WrongCall(format!("there is no option `{value}`; to store that, put `--` before the key")));
+    }
+    let bytes = kind
+        .encode(value, Path::new(""))
+        .map_err(|error| anyhow::Error::msg(WrongCall(format!("{error:#}"))))?;
     let keys = target.edit(Region::Kv, |storage| {
         let (mut kv, context) = (storage.kv(), || format!("cannot set `{key}`"));
         let new = !kv.contains(key).with_context(context)?;
@@ -79,6 +103,47 @@ fn set(target: &TargetArgs, key: &str, value: &str, kind: Type) -> Result<()> {
     })?;
     keys.into_iter().for_each(builder::warn_of_many_keys);
     Ok(())
+}
+
+fn import(target: &TargetArgs, file: &Path) -> Result<()> {
+    let settings = csv::read(file)?;
+    let keys = target.edit(Region::Kv, |storage| records::store(storage, &settings))?;
+    keys.into_iter().for_each(builder::warn_of_many_keys);
+    text::lines([format!("Set {}", text::count(settings.len(), "key"))])
+}
+
+fn export(target: &TargetArgs) -> Result<()> {
+    const HEADER: &str = "key,type,value\n";
+    let snapshot = target.snapshot()?;
+    let mut keys = records::keys(snapshot.with_region(Region::Kv)?)?;
+    let mut rows = String::from(HEADER);
+    for (key, bytes) in &keys.items {
+        let string =
+            as_text(bytes).map(|value| types::plain(&value)).filter(|text| !sheet::would_be_converted(text));
+        let cells = string.map(|text| format!("string,{}", sheet::quoted(&text)));
+        let mut choices = cells
+            .into_iter()
+            .chain([format!("hex,0x{}", hex::encode(bytes))])
+            .map(|cells| format!("{},{cells}\n", sheet::quoted(key)));
+        let reads_back = |row: &String| {
+            let settings = csv::parse(format!("{HEADER}{row}").as_bytes(), Path::new(""));
+            matches!(settings.as_deref(), Ok([setting]) if (&setting.key, &setting.value) == (key, bytes))
+        };
+        match choices.find(reads_back) {
+            Some(row) => rows += &row,
+            None => keys.problems.push(format!("the key {key:?} is left out, as a CSV file cannot name it")),
+        }
+    }
+    text::write(rows.as_bytes())?;
+    note_rollback(keys.rolled_back);
+    conclude(&snapshot.source.name, &keys.problems)
+}
+
+/// The store keeps no types. A lone zero is more often a number than an empty string.
+fn as_text(bytes: &[u8]) -> Option<Value> {
+    Type::String
+        .decode(bytes)
+        .filter(|value| bytes.len() > 1 && !types::plain(value).contains(char::is_control))
 }
 
 fn remove(target: &TargetArgs, key: &str) -> Result<()> {
@@ -95,6 +160,8 @@ fn get(report: &Report, key: &str, kind: Type) -> Result<()> {
     if storage.kv().damaged_spans()? > 0 {
         text::remark("warning", "part of the store is damaged, so keys may be missing or old");
     }
+    let rolled_back = storage.kv().rolled_back()?;
+    note_rollback(rolled_back);
     let bytes = storage.kv().get_raw(key, &mut buffer).with_context(|| format!("cannot read `{key}`"))?;
     let bytes = bytes.with_context(|| format!("there is no key `{key}`"))?;
     let value = kind.decode(bytes).with_context(|| {
@@ -104,7 +171,13 @@ fn get(report: &Report, key: &str, kind: Type) -> Result<()> {
         )
     })?;
     if report.json {
-        text::json(&json!({ "key": key, "value": value, "hex": hex::encode(bytes) }))
+        text::json(
+            &json!({ "key": key, "value": value, "hex": hex::encode(bytes), "rolled_back": rolled_back }),
+        )
+    } else if kind == Type::File && !std::io::stdout().is_terminal() {
+        text::write(bytes)
+    } else if kind == Type::Textfile && !std::io::stdout().is_terminal() {
+        text::write(types::plain(&value).as_bytes())
     } else if std::io::stdout().is_terminal() {
         text::lines(types::plain(&value).split('\n'))
     } else {
@@ -116,14 +189,9 @@ fn list(report: &Report, prefix: &str) -> Result<()> {
     let snapshot = report.target.snapshot()?;
     let mut keys = records::keys(snapshot.with_region(Region::Kv)?)?;
     keys.items.retain(|(key, _)| key.starts_with(prefix));
-    // The store keeps no types. A lone zero is more often a number than an empty string.
-    let as_text = |bytes: &[u8]| {
-        Type::String
-            .decode(bytes)
-            .filter(|value| bytes.len() > 1 && !types::plain(value).contains(char::is_control))
-    };
+    note_rollback(keys.rolled_back);
     if report.json {
-        let item = |(key, bytes): &(String, Vec<u8>)| json!({ "key": key, "hex": hex::encode(bytes), "string": as_text(bytes) });
+        let item = |(key, bytes): &(String, Vec<u8>)| json!({ "key": key, "hex": hex::encode(bytes), "string": as_text(bytes), "rolled_back": keys.rolled_back });
         text::json(&keys.items.iter().map(item).collect())?;
     } else {
         let width = keys.items.iter().map(|(key, _)| key.chars().count()).max().unwrap_or_default();

@@ -1,50 +1,95 @@
 //! `log read`.
 
-use anyhow::{Result, ensure};
+use std::io::IsTerminal;
+
+use anyhow::{Result, bail, ensure};
 use clap::Subcommand;
 use dataflash_storage::Region;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::groups::Report;
 use super::help::examples;
-use super::problems::conclude;
+use super::problems::{conclude, note_rollback};
 use crate::host::text;
 use crate::image::records;
-use crate::values::parse;
 use crate::values::types::{self, Type};
+use crate::values::{WrongCall, parse, sheet};
 
 #[derive(Subcommand)]
 pub enum Action {
     /// Print the records with their sequence numbers, oldest first
-    #[command(after_help = examples!("log read unit.bin --from 1000 --type f32"))]
+    #[command(after_help = examples!("log read unit.bin --from 1000 --type f32", "log read unit.bin --type u32,f32,string --csv > log.csv"))]
     Read {
         #[command(flatten)]
         report: Report,
         /// The first sequence number to print
         #[arg(long, value_name = "N", default_value = "0", value_parser = parse::number)]
         from: u64,
-        /// The type of the records; hex shows any
-        #[arg(long = "type", value_name = "TYPE", default_value = "hex", ignore_case = true)]
-        kind: Type,
+        /// The type of the records, or of each of their fields; hex shows any, or the rest
+        #[arg(
+            long = "type",
+            value_name = "TYPE,…",
+            default_value = "hex",
+            ignore_case = true,
+            value_delimiter = ','
+        )]
+        kinds: Vec<Type>,
+        /// Print CSV for a spreadsheet: the sequence number, and then the fields
+        #[arg(long, conflicts_with = "json")]
+        csv: bool,
     },
 }
 
-pub fn run(Action::Read { report, from, kind }: &Action) -> Result<()> {
+pub fn run(Action::Read { report, from, kinds, csv }: &Action) -> Result<()> {
+    if kinds.iter().rev().skip(1).any(|kind| kind.is_raw()) {
+        bail!(WrongCall("raw bytes have no length of their own, so they can only be the last field".into()));
+    }
     let snapshot = report.target.snapshot()?;
     let log = records::log(snapshot.with_region(Region::Log)?, *from)?;
-    let records =
-        || log.items.iter().map(|(sequence, bytes)| (sequence, kind.decode(bytes), hex::encode(bytes)));
+    note_rollback(log.rolled_back);
+    let records = || {
+        log.items
+            .iter()
+            .map(|(sequence, bytes)| (sequence, types::decode_fields(kinds, bytes), hex::encode(bytes)))
+    };
     if report.json {
-        let record = |(sequence, value, hex)| json!({ "sequence": sequence, "value": value, "hex": hex });
+        let record = |(sequence, fields, hex): (_, Option<Vec<Value>>, _)| {
+            let value =
+                fields.map(|mut fields| if kinds.len() == 1 { fields.remove(0) } else { fields.into() });
+            json!({ "sequence": sequence, "value": value, "hex": hex, "rolled_back": log.rolled_back })
+        };
         text::json(&records().map(record).collect())?;
+    } else if *csv {
+        let rows = records().map(|(sequence, fields, hex)| match fields {
+            Some(fields) => {
+                format!("{sequence},{}", kinds.iter().zip(&fields).map(cell).collect::<Vec<_>>().join(","))
+            }
+            None => format!("{sequence},{}0x{hex}", ",".repeat(kinds.len())),
+        });
+        if std::io::stdout().is_terminal() {
+            text::lines(rows)?;
+        } else {
+            text::write(rows.map(|row| row + "\n").collect::<String>().as_bytes())?;
+        }
     } else {
-        text::lines(records().map(|(sequence, value, hex)| match value {
-            Some(value) => format!("{sequence}  {}", types::plain(&value)),
+        text::lines(records().map(|(sequence, fields, hex)| match fields {
+            Some(fields) => {
+                format!("{sequence}  {}", fields.iter().map(types::plain).collect::<Vec<_>>().join("  "))
+            }
             None => format!("{sequence}  hex {hex}"),
         }))?;
     }
     conclude(&snapshot.source.name, &log.problems)?;
-    let others = records().filter(|(_, value, _)| value.is_none()).count();
-    ensure!(others == 0, "{} did not decode as {}", text::count(others, "record"), kind.name());
+    let others = records().filter(|(_, fields, _)| fields.is_none()).count();
+    let names: Vec<_> = kinds.iter().map(|kind| kind.name()).collect();
+    ensure!(others == 0, "{} did not decode as {}", text::count(others, "record"), names.join(","));
     Ok(())
+}
+
+fn cell((kind, value): (&Type, &Value)) -> String {
+    match (kind, value) {
+        (Type::Hex | Type::File, _) => format!("0x{}", types::plain(value)),
+        (_, Value::String(text)) => sheet::text(text),
+        _ => value.to_string(),
+    }
 }

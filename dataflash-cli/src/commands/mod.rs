@@ -3,6 +3,7 @@
 mod cat;
 mod check;
 mod cli;
+mod config;
 mod convert;
 mod create;
 mod dump;
@@ -18,7 +19,10 @@ mod mkdir;
 mod problems;
 mod put;
 mod rm;
+mod selftest;
 mod sim;
+mod slot;
+mod verify;
 mod wear;
 
 pub use cli::Command;

@@ -42,7 +42,7 @@ fn choose_spec(args: &Args, image: Option<&[u8]>) -> Result<Spec> {
     let len = image.map(<[u8]>::len);
     let fitting = match args.chip {
         Some(part) => Spec::modes(part).to_vec(),
-        None => Spec::with_capacity(len.unwrap_or_default()),
+        None => Spec::fitting(len.unwrap_or_default(), None),
     };
     let suits = |spec: &Spec| {
         Some(spec.capacity()) == len && args.page_size.is_none_or(|size| size == spec.page_size)

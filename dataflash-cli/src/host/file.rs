@@ -2,13 +2,13 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{Read, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 
 /// Thirty times the largest chip, for littlefs images of other flash.
-const MAX_FILE: u64 = 256 << 20;
+pub const MAX_FILE: u64 = 256 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
     let attempt = || {
@@ -47,6 +47,23 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
         Ok(())
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Keeps the file at `path`, if there is one, under the first free name such as `unit.1.bin`.
+pub fn keep_earlier(path: &Path) -> Result<Option<PathBuf>> {
+    if !fs::metadata(path).is_ok_and(|old| old.is_file() && old.len() > 0 && !old.permissions().readonly()) {
+        return Ok(None);
+    }
+    let extension = path.extension().map(|text| format!(".{}", text.display())).unwrap_or_default();
+    let names = (1..).map(|number| path.with_extension(format!("{number}{extension}")));
+    let mut free = names.filter(|name| name.symlink_metadata().is_err());
+    let name = free.next().context("no name is free")?;
+    replace(&name, &read(path)?).map(|()| Some(name))
+}
+
+/// Whether two paths lead to one file.
+pub fn is_same(one: &Path, other: &Path) -> bool {
+    one.canonicalize().is_ok_and(|one| other.canonicalize().is_ok_and(|other| one == other))
 }
 
 /// Makes other edits of `path` wait until the result is dropped, where the system can. The lock

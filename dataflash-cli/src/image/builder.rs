@@ -1,20 +1,21 @@
-//! Making a plain image with the code that firmware runs, on a simulated chip.
+//! Making a plain image. The store and the log are written by the code that firmware runs.
 
 use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail};
 use dataflash_core::Config;
 use dataflash_core::geometry::Any;
-use dataflash_storage::{Attributes, Layout, Raw, Region, WhenFull};
+use dataflash_storage::{Layout, Region, WhenFull};
 
 use crate::host::text::count;
 use crate::host::{file, text};
-use crate::image::entry::{self, METADATA};
+use crate::image::littlefs::Item;
 use crate::image::volume::{self, Flash, Storage, StorageError, Volume};
 use crate::image::{littlefs, marks};
 use crate::link::Link;
+use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::values::WrongCall;
 
@@ -22,17 +23,6 @@ use crate::values::WrongCall;
 const FIRMWARE_KEYS: usize = 64;
 /// An entry's tags, its struct and its metadata.
 const ENTRY_OVERHEAD: u64 = 28;
-
-/// A file or a folder to add.
-#[derive(Default)]
-pub struct Item<'a> {
-    pub path: &'a str,
-    /// `None` for a folder.
-    pub content: Option<&'a [u8]>,
-    pub time: Option<u64>,
-    pub app: &'a [u8],
-    pub attributes: Option<&'a entry::Attributes>,
-}
 
 /// Paths and, for files, lengths.
 pub type Listing<'a> = [(&'a str, Option<u64>)];
@@ -42,6 +32,8 @@ pub struct Builder {
     spec: Spec,
     sectors: Range<u8>,
     blocks: RegionBlocks,
+    /// The bytes of the file region.
+    files: Vec<u8>,
 }
 
 #[derive(Clone, Copy)]
@@ -65,7 +57,27 @@ impl Builder {
             Err(error @ StorageError::BadLayout { .. }) => bail!(WrongCall(error.to_string())),
             result => result?,
         }
-        Ok(Self { storage, spec, sectors, blocks: RegionBlocks { files: total - kv - log, kv, log } })
+        Ok(Self {
+            storage,
+            spec,
+            sectors,
+            blocks: RegionBlocks { files: total - kv - log, kv, log },
+            files: Vec::new(),
+        })
+    }
+
+    /// Refuses to write an image over a provisioning file.
+    pub fn check_output(image: &Path, csv: Option<&Path>) -> Result<()> {
+        let is_sheet =
+            image.exists() && image.extension().is_some_and(|text| text.eq_ignore_ascii_case("csv"));
+        if is_sheet || csv.is_some_and(|csv| file::is_same(csv, image)) {
+            bail!(WrongCall(format!(
+                "the image would overwrite {0}; did you mean `dataflash create DIR chip.img --kv {0}`, or \
+                 `dataflash kv import chip.img {0}`?",
+                image.display()
+            )));
+        }
+        Ok(())
     }
 
     /// Refuses what cannot fit, without reading it.
@@ -91,8 +103,8 @@ impl Builder {
             }
             *folders.entry(folder).or_default() += bytes;
         }
-        // littlefs splits a pair in two when it is half full.
-        let pairs = folders.values().map(|bytes| (bytes / (self.spec.block_size() as u64 / 4)).max(1));
+        let pairs =
+            folders.values().map(|bytes| bytes.div_ceil(self.spec.block_size() as u64 * 7 / 8).max(1));
         (data + 2 * folders.len() as u64, data + 2 * pairs.sum::<u64>())
     }
 
@@ -106,40 +118,27 @@ impl Builder {
         )
     }
 
-    /// Each folder must come before what it holds.
-    pub fn add(&mut self, items: &[Item<'_>]) -> Result<()> {
+    pub fn set_files(&mut self, items: &[Item<'_>]) -> Result<()> {
         let listing: Vec<_> =
             items.iter().map(|item| (item.path, item.content.map(|bytes| bytes.len() as u64))).collect();
         self.check_room(&listing)?;
-        for item in items {
-            match self.add_one(item) {
-                Err(StorageError::Full) => return Err(self.overflow(&listing)),
-                result => result.with_context(|| item.path.to_owned())?,
-            }
+        if self.blocks.files > 0 {
+            let written = littlefs::write(items, self.blocks.files, self.spec.page_size);
+            self.files = written.ok_or_else(|| self.overflow(&listing))?;
         }
         Ok(())
     }
 
-    fn add_one(&mut self, item: &Item<'_>) -> Result<(), StorageError> {
-        let mut files = self.storage.files();
-        if let Some(content) = item.content {
-            let app = Raw(item.app);
-            let attributes = item.time.map_or(Attributes::new(), |time| Attributes::new().time(time));
-            files.replace_with(item.path, attributes.app(&app), |file| file.write(content))?;
-        } else {
-            files.create_dir_all(item.path)?;
-        }
-        let mut others = item.attributes.into_iter().flatten().filter(|(id, _)| **id != METADATA);
-        others.try_for_each(|(&id, bytes)| files.set_attribute(item.path, id, bytes))
-    }
-
     /// Takes a region block for block from a volume with the same layout.
     pub fn copy(mut self, old: &Volume, region: Region) -> Result<Self> {
-        let (bytes, start) =
-            (old.bytes_of(region), (old.region(region).start * self.spec.block_size()) as u32);
+        let bytes = old.read(old.region(region), Trust::Confirmed)?;
+        if region == Region::Files {
+            return Ok(Self { files: bytes, ..self });
+        }
+        let start = (old.region(region).start * self.spec.block_size()) as u32;
         let mut flash = self.storage.release();
         flash.erase(start, start + bytes.len() as u32)?;
-        flash.write(start, bytes)?;
+        flash.write(start, &bytes)?;
         self.storage = Box::new(Storage::new(flash, old.layout()?.unwrap_or_default()));
         Ok(self)
     }
@@ -148,13 +147,14 @@ impl Builder {
     pub fn finish(mut self, path: &Path, outside: Option<&[u8]>) -> Result<()> {
         let (spec, RegionBlocks { files, kv, log }) = (self.spec, self.blocks);
         let mut raw = outside.map_or_else(|| vec![marks::ERASED; spec.capacity()], <[u8]>::to_vec);
-        let logical = volume::read_logical(self.storage.flash())?;
+        let mut logical = volume::read_logical(self.storage.flash())?;
+        logical[..self.files.len()].copy_from_slice(&self.files);
         volume::lay_plain(&mut raw, spec, &self.sectors, &logical);
 
         let mut lines =
             vec![format!("{}: {spec}, {} bytes, sectors {:?}", path.display(), raw.len(), self.sectors)];
         if files > 0 {
-            let found = littlefs::read_region(&logical[..files * spec.block_size()], spec.page_size);
+            let found = littlefs::read_region(&self.files, spec.page_size);
             if let Some(problem) = found.problems().first() {
                 bail!("the new image does not read back: {problem}");
             }

@@ -2,12 +2,11 @@
 
 use anyhow::{Result, bail};
 use dataflash_storage::Region;
-use indicatif::ProgressBar;
 
+use super::littlefs::Scope;
 use super::snapshot::Snapshot;
 use super::volume::{self, Storage};
-use crate::host::file;
-use crate::link::target::{Origin, read_array};
+use crate::link::mirror::Trust;
 
 /// Makes a change to one region. It is tried on the copy first, so one that fails writes nothing.
 pub fn apply<T>(
@@ -17,7 +16,7 @@ pub fn apply<T>(
 ) -> Result<T> {
     let (source, volume) = (&snapshot.source, snapshot.with_region(region)?);
     if region == Region::Files
-        && let Some(flaw) = snapshot.filesystem()?.flaws.first()
+        && let Some(flaw) = snapshot.part_of_filesystem(Scope::Folders)?.flaws.first()
     {
         bail!(
             "{}: a damaged filesystem is not edited ({flaw}); `dataflash extract` saves its files",
@@ -26,21 +25,15 @@ pub fn apply<T>(
     }
     let mut storage = volume.storage(&volume.copy)?;
     let outcome = change(&mut storage)?;
-    match &source.origin {
-        Origin::Live(link) => return change(&mut *volume.storage(link)?),
-        Origin::File(path) if volume.has_journal() => {
-            file::replace(path, &read_array(&volume.copy, volume.spec, &ProgressBar::hidden())?)?;
-        }
-        Origin::File(path) => {
-            let mut raw = source.raw.clone();
-            volume::lay_plain(
-                &mut raw,
-                volume.spec,
-                &volume.sectors,
-                &volume::read_logical(storage.flash())?,
-            );
-            file::replace(path, &raw)?;
-        }
+    if source.is_live() {
+        return source.write(volume.spec, |link| change(&mut *volume.storage(link)?));
+    }
+    if volume.has_journal() {
+        source.replace_file(&volume.copy.read_array()?)?;
+    } else {
+        let mut raw = source.array.whole(Trust::Once)?.to_vec();
+        volume::lay_plain(&mut raw, volume.spec, &volume.sectors, &volume::read_logical(storage.flash())?);
+        source.replace_file(&raw)?;
     }
     Ok(outcome)
 }

@@ -86,6 +86,12 @@ impl Entry {
     }
 }
 
+/// The attribute that firmware would give this content.
+pub fn encode_metadata(content: &[u8], time: Option<u64>, app: &[u8]) -> Vec<u8> {
+    let fields = (METADATA_VERSION, time, content.len() as u32, crc32fast::hash(content).to_le_bytes());
+    [&postcard::to_allocvec(&fields).expect("numbers can be encoded"), app].concat()
+}
+
 /// Gives `path` one `/` before each name.
 pub fn normalise(path: &str) -> String {
     path.split('/').filter(|name| !matches!(*name, "" | ".")).flat_map(|name| ["/", name]).collect()

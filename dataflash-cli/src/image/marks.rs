@@ -6,7 +6,7 @@ pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 
 pub const ERASED: u8 = 0xFF;
 
-const RING_HEADER: usize = 34;
+pub const RING_HEADER: usize = 34;
 const CRC_LEN: usize = 4;
 /// Every page size is a multiple of one of these.
 const LEAST_PAGE_SIZES: [usize; 2] = [256, 264];
@@ -41,6 +41,16 @@ fn is_journal_record(page: &[u8]) -> bool {
 /// Whether a journal shows at the start of any page, in either page mode.
 pub fn shows_a_journal(raw: &[u8]) -> bool {
     page_starts(raw).any(is_journal_record)
+}
+
+/// Whether a journal shows anywhere, however the bytes are shifted.
+pub fn has_a_journal_record(bytes: &[u8]) -> bool {
+    memchr::memmem::find_iter(bytes, b"DFJ").any(|at| is_journal_record(&bytes[at..]))
+}
+
+/// The blocks of the three regions, as the header of a ring's block gives them.
+pub fn region_sizes(block: &[u8]) -> Option<[usize; 3]> {
+    is_ring_header(block).then(|| [4, 6, 8].map(|at| u16::from_le_bytes([block[at], block[at + 1]]).into()))
 }
 
 fn page_starts(raw: &[u8]) -> impl Iterator<Item = &[u8]> {

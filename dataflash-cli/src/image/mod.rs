@@ -1,6 +1,7 @@
 //! What a chip's bytes hold: finding, reading, building and programming a volume.
 
 pub mod builder;
+pub mod check;
 pub mod edit;
 pub mod entry;
 pub mod littlefs;
@@ -8,4 +9,6 @@ pub mod marks;
 pub mod program;
 pub mod records;
 pub mod snapshot;
+pub mod source;
+mod unpack;
 pub mod volume;

@@ -2,31 +2,38 @@
 //!
 //! Both ways first plant a mark that makes firmware refuse the volume, and remove it last.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use anyhow::{Context, Result};
-use dataflash_core::geometry::Any;
-use dataflash_core::{Buffer, Chip, Operation, Page};
-use dataflash_storage::Region;
+use dataflash_core::{Buffer, Operation, Page};
 
 use crate::host::text;
-use crate::image::volume::{Flash, Volume};
+use crate::image::volume::Flash;
 use crate::image::{littlefs, marks};
 use crate::link::Link;
 use crate::link::spec::Spec;
 
-/// Writes `span` of `image` at fixed addresses. `ends` are the ends of the volumes to mark, and
-/// their marks are removed in that order.
-pub fn raw(link: &Link, spec: Spec, image: &[u8], span: Range<usize>, ends: &[usize]) -> Result<()> {
+/// Writes these `blocks` of `image` at fixed addresses. `volumes` are the sectors of those to mark, whose
+/// last blocks must be among them. Their marks are removed in that order.
+pub fn raw(
+    link: &Link,
+    spec: Spec,
+    image: &[u8],
+    blocks: &BTreeSet<usize>,
+    volumes: &[Range<u8>],
+) -> Result<()> {
     let (page_size, block_size) = (spec.page_size, spec.block_size());
-    let mut chip = Chip::new(link.clone(), Any);
-    let progress = text::progress("Writing", 2 * span.len());
+    let mut chip = link.chip();
+    let progress = text::progress("Writing", 2 * blocks.len() * block_size);
     let mut mark = marks::UNFINISHED_PAGE.to_vec();
-    mark.push((span.start / spec.sector_size()) as u8);
+    mark.extend(volumes.iter().map(|sectors| sectors.start).min());
     mark.resize(page_size, marks::ERASED);
+    let ends: Vec<_> = volumes.iter().map(|sectors| spec.bytes_of(sectors).end).collect();
+    let starts = blocks.iter().map(|block| block * block_size);
 
     // From the top, so that an old journal is gone before the blocks that it maps.
-    for start in span.clone().step_by(block_size).rev() {
+    for start in starts.clone().rev() {
         let mut end = start + block_size;
         if ends.contains(&end) {
             end -= page_size;
@@ -36,7 +43,7 @@ pub fn raw(link: &Link, spec: Spec, image: &[u8], span: Range<usize>, ends: &[us
         chip.erase(start as u32, end as u32).with_context(|| format!("block {}", start / block_size))?;
         progress.inc(block_size as u64);
     }
-    let unmarked = span.step_by(block_size).filter(|start| !ends.contains(&(start + block_size)));
+    let unmarked = starts.filter(|start| !ends.contains(&(start + block_size)));
     for start in unmarked.chain(ends.iter().map(|end| end - block_size)) {
         let end = start + block_size;
         if ends.contains(&end) {
@@ -50,39 +57,56 @@ pub fn raw(link: &Link, spec: Spec, image: &[u8], span: Range<usize>, ends: &[us
     Ok(())
 }
 
-/// Writes `new`'s content over `old` through the driver, which keeps the wear history.
-pub fn through_journal(flash: &mut Flash, old: &Volume, new: &Volume) -> Result<()> {
-    let (page_size, block_size) = (new.spec.page_size, new.spec.block_size());
-    let last = new.logical.len() - block_size;
-    let progress = text::progress("Writing", new.logical.len());
+/// A volume's logical content.
+#[derive(Clone, Copy)]
+pub struct Content<'a> {
+    pub bytes: &'a [u8],
+    /// Files fill the volume.
+    pub only_files: bool,
+}
+
+/// Writes these logical `blocks` of `new` over `old` through the driver, which keeps the wear history.
+/// Those that it `keeps` are not touched.
+pub fn through_journal(
+    flash: &mut Flash,
+    [old, new]: [Content<'_>; 2],
+    blocks: &BTreeSet<usize>,
+    keeps: &dyn Fn(usize) -> bool,
+) -> Result<()> {
+    flash.mount()?;
+    let (page_size, block_size) = (flash.page_size() as usize, flash.block_size() as usize);
+    let last = new.bytes.len() / block_size - 1;
+    let progress = text::progress("Writing", blocks.len() * block_size);
     // `Storage` looks no further than the superblocks if files fill the volume, and otherwise
     // starts with the last block. Those three blocks change atomically, and in the order in which
     // no older state shows.
-    let only_files =
-        |volume: &Volume| volume.region(Region::Files).len() * block_size == volume.logical.len();
-    let older_first =
-        |volume: &Volume| match littlefs::second_is_newer(&volume.logical, &volume.logical[block_size..]) {
-            true => [0, block_size],
-            false => [block_size, 0],
+    let gates = |content: Content<'_>| {
+        let [older, newer] = if littlefs::second_is_newer(content.bytes, &content.bytes[block_size..]) {
+            [0, 1]
+        } else {
+            [1, 0]
         };
+        let order = if content.only_files { [older, newer, last] } else { [last, older, newer] };
+        order.into_iter().filter(|&block| !keeps(block))
+    };
+    // In a second page too, or a file region with nothing else in it would pass for blank.
     let mut mark = marks::unfinished_header();
+    mark.resize(page_size, marks::ERASED);
+    mark.extend(marks::unfinished_header());
     mark.resize(block_size, marks::ERASED);
 
-    let [older, newer] = older_first(old);
-    for start in if only_files(old) { [older, newer, last] } else { [last, older, newer] } {
-        flash.replace(start as u32, &mark)?;
+    for block in gates(old) {
+        flash.replace((block * block_size) as u32, &mark)?;
     }
-    for start in (2 * block_size..last).step_by(block_size) {
+    for start in blocks.range(2..last).map(|block| block * block_size) {
         flash.erase(start as u32, (start + block_size) as u32)?;
-        for (at, page) in written_pages(&new.logical, start..start + block_size, page_size) {
+        for (at, page) in written_pages(new.bytes, start..start + block_size, page_size) {
             flash.write(at, page)?;
         }
         progress.inc(block_size as u64);
     }
-    let [older, newer] = older_first(new);
-    for start in if only_files(new) { [last, newer, older] } else { [newer, older, last] } {
-        flash.replace(start as u32, &new.logical[start..start + block_size])?;
-        progress.inc(block_size as u64);
+    for start in gates(new).rev().map(|block| block * block_size) {
+        flash.replace(start as u32, &new.bytes[start..start + block_size])?;
     }
     Ok(())
 }

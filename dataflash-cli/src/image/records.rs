@@ -1,14 +1,17 @@
-//! Reading all of the store or the log, past any damage.
+//! The store and the log in bulk: reading all of one past any damage, and setting many keys.
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use dataflash_storage::{Cursor, Keys};
 
 use crate::host::text::count;
-use crate::image::volume::{StorageError, Volume};
+use crate::image::volume::{Storage, StorageError, Volume};
+use crate::values::csv::Setting;
 
 /// More than the longest value.
 pub const BUFFER: usize = 4096;
 pub const FIRST_SEQUENCE: u64 = 0;
+
+pub const ROLLED_BACK: &str = "the last commit was rolled back: a power cut tore it, or it is damaged";
 
 pub struct Records<K> {
     /// In order of their keys or sequence numbers.
@@ -17,6 +20,16 @@ pub struct Records<K> {
     pub problems: Vec<String>,
     /// The last commit was dropped, as after a power cut.
     pub rolled_back: bool,
+}
+
+/// Returns the number of keys, if it has grown.
+pub fn store(storage: &mut Storage, settings: &[Setting]) -> Result<Option<usize>> {
+    let mut kv = storage.kv();
+    let before = kv.count()?;
+    for Setting { origin, key, value } in settings {
+        kv.set_raw(key, value).with_context(|| format!("{origin}: cannot store `{key}`"))?;
+    }
+    Ok(Some(kv.count()?).filter(|&keys| keys > before))
 }
 
 pub fn keys(volume: &Volume) -> Result<Records<String>> {

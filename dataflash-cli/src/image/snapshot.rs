@@ -5,15 +5,18 @@ use std::ops::Range;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dataflash_storage::Region;
 
-use crate::image::littlefs::{self, Filesystem};
+use crate::image::littlefs::{self, Filesystem, Scope};
 use crate::image::marks;
+use crate::image::source::Source;
 use crate::image::volume::{self, Volume};
 use crate::link::Link;
-use crate::link::target::Source;
+use crate::link::mirror::Trust;
+use crate::link::spec::Spec;
 
 /// The limit that firmware keeps on a D part that it knows only by its ID.
 const D_SERIES_LIMIT: u32 = 10_000;
 const BARE_HINT: &str = "`extract --offset 0` saves what can be read without the block map";
+pub const MAP_NOT_USED: &str = "the block map was not used, and blocks may have moved";
 
 pub struct Snapshot {
     pub source: Source,
@@ -30,6 +33,10 @@ impl Snapshot {
             None => find_volume(&source, sectors).with_context(|| source.name.clone())?,
         };
         Ok(Self { source, volume, offset })
+    }
+
+    pub fn of_volume(volume: Volume, source: Source) -> Self {
+        Self { source, volume: Some(volume), offset: None }
     }
 
     /// The volume, if it describes its regions.
@@ -54,68 +61,98 @@ impl Snapshot {
         }
     }
 
-    /// The bytes in which a filesystem may lie.
-    pub fn bytes(&self) -> &[u8] {
-        self.volume.as_ref().map_or(&self.source.raw, |volume| &volume.logical)
+    pub fn filesystem(&self) -> Result<Filesystem> {
+        self.part_of_filesystem(Scope::All)
     }
 
-    pub fn filesystem(&self) -> Result<Filesystem> {
+    /// Reads no more of a live chip than the `scope` needs. A file is always read whole.
+    pub fn part_of_filesystem(&self, scope: Scope<'_>) -> Result<Filesystem> {
         let name = &self.source.name;
-        if self.regions()?.is_some() {
-            let volume = self.with_region(Region::Files)?;
-            let bytes = volume.bytes_of(Region::Files);
-            ensure!(!marks::is_blank(bytes), "{name}: the file region is blank");
-            return Ok(littlefs::read_region(bytes, volume.spec.page_size));
+        if self.regions()?.is_none() {
+            return self.bare_filesystem();
         }
-        littlefs::find(self.bytes(), self.offset).ok_or_else(|| match self.bytes() {
+        let volume = self.with_region(Region::Files)?;
+        ensure!(!volume.is_blank(Region::Files)?, "{name}: the file region is blank");
+        ensure!(!volume.is_unfinished()?, "{name}: {}", volume::UNFINISHED);
+        let read =
+            |scope, trust| littlefs::read_volume(volume, volume.region(Region::Files).len(), scope, trust);
+        if !self.source.is_live() {
+            return read(Scope::All, Trust::Once);
+        }
+        let found = read(scope, Trust::Once)?;
+        if found.is_beyond_doubt() { Ok(found) } else { read(scope, Trust::Confirmed) }
+    }
+
+    fn bare_filesystem(&self) -> Result<Filesystem> {
+        let name = &self.source.name;
+        let bytes = match &self.volume {
+            Some(volume) => volume.logical()?.into(),
+            None => self.source.array.whole(Trust::Confirmed)?,
+        };
+        let mut found = littlefs::find(&bytes, self.offset).ok_or_else(|| match &bytes[..] {
             [] => anyhow!("{name} is empty"),
             bytes if marks::is_blank(bytes) => anyhow!("{name} is blank"),
             _ if self.offset.is_some() => anyhow!("{name} holds no littlefs filesystem at that offset"),
             _ => anyhow!("{name} holds no littlefs filesystem, or its superblock is damaged"),
-        })
+        })?;
+        if self.volume.is_none() && self.may_have_a_block_map(&bytes, &found) {
+            found.flaws.push(MAP_NOT_USED.into());
+        }
+        Ok(found)
+    }
+
+    /// A journal lies behind the filesystem, and is not known to belong to a volume elsewhere.
+    fn may_have_a_block_map(&self, raw: &[u8], found: &Filesystem) -> bool {
+        let end = found.offset.saturating_add(found.block_count.saturating_mul(found.block_size));
+        marks::has_a_journal_record(raw.get(end..).unwrap_or_default())
+            && !Volume::find(&self.source.array, &self.source.specs, None).is_ok_and(|volume| {
+                volume.has_journal() && end <= volume.spec.bytes_of(&volume.sectors).start
+            })
     }
 }
 
 fn find_volume(source: &Source, sectors: Option<&Range<u8>>) -> Result<Option<Volume>> {
-    let raw = &source.raw;
+    let (array, raw) = (&source.array, || source.array.whole(Trust::Once));
     if source.specs.is_empty() {
         ensure!(
-            !marks::shows_a_volume(raw),
+            !marks::shows_a_volume(&raw()?),
             "it holds part of a volume, but no chip has {} bytes: it was cut short or padded; {BARE_HINT}",
-            raw.len()
+            raw()?.len()
         );
         return Ok(None);
     }
-    ensure!(source.specs.iter().all(|&spec| volume::unfinished(raw, spec).is_none()), volume::UNFINISHED);
-    match Volume::find(raw, &source.specs, sectors) {
-        Ok(volume) if !volume.is_certain() && littlefs::find(raw, None).is_some() => Ok(None),
+    for &spec in &source.specs {
+        ensure!(volume::unfinished(array, spec)?.is_none(), volume::UNFINISHED);
+    }
+    match Volume::find(array, &source.specs, sectors) {
+        Ok(volume) if !volume.is_certain() && littlefs::find(&raw()?, None).is_some() => Ok(None),
         Ok(mut volume) => {
             if source.is_guessed() && volume.health.recorded_limit == Some(D_SERIES_LIMIT) {
                 let older = volume.spec.twins().find(|twin| !twin.part.has_byte_writes());
                 if let Some(older) = older {
-                    volume = Volume::find(raw, &[older], Some(&volume.sectors))?;
+                    volume = Volume::find(array, &[older], Some(&volume.sectors))?;
                 }
             }
             Ok(Some(volume))
         }
         Err(error) if volume::is_journal_damage(&error) => {
             // Blocks may have moved, so what was a volume must not pass for a bare filesystem.
-            ensure!(!was_a_volume(source)?, "{error}; {BARE_HINT}");
+            ensure!(!was_a_volume(&raw()?, &source.specs)?, "{error}; {BARE_HINT}");
             Ok(None)
         }
         Err(error) => Err(error),
     }
 }
 
-fn was_a_volume(source: &Source) -> Result<bool> {
-    if marks::shows_a_volume(&source.raw) {
+fn was_a_volume(raw: &[u8], specs: &[Spec]) -> Result<bool> {
+    if marks::shows_a_volume(raw) {
         return Ok(true);
     }
-    let Some(found) = littlefs::find(&source.raw, None) else { return Ok(false) };
-    for spec in source.specs.iter().filter(|spec| spec.block_size() == found.block_size) {
+    let Some(found) = littlefs::find(raw, None) else { return Ok(false) };
+    for spec in specs.iter().filter(|spec| spec.block_size() == found.block_size) {
         let blank = Link::in_memory(spec.simulate(None)?);
         for last in spec.all_sectors() {
-            if Volume::data_blocks(&blank, 0..last + 1)? == found.block_count {
+            if Volume::data_blocks_on(&blank, 0..last + 1)? == found.block_count {
                 return Ok(true);
             }
         }

@@ -7,12 +7,17 @@ use dataflash_core::geometry::Any;
 use dataflash_core::{BlockHealth, Config, DataFlash, Error, Health};
 use dataflash_storage::{Layout, Region};
 
+use crate::host::text;
 use crate::image::marks;
+use crate::link::array::Array;
+use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::link::{Link, LinkError};
 
 /// Far more than a microcontroller has RAM for.
 const MAX_KEYS: usize = 16_384;
+
+pub const REGIONS: [Region; 3] = [Region::Files, Region::Kv, Region::Log];
 
 pub type Flash = DataFlash<Link, Any>;
 pub type Storage = dataflash_storage::Storage<Link, Any, MAX_KEYS>;
@@ -22,21 +27,21 @@ pub type StorageError = dataflash_storage::Error<LinkError>;
 pub struct Volume {
     pub spec: Spec,
     pub sectors: Range<u8>,
-    /// The data blocks, through the block map.
-    pub logical: Vec<u8>,
+    pub data_blocks: usize,
     pub health: Health,
     pub blocks: Vec<BlockHealth>,
     /// Opening a region may format or repair it, so that is only ever done here.
     pub copy: Link,
+    array: Array,
     layout: Result<Option<Layout>, StorageError>,
 }
 
 impl Volume {
     /// Tries each of `specs`, of which there must be one, and prefers what the content vouches for.
-    pub fn find(raw: &[u8], specs: &[Spec], sectors: Option<&Range<u8>>) -> Result<Self> {
+    pub fn find(array: &Array, specs: &[Spec], sectors: Option<&Range<u8>>) -> Result<Self> {
         let mut best = None;
         for &spec in specs {
-            match Self::find_on(raw, spec, sectors) {
+            match Self::find_on(array, spec, sectors) {
                 Ok(volume) if volume.is_certain() => return Ok(volume),
                 result if best.is_none() || result.is_err() => best = Some(result),
                 _ => {}
@@ -45,47 +50,106 @@ impl Volume {
         best.context("it is not the size of a chip")?
     }
 
-    fn find_on(raw: &[u8], spec: Spec, sectors: Option<&Range<u8>>) -> Result<Self> {
-        let copy = Link::in_memory(spec.simulate(Some(raw))?);
+    fn find_on(array: &Array, spec: Spec, sectors: Option<&Range<u8>>) -> Result<Self> {
+        let copy = array.copy(spec)?;
+        let open = |sectors| Self::open(array, &copy, spec, sectors);
         if let Some(sectors) = sectors {
             spec.check_sectors(sectors)?;
-            return Ok(Self::open(&copy, spec, sectors.clone())?.loaded()?);
+            return Ok(open(sectors.clone())?);
         }
         let all = spec.all_sectors();
-        let whole = match Self::open(&copy, spec, all.clone()) {
-            Err(Error::WrongSectors { start, end }) => {
-                return Ok(Self::open(&copy, spec, start..end)?.loaded()?);
-            }
-            Ok(volume) if volume.is_certain() => return Ok(volume.loaded()?),
+        let whole = match open(all.clone()) {
+            Err(Error::WrongSectors { start, end }) => return Ok(open(start..end)?),
+            Ok(volume) if volume.is_certain() => return Ok(volume),
             other => other,
         };
         // With no journal to name the sectors, look for regions that fill some range exactly.
-        let starts = all.clone().filter(|&start| {
-            let mut blocks = raw[spec.bytes_of(&(start..all.end))].chunks(spec.block_size()).take(2);
-            blocks.any(|block| marks::is_superblock(block) || marks::is_ring_header(block))
-        });
-        let part = starts
-            .flat_map(|start| (start + 1..=all.end).map(move |end| start..end))
-            .find_map(|sectors| Self::open(&copy, spec, sectors).ok().filter(Self::is_certain));
-        Ok(part.map_or(whole, Ok)?.loaded()?)
+        for start in all.clone() {
+            let mut starts_a_region = false;
+            for block in (spec.bytes_of(&(start..all.end)).start..).step_by(spec.block_size()).take(2) {
+                let bytes = array.read(block..block + marks::RING_HEADER, Trust::Confirmed)?;
+                starts_a_region |= marks::is_superblock(&bytes) || marks::is_ring_header(&bytes);
+            }
+            let mut ranges = (start + 1..=all.end).filter(|_| starts_a_region).map(|end| start..end);
+            if let Some(volume) = ranges.find_map(|sectors| open(sectors).ok().filter(Self::is_certain)) {
+                return Ok(volume);
+            }
+        }
+        Ok(whole?)
     }
 
-    fn open(copy: &Link, spec: Spec, sectors: Range<u8>) -> Result<Self, Error<LinkError>> {
+    fn open(array: &Array, copy: &Link, spec: Spec, sectors: Range<u8>) -> Result<Self, Error<LinkError>> {
         let mut flash = Flash::with_config(copy.clone(), Any, Config::new().sectors(sectors.clone()));
         let (health, blocks) = (flash.health()?, flash.blocks()?.collect());
+        let data_blocks = flash.capacity() / spec.block_size();
         // One key, as this is done for many ranges and opens no store.
-        let layout = dataflash_storage::Storage::<_, _, 1>::new(flash, Layout::new()).stored_layout();
-        Ok(Self { spec, sectors, logical: Vec::new(), health, blocks, copy: copy.clone(), layout })
+        let layout = match dataflash_storage::Storage::<_, _, 1>::new(flash, Layout::new()).stored_layout() {
+            Err(StorageError::Flash(error)) => return Err(error),
+            layout => layout,
+        };
+        Ok(Self {
+            spec,
+            sectors,
+            data_blocks,
+            health,
+            blocks,
+            copy: copy.clone(),
+            array: array.clone(),
+            layout,
+        })
     }
 
-    fn loaded(mut self) -> Result<Self, Error<LinkError>> {
-        let config = Config::new().sectors(self.sectors.clone());
-        self.logical = read_logical(&mut Flash::with_config(self.copy.clone(), Any, config))?;
-        Ok(self)
+    /// The first `len` bytes of a logical block, as it was found.
+    pub fn read_block(&self, block: usize, len: usize, trust: Trust) -> Result<Vec<u8>> {
+        let start = self.blocks[block].block.0 as usize * self.spec.block_size();
+        self.array.read(start..start + len, trust)
+    }
+
+    /// Logical blocks, as they were found.
+    pub fn read(&self, blocks: Range<usize>, trust: Trust) -> Result<Vec<u8>> {
+        let size = self.spec.block_size();
+        let progress = text::progress("Reading", blocks.len() * size);
+        let blocks =
+            blocks.map(|block| self.read_block(block, size, trust)).inspect(|_| progress.inc(size as u64));
+        Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
+    }
+
+    pub fn logical(&self) -> Result<Vec<u8>> {
+        self.read(0..self.data_blocks, Trust::Once)
+    }
+
+    pub fn is_blank(&self, region: Region) -> Result<bool> {
+        self.are_blank(self.region(region))
+    }
+
+    pub fn are_blank(&self, blocks: Range<usize>) -> Result<bool> {
+        for block in blocks {
+            let read =
+                |len| self.read_block(block, len, Trust::Confirmed).map(|bytes| marks::is_blank(&bytes));
+            if !(read(marks::RING_HEADER)? && read(self.spec.block_size())?) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Whether it has the mark of a `flash` that went through its journal and did not finish.
+    pub fn is_unfinished(&self) -> Result<bool> {
+        Ok(!self.marked_blocks()?.is_empty())
+    }
+
+    fn marked_blocks(&self) -> Result<Vec<usize>> {
+        let mut marked = Vec::new();
+        for block in [0, 1, self.data_blocks - 1] {
+            if self.read_block(block, marks::RING_HEADER, Trust::Confirmed)? == marks::unfinished_header() {
+                marked.push(block);
+            }
+        }
+        Ok(marked)
     }
 
     /// The data blocks of a volume on so many sectors.
-    pub fn data_blocks(blank_chip: &Link, sectors: Range<u8>) -> Result<usize> {
+    pub fn data_blocks_on(blank_chip: &Link, sectors: Range<u8>) -> Result<usize> {
         let mut flash = Flash::with_config(blank_chip.clone(), Any, Config::new().sectors(sectors));
         flash.mount()?;
         Ok(flash.capacity() / flash.block_size() as usize)
@@ -102,13 +166,10 @@ impl Volume {
 
     /// `None` if nothing on the volume describes one.
     pub fn layout(&self) -> Result<Option<Layout>> {
-        let marked = || {
-            self.logical
-                .chunks(self.spec.block_size())
-                .any(|block| block.starts_with(&marks::unfinished_header()))
-        };
         self.layout.as_ref().copied().map_err(|error| match error {
-            StorageError::LayoutMismatch if marked() => anyhow!(UNFINISHED),
+            StorageError::LayoutMismatch if self.is_unfinished().is_ok_and(|marked| marked) => {
+                anyhow!(UNFINISHED)
+            }
             StorageError::LayoutMismatch => anyhow!("the regions that it describes do not fill the volume"),
             other => anyhow!("{other}"),
         })
@@ -116,14 +177,32 @@ impl Volume {
 
     /// The logical blocks of a region. They are none if the volume lacks it.
     pub fn region(&self, region: Region) -> Range<usize> {
-        let total = (self.logical.len() / self.spec.block_size()) as u32;
+        let total = self.data_blocks as u32;
         let blocks = self.layout().ok().flatten().and_then(|layout| layout.blocks(region, total));
         blocks.map_or(0..0, |blocks| blocks.start as usize..blocks.end as usize)
     }
 
-    pub fn bytes_of(&self, region: Region) -> &[u8] {
-        let (blocks, size) = (self.region(region), self.spec.block_size());
-        &self.logical[blocks.start * size..blocks.end * size]
+    /// The blocks of each region, even if an unfinished `flash` hides the layout.
+    pub fn region_sizes(&self) -> Result<Option<[usize; 3]>> {
+        if !self.is_unfinished()? {
+            return Ok(self.layout()?.map(|_| REGIONS.map(|region| self.region(region).len())));
+        }
+        for block in (0..self.data_blocks).rev() {
+            let sizes = marks::region_sizes(&self.read_block(block, marks::RING_HEADER, Trust::Confirmed)?);
+            if sizes.is_some_and(|sizes| sizes.iter().sum::<usize>() == self.data_blocks) {
+                return Ok(sizes);
+            }
+        }
+        Ok(None)
+    }
+
+    /// A copy of the chip on which an unfinished `flash` does not keep the store from opening.
+    pub fn copy_without_marks(&self) -> Result<Link> {
+        let (copy, size) = (self.array.copy(self.spec)?, self.spec.block_size());
+        for block in self.marked_blocks()? {
+            self.flash(&copy).erase((block * size) as u32, ((block + 1) * size) as u32)?;
+        }
+        Ok(copy)
     }
 
     /// The driver for this volume, at the rewrite limit that the firmware kept.
@@ -156,12 +235,22 @@ pub fn is_journal_damage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::JournalDamaged))
 }
 
+/// Whether `error` says nothing of what the chip holds.
+pub fn is_link_failure(error: &anyhow::Error) -> bool {
+    error.is::<std::io::Error>()
+        || matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::Bus(_) | Error::NoChip))
+}
+
 /// The sectors that an interrupted `flash` was writing, if its mark is there.
-pub fn unfinished(raw: &[u8], spec: Spec) -> Option<Range<u8>> {
-    spec.all_sectors().rev().find_map(|last| {
-        let page = &raw[spec.bytes_of(&(0..last + 1)).end - spec.page_size..];
-        Some(*page.strip_prefix(marks::UNFINISHED_PAGE)?.first()?..last + 1)
-    })
+pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Range<u8>>> {
+    for last in spec.all_sectors().rev() {
+        let page = spec.bytes_of(&(0..last + 1)).end - spec.page_size;
+        let start = array.read(page..page + marks::UNFINISHED_PAGE.len() + 1, Trust::Confirmed)?;
+        if let Some(&[first]) = start.strip_prefix(marks::UNFINISHED_PAGE) {
+            return Ok(Some(first..last + 1));
+        }
+    }
+    Ok(None)
 }
 
 /// Puts a volume's logical content at its identity offsets in `raw`, with blank spares and journal.

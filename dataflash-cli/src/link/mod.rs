@@ -1,11 +1,14 @@
 //! The ways to a chip, behind one `Bus` type so that the driver is compiled once.
 
+pub mod array;
+pub mod mirror;
 mod port;
 pub mod serprog;
 pub mod spec;
 #[cfg(target_os = "linux")]
 mod spidev;
 pub mod target;
+mod views;
 
 use std::cell::RefCell;
 use std::path::PathBuf;
@@ -14,9 +17,11 @@ use std::time::Duration;
 use std::{fmt, io};
 
 use anyhow::Result;
-use dataflash_core::{Bus, Lanes};
+use dataflash_core::geometry::Any;
+use dataflash_core::{Bus, Chip, Lanes};
 use dataflash_sim::Sim;
 
+use self::mirror::Mirror;
 use self::port::Port;
 use self::serprog::client::Serprog;
 
@@ -48,6 +53,29 @@ impl Link {
 
     pub fn in_memory(sim: Sim<'static>) -> Self {
         Self::new(sim)
+    }
+
+    /// The mirror's chip, for the driver to write to.
+    pub fn through(mirror: &Mirror) -> Self {
+        Self::new(views::Through::new(mirror.clone()))
+    }
+
+    pub fn chip(&self) -> Chip<Self, Any> {
+        Chip::new(self.clone(), Any)
+    }
+
+    /// The time since some moment, which for a simulated chip is simulated.
+    pub fn now(&self) -> Duration {
+        self.0.borrow().now()
+    }
+
+    /// The chip's raw array, read once.
+    pub fn read_array(&self) -> Result<Vec<u8>> {
+        let mut chip = self.chip();
+        chip.identify()?;
+        let mut raw = vec![0; chip.capacity()];
+        chip.read(0, &mut raw)?;
+        Ok(raw)
     }
 
     fn new(port: impl Port + 'static) -> Self {

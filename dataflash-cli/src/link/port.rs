@@ -1,7 +1,8 @@
 //! What each way to a chip provides, and the simulator as one of them.
 
 use std::io;
-use std::time::Duration;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant};
 
 use dataflash_sim::Sim;
 
@@ -15,6 +16,11 @@ pub trait Port {
     fn delay(&mut self, time: Duration);
 
     fn max_transfer(&self) -> usize;
+
+    fn now(&self) -> Duration {
+        static START: LazyLock<Instant> = LazyLock::new(Instant::now);
+        START.elapsed()
+    }
 }
 
 impl Port for Sim<'static> {
@@ -34,5 +40,9 @@ impl Port for Sim<'static> {
 
     fn max_transfer(&self) -> usize {
         usize::MAX
+    }
+
+    fn now(&self) -> Duration {
+        Sim::now(self)
     }
 }

@@ -38,15 +38,23 @@ impl Spec {
             .map(|size| Self { part, page_size: size as usize })
     }
 
-    fn all() -> impl Iterator<Item = Self> {
+    pub fn all() -> impl Iterator<Item = Self> {
         Part::ALL.iter().flat_map(|&part| Self::modes(part))
     }
 
     /// One part for each geometry of `len` bytes: the one that allows the highest rewrite limit.
-    pub fn with_capacity(len: usize) -> Vec<Self> {
+    fn with_capacity(len: usize) -> Vec<Self> {
         let best =
             |spec: &Self| spec.twins().all(|twin| twin.part.rewrite_limit() <= spec.part.rewrite_limit());
         Self::all().filter(|spec| spec.capacity() == len).filter(best).collect()
+    }
+
+    /// The chips that a file of `len` bytes can be, if it is of this `part` or of any.
+    pub fn fitting(len: usize, part: Option<Part>) -> Vec<Self> {
+        match part {
+            Some(part) => Self::modes(part).into_iter().filter(|spec| spec.capacity() == len).collect(),
+            None => Self::with_capacity(len),
+        }
     }
 
     /// The parts that no image can tell from this one, itself included.

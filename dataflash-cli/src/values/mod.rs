@@ -3,6 +3,7 @@
 mod age;
 pub mod csv;
 pub mod parse;
+pub mod sheet;
 pub mod types;
 mod wrong_call;
 

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use dataflash_core::Part;
+use dataflash_storage::Region;
 
 /// A part number in any letter case, with or without the ordering code behind it.
 pub fn chip(text: &str) -> Result<Part, String> {
@@ -77,6 +78,24 @@ pub fn sectors(text: &str) -> Result<Range<u8>, String> {
         .and_then(|(start, end)| Some(bound(start)?..bound(end)?))
         .filter(|range| !range.is_empty())
         .ok_or_else(|| "expected the first sector and one past the last, such as 2..16".into())
+}
+
+/// Regions by the names that `info` gives them.
+pub fn region(text: &str) -> Result<Region, String> {
+    match &*text.trim().to_lowercase() {
+        "files" => Ok(Region::Files),
+        "kv" => Ok(Region::Kv),
+        "log" => Ok(Region::Log),
+        _ => Err("the regions are files, kv and log".into()),
+    }
+}
+
+pub fn region_name(region: Region) -> &'static str {
+    match region {
+        Region::Files => "files",
+        Region::Kv => "kv",
+        _ => "log",
+    }
 }
 
 pub fn loopback(text: &str) -> Result<SocketAddr, String> {

@@ -1,11 +1,21 @@
 //! Values of the store and the log, between text and postcard.
 
+use std::path::Path;
+
 use anyhow::{Context, Result, bail, ensure};
+use base64::Engine;
+use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 use super::parse;
+use crate::host::file;
+
+const BASE64: GeneralPurpose = GeneralPurpose::new(
+    &base64::alphabet::STANDARD,
+    GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
+);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub enum Type {
@@ -23,6 +33,11 @@ pub enum Type {
     F64,
     // Bytes that are stored as they are.
     Hex,
+    Base64,
+    // The bytes of the file that the value names, as they are.
+    File,
+    // The same as a string.
+    Textfile,
 }
 
 impl Type {
@@ -30,7 +45,17 @@ impl Type {
         format!("{self:?}").to_lowercase()
     }
 
-    pub fn encode(self, text: &str) -> Result<Vec<u8>> {
+    /// Whether it takes all bytes that are left.
+    pub fn is_raw(self) -> bool {
+        matches!(self, Self::Hex | Self::Base64 | Self::File)
+    }
+
+    pub fn is_text(self) -> bool {
+        matches!(self, Self::String | Self::Textfile)
+    }
+
+    /// A file is looked for from `folder`.
+    pub fn encode(self, text: &str, folder: &Path) -> Result<Vec<u8>> {
         let bytes = match self {
             Self::String => encode(text),
             Self::Bool => match text.to_ascii_lowercase().as_str() {
@@ -52,28 +77,47 @@ impl Type {
                 let digits = text.strip_prefix("0x").unwrap_or(text).replace([' ', ':'], "");
                 hex::decode(digits).ok().context("write two hex digits for each byte")
             }
+            Self::Base64 => BASE64.decode(text.split_whitespace().collect::<String>()).map_err(Into::into),
+            Self::File => return file::read(&folder.join(text)),
+            Self::Textfile => {
+                let content = String::from_utf8(file::read(&folder.join(text))?);
+                return encode(
+                    content.with_context(|| format!("{text} is not UTF-8; store it as a `file`"))?,
+                );
+            }
         };
         bytes.with_context(|| format!("`{text}` is not a valid {}", self.name()))
     }
 
     /// `None` unless the bytes are exactly one value of this type.
-    pub fn decode(self, bytes: &[u8]) -> Option<Value> {
+    pub fn decode(self, mut bytes: &[u8]) -> Option<Value> {
+        self.take(&mut bytes).filter(|_| bytes.is_empty())
+    }
+
+    /// Takes one value off the start of `bytes`.
+    fn take(self, bytes: &mut &[u8]) -> Option<Value> {
         match self {
-            Self::String => decode::<String>(bytes).map(Value::from),
-            Self::Bool => decode::<bool>(bytes).map(Value::from),
-            Self::U8 => decode::<u8>(bytes).map(Value::from),
-            Self::U16 => decode::<u16>(bytes).map(Value::from),
-            Self::U32 => decode::<u32>(bytes).map(Value::from),
-            Self::U64 => decode::<u64>(bytes).map(Value::from),
-            Self::I8 => decode::<i8>(bytes).map(Value::from),
-            Self::I16 => decode::<i16>(bytes).map(Value::from),
-            Self::I32 => decode::<i32>(bytes).map(Value::from),
-            Self::I64 => decode::<i64>(bytes).map(Value::from),
-            Self::F32 => decode::<f32>(bytes).map(float_value),
-            Self::F64 => decode::<f64>(bytes).map(float_value),
-            Self::Hex => Some(hex::encode(bytes).into()),
+            Self::String | Self::Textfile => take::<String>(bytes).map(Value::from),
+            Self::Bool => take::<bool>(bytes).map(Value::from),
+            Self::U8 => take::<u8>(bytes).map(Value::from),
+            Self::U16 => take::<u16>(bytes).map(Value::from),
+            Self::U32 => take::<u32>(bytes).map(Value::from),
+            Self::U64 => take::<u64>(bytes).map(Value::from),
+            Self::I8 => take::<i8>(bytes).map(Value::from),
+            Self::I16 => take::<i16>(bytes).map(Value::from),
+            Self::I32 => take::<i32>(bytes).map(Value::from),
+            Self::I64 => take::<i64>(bytes).map(Value::from),
+            Self::F32 => take::<f32>(bytes).map(float_value),
+            Self::F64 => take::<f64>(bytes).map(float_value),
+            Self::Hex | Self::File => Some(hex::encode(std::mem::take(bytes)).into()),
+            Self::Base64 => Some(BASE64.encode(std::mem::take(bytes)).into()),
         }
     }
+}
+
+/// `None` unless the bytes are exactly these fields, as of a tuple or a struct.
+pub fn decode_fields(kinds: &[Type], mut bytes: &[u8]) -> Option<Vec<Value>> {
+    kinds.iter().map(|kind| kind.take(&mut bytes)).collect::<Option<_>>().filter(|_| bytes.is_empty())
 }
 
 /// A decoded value without JSON's quotes.
@@ -98,8 +142,10 @@ fn float<T: std::str::FromStr + Serialize + Copy>(text: &str, is_finite: fn(T) -
     encode(number)
 }
 
-fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    postcard::take_from_bytes(bytes).ok().filter(|(_, rest)| rest.is_empty()).map(|(value, _)| value)
+fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
+    let (value, rest) = postcard::take_from_bytes(bytes).ok()?;
+    *bytes = rest;
+    Some(value)
 }
 
 /// By way of its shortest text, so that an f32 of 0.1 stays 0.1. What JSON lacks stays text.

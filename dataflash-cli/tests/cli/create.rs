@@ -46,7 +46,7 @@ fn an_image_depends_only_on_names_and_contents_and_is_padded_with_ones() {
     let image = dir.read("a.img");
     assert!(image == dir.read("b.img"));
     let written = image.chunks(BLOCK).filter(|block| block.iter().any(|&byte| byte != 0xFF)).count();
-    assert_eq!(written, 4 * 2 + 6 + 1 - 3, "four folders, of which three have used one block, and two files");
+    assert_eq!(written, 4 * 2 + 6 + 1, "four folders and two files");
 }
 
 #[test]
@@ -66,8 +66,8 @@ fn a_folder_that_does_not_fit_says_by_how_much_and_keeps_the_old_image() {
     for number in 0..60 {
         dir.write(&format!("many/{number}"), noise(number, BLOCK));
     }
-    dir.fails("create many a.img --chip at45db011d", "do not fit, by about 21120 bytes");
-    for (removed, status) in [(0..5, 1), (5..10, 0)] {
+    dir.fails("create many a.img --chip at45db011d", "do not fit, by about 12672 bytes");
+    for (removed, status) in [(0..5, 1), (5..8, 0)] {
         removed.for_each(|number| fs::remove_file(dir.path(format!("many/{number}"))).unwrap());
         dir.exits(status, "create many b.img --chip at45db011d");
     }
@@ -158,5 +158,50 @@ fn a_volume_beside_a_boot_image_is_found_and_edited_without_flags() {
         let tree =
             firmware::tree(&mut firmware::boot(&sim, Config::new().sectors(sectors), Layout::new())).unwrap();
         assert!(tree == sample().into_iter().chain([("new".into(), None)]).collect());
+    }
+}
+
+#[test]
+fn globs_leave_things_out_and_clutter_gets_a_note() {
+    let dir = Scratch::with_image("");
+    for path in [".git/HEAD", "sub/.DS_Store", "sub/a.tmp", "build/out", "sub/build/kept"] {
+        dir.write(&format!("in/{path}"), "x");
+    }
+    let text = dir.ok("create in b.img --chip at45db011d");
+    assert!(text.contains("--exclude .git") && text.contains("/sub/.DS_Store is packed"), "{text}");
+    std::os::unix::fs::symlink("nowhere", dir.path("in/broken.tmp")).unwrap();
+    let text = dir.ok(
+        "create in b.img --chip at45db011d --exclude .git --exclude .DS_* --exclude *.tmp --exclude /build",
+    );
+    let mut expected = sample();
+    expected.extend([("sub/build".into(), None), ("sub/build/kept".into(), Some("x".into()))]);
+    assert_eq!((dir.extracted("b.img"), text.contains("note")), (expected, false));
+}
+
+#[test]
+fn firmware_and_littlefs_python_find_and_change_every_file_of_a_crowded_folder() {
+    // Tighter packings take over as the chip gets smaller. The third has pages too long for one tag.
+    for (part, model, len) in
+        [("041e", Model::At45db041e, 30), ("041e", Model::At45db041e, 150), ("642d", Model::At45db642d, 1022)]
+    {
+        let dir = Scratch::new();
+        (0..600).for_each(|number| {
+            dir.write(&format!("in/d/{number:x}"), noise(number, len + number as usize % 2))
+        });
+        let text = dir.ok(&format!("create in a.img --chip at45db{part}"));
+        assert_has(&text, "600 files");
+        let (sim, mut tree) = (firmware::chip(model, &dir.read("a.img")), dir.tree("in"));
+        dir.littlefs_python(&format!("extract a.img python --block-size {}", 8 * sim.page_size()));
+        assert_eq!(dir.tree("python"), tree);
+
+        let mut storage = firmware::boot(&sim, Default::default(), Default::default());
+        for number in (0..600).step_by(40) {
+            storage.files().rename(&format!("d/{number:x}"), &format!("d/{number:x}0z")).unwrap();
+            let content = tree.remove(&format!("d/{number:x}")).unwrap();
+            tree.insert(format!("d/{number:x}0z"), content);
+        }
+        assert_eq!(firmware::tree(&mut storage).unwrap(), tree);
+        assert_eq!(storage.files().rolled_back(), Ok(false));
+        sim.assert_clean();
     }
 }

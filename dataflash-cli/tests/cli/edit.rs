@@ -100,7 +100,10 @@ fn edits_at_the_same_time_all_count() {
 fn keys_and_records_that_firmware_wrote_are_read_through_the_map() {
     let dir = firmware::used_dump();
     assert_eq!(dir.ok("kv list used.bin"), "boots   hex ac02\nserial  \"WS-0042\"\n");
-    assert_eq!(dir.json("kv list used.bin bo"), json!([{ "key": "boots", "hex": "ac02", "string": null }]));
+    assert_eq!(
+        dir.json("kv list used.bin bo"),
+        json!([{ "key": "boots", "hex": "ac02", "string": null, "rolled_back": false }])
+    );
     assert_eq!(dir.json("kv get used.bin boots --type u32")["value"], 300);
     dir.fails("kv get used.bin boots", "--type");
     assert_eq!(dir.ok("log read used.bin --from 28 --type string"), "28  record 28\n29  record 29\n");
@@ -215,7 +218,7 @@ fn a_dump_that_is_full_to_the_brim_converts() {
         Some(true),
         "a full chip lost a file"
     );
-    dir.fails("convert full.bin b.img --kv-blocks 5 --log-blocks 4", "do not fit");
+    dir.fails("convert full.bin b.img --kv-blocks 15 --log-blocks 9", "do not fit");
     dir.ok("convert full.bin b.img");
     assert!(dir.extracted("b.img") == firmware::tree(&mut storage).unwrap());
 }

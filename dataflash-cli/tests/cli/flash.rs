@@ -7,6 +7,7 @@ use dataflash_sim::{Cut, Sim, Tear};
 use dataflash_storage::{Cursor, Layout};
 
 use crate::support::firmware::{self, EAGER, LAYOUT, REGIONS};
+use crate::support::proxy::frame;
 use crate::support::server::{Server, frames};
 use crate::support::{BLOCK, Scratch, Tree, assert_has, noise, sample};
 
@@ -132,7 +133,13 @@ fn an_interrupted_flash_says_so_and_can_be_repeated() {
     new_image(&dir, REGIONS);
     for image in ["a.img", "used.bin"] {
         let server = Server::start(&dir, image);
-        let (target, _) = server.tap(9000, |_| ());
+        // Halfway through its programs.
+        dir.write("trial.bin", dir.read(image));
+        let trial = Server::start(&dir, "trial.bin");
+        let commands = trial.watch(&dir, 0, "flash new.img CHIP").1.commands;
+        let programs: Vec<_> =
+            (0..commands.len()).filter(|&at| matches!(frame(&commands[at]), Some([0x88, ..]))).collect();
+        let (target, _) = server.tap(commands[..programs[programs.len() / 2]].concat().len(), |_| ());
         dir.fails(&format!("flash new.img {target}"), "run it again");
         dir.fails(&format!("check {}", server.target), "`dataflash flash` was interrupted");
         dir.ok(&format!("flash new.img {}", server.target));

@@ -113,3 +113,13 @@ fn an_offset_picks_one_of_two_filesystems() {
     assert!(dir.extracted("both.img --offset 64K") == dir.tree("in/sub"));
     dir.fails("list both.img --offset 0x10001", "at that offset");
 }
+
+#[test]
+fn a_file_that_littlefs_python_rewrote_at_the_same_length_is_not_damaged() {
+    let dir = Scratch::with_image("");
+    let settings = "littlefs.UserContext(buffer=bytearray(open('a.img', 'rb').read())), block_size=2112, block_count=56, \
+                    prog_size=264, read_size=264, cache_size=264, disk_version=0x20000";
+    dir.python("a.img", settings, "with fs.open('big.bin', 'wb') as file: file.write(b'x' * 12000)");
+    assert_has(&dir.ok("check a.img"), "1 without a checksum");
+    assert_eq!(dir.ok("cat a.img big.bin"), "x".repeat(12_000));
+}

@@ -5,11 +5,15 @@
 mod calls;
 mod create;
 mod damage;
+mod dumps;
 mod edit;
 mod flash;
 mod foreign;
+mod link;
 mod live;
 mod mutations;
 mod names;
+mod production;
 mod provisioning;
 mod support;
+mod values;

@@ -34,7 +34,9 @@ impl<B: Bus, G: Fixed, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS
     /// [`Handle`](crate::Handle) is closed.
     ///
     /// A wrong `BLOCKS` gives [`Error::WrongBlockCount`], which has the right one.
-    pub fn littlefs2<const BLOCKS: usize>(&mut self) -> Result<Littlefs2<B, G, BLOCKS, &mut DataFlash<B, G>>, B> {
+    pub fn littlefs2<const BLOCKS: usize>(
+        &mut self,
+    ) -> Result<Littlefs2<B, G, BLOCKS, &mut DataFlash<B, G>>, B> {
         check_blocks(BLOCKS, self.volume.blocks(Region::Files)?.end)?;
         match self.files.mount(&mut self.volume) {
             Ok(()) | Err(Error::Unreadable(_)) => {}

@@ -28,7 +28,12 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     }
 }
 
-fn copy<E>(mut loan: Loan<'_, E>, from: &Path, to: &Path, how: Reading) -> core::result::Result<(), Error<E>> {
+fn copy<E>(
+    mut loan: Loan<'_, E>,
+    from: &Path,
+    to: &Path,
+    how: Reading,
+) -> core::result::Result<(), Error<E>> {
     let fault = loan.fault;
     let explain = |failure| fault.explain(failure);
     // First, as it may move the source's entry.

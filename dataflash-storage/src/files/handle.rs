@@ -112,7 +112,10 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Goes on with a handle. This costs nothing, so do it for each piece.
     pub fn resume<'h>(&'h mut self, handle: &'h mut Handle<G>) -> OpenFile<'h, B, G> {
-        OpenFile { files: self.with_buffer(core::slice::from_mut(&mut handle.buffer)), state: &mut handle.state }
+        OpenFile {
+            files: self.with_buffer(core::slice::from_mut(&mut handle.buffer)),
+            state: &mut handle.state,
+        }
     }
 
     /// Closes every handle, leaked ones too, and frees their blocks. They then give [`Error::Closed`].
@@ -226,7 +229,11 @@ impl State {
         loan.file(&mut self.content, &mut self.progress)
     }
 
-    fn commit<E>(&mut self, loan: &mut Loan<'_, E>, attributes: Attributes<'_>) -> core::result::Result<(), Error<E>> {
+    fn commit<E>(
+        &mut self,
+        loan: &mut Loan<'_, E>,
+        attributes: Attributes<'_>,
+    ) -> core::result::Result<(), Error<E>> {
         let fault = loan.fault;
         let explain = |failure| fault.explain(failure);
         let place = loan.filesystem.find_to_change(&self.path, ATTRIBUTE).map_err(explain)?;

@@ -77,7 +77,13 @@ impl<G: Geometry> Memory<G> {
         let (page_len, buffer_len) = (page_size as usize, page_size as usize * buffer.len());
         let fault = &Fault::new();
         let filesystem = Filesystem {
-            disk: Disk { medium: &mut Driver { flash, fault }, page_size, block_size, blocks, inverted: None },
+            disk: Disk {
+                medium: &mut Driver { flash, fault },
+                page_size,
+                block_size,
+                blocks,
+                inverted: None,
+            },
             state: &mut self.state,
             map: Map(self.map.as_mut()),
             read_cache: &mut read_cache.as_mut()[..page_len],

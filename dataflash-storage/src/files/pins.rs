@@ -57,14 +57,16 @@ impl Pin {
     pub fn hold(&mut self, chains: [Option<Chain>; 3]) {
         // A head that damage has put out of range stays so.
         let short = |number: u32| number.min(u16::MAX.into()) as u16;
-        self.chains = chains.map(|chain| chain.map_or([0; 2], |chain| [chain.head, chain.index + 1].map(short)));
+        self.chains =
+            chains.map(|chain| chain.map_or([0; 2], |chain| [chain.head, chain.index + 1].map(short)));
     }
 }
 
 pub struct Pins([Pin; MAX_HANDLES]);
 
 impl Pins {
-    pub const NEW: Self = Self([Pin { ticket: Ticket { place: 0, serial: 0 }, chains: [[0; 2]; 3] }; MAX_HANDLES]);
+    pub const NEW: Self =
+        Self([Pin { ticket: Ticket { place: 0, serial: 0 }, chains: [[0; 2]; 3] }; MAX_HANDLES]);
 
     /// Takes a ticket for a new handle.
     pub fn add(&mut self, chains: [Option<Chain>; 3]) -> Option<Ticket> {

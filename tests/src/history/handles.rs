@@ -24,7 +24,10 @@ pub struct Held {
 impl Life<'_> {
     /// The most blocks that handles can be keeping.
     pub(super) fn held_blocks(&self) -> usize {
-        self.handles.iter().map(|held| 2 * (held.content.len() * 101 / 100 / self.habits.block_size + 1)).sum()
+        self.handles
+            .iter()
+            .map(|held| 2 * (held.content.len() * 101 / 100 / self.habits.block_size + 1))
+            .sum()
     }
 
     pub(super) fn call_handles(&mut self) {
@@ -33,7 +36,8 @@ impl Life<'_> {
         }
         let mut held = self.handles.swap_remove(self.rng.usize(..self.handles.len()));
         let (free, size) = (self.free_blocks(), self.habits.block_size);
-        let len = self.rng.usize(..[self.habits.small + 1, 600, 2 * size][usize::from(self.habits.large % 3)]);
+        let len =
+            self.rng.usize(..[self.habits.small + 1, 600, 2 * size][usize::from(self.habits.large % 3)]);
         let may_be_full = free < 2 * (held.content.len() + len) / size + 12 || self.has_damage();
         let stays = match self.rng.u8(..16) {
             0 => false,
@@ -60,7 +64,8 @@ impl Life<'_> {
         match self.storage.files().handle(&path, open) {
             Ok(handle) => {
                 let kept = old.as_deref().filter(|_| open != Open::Replace);
-                let (content, expected) = (kept.cloned().unwrap_or_default(), (open == Open::Append).then_some(old));
+                let (content, expected) =
+                    (kept.cloned().unwrap_or_default(), (open == Open::Append).then_some(old));
                 self.handles.push(Held { handle, open, path, content, expected });
             }
             Err(Error::NotFound) => assert!(node.is_none() && open == Open::Read),
@@ -76,7 +81,9 @@ impl Life<'_> {
         let mut file = files.resume(&mut held.handle);
         match file.seek(0).and_then(|()| file.read(&mut found)) {
             Err(Error::Full) if held.open != Open::Read => return false,
-            len => assert!(found[..len.unwrap()] == held.content, "the handle of {} gave other bytes", held.path),
+            len => {
+                assert!(found[..len.unwrap()] == held.content, "the handle of {} gave other bytes", held.path)
+            }
         }
         true
     }
@@ -104,7 +111,10 @@ impl Life<'_> {
         let (now, content) = (old.clone().and_then(|node| node.content), Rc::new(held.content.clone()));
         let mut new = FileCall::Replace(path.clone(), 0).apply(&self.tree, 0);
         if let Some(tree) = &mut new {
-            tree.insert(path, Node { content: Some(content.clone()), damaged: false, ..old.unwrap_or_default() });
+            tree.insert(
+                path,
+                Node { content: Some(content.clone()), damaged: false, ..old.unwrap_or_default() },
+            );
         }
         // A file that was written again with the same bytes may count as changed, or not.
         let (must_conflict, may_conflict) = match (&held.expected, &now) {

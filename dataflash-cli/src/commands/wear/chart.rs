@@ -153,7 +153,7 @@ mod tests {
     #[test]
     fn an_age_past_counting_does_not_stretch_the_axis() {
         let spec = Spec::new(Part::AT45DB161E, None).unwrap();
-        let mut volume = Volume::find(&spec.simulate(None).unwrap().image(), &[spec], None).unwrap();
+        let mut volume = Volume::find(&spec.simulate(None).unwrap().image().into(), &[spec], None).unwrap();
         (volume.health.oldest_age, volume.blocks[0].age) = (u32::MAX, u32::MAX);
         let svg = svg("unit.bin", &volume, spec.part.rewrite_limit());
         assert!(svg.contains("over 65024") && svg.contains(">80000<"), "{svg}");

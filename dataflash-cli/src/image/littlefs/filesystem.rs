@@ -30,6 +30,13 @@ impl Filesystem {
         problems
     }
 
+    /// Whether checksums vouch for all that was read.
+    pub fn is_beyond_doubt(&self) -> bool {
+        self.problems().is_empty()
+            && self.notes.is_empty()
+            && self.files().all(|file| file.checksum().is_some())
+    }
+
     pub fn files(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| entry.content.is_some())
     }

@@ -1,4 +1,4 @@
-//! A read-only littlefs 2.0 and 2.1 parser that trusts nothing.
+//! A littlefs 2.0 and 2.1 parser that trusts nothing, and a writer of whole filesystems.
 //!
 //! littlefs's C code loops or reads out of bounds on some damaged images, and hides other damage
 //! by rolling back. So all reading is done here, and an edit needs a filesystem without flaws.
@@ -8,14 +8,21 @@ mod filesystem;
 mod pair;
 mod reader;
 mod skip_list;
+mod writer;
 
 pub use filesystem::Filesystem;
 pub use pair::second_is_newer;
+pub use reader::Scope;
 pub use skip_list::blocks_for;
+pub use writer::{Item, write};
 
-use self::disk::Disk;
+use anyhow::Result;
+
+use self::disk::{Disk, FileRegion, Medium};
 use self::pair::Log;
 use self::reader::Reader;
+use crate::image::volume::Volume;
+use crate::link::mirror::Trust;
 use crate::link::spec::BLOCK_PAGES;
 
 const BLOCK_SIZES: std::ops::RangeInclusive<usize> = 104..=4 << 20;
@@ -24,9 +31,22 @@ const MAGIC_OFFSET: usize = 8;
 /// How often the word "littlefs" is followed up in the search for a superblock.
 const MAX_CANDIDATES: usize = 256;
 
-/// Reads the file region of a volume.
+/// Reads the bytes of a file region.
 pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
-    Reader::read(Disk { bytes, block_size: page_size * BLOCK_PAGES, page_size: Some(page_size) })
+    let (medium, block_size) = (Medium::Bytes(bytes), page_size * BLOCK_PAGES);
+    Reader::read(Disk { medium, block_size, page_size: Some(page_size) }, Scope::All)
+}
+
+/// Reads the first `blocks` of a volume, as far as the `scope` needs them.
+pub fn read_volume(volume: &Volume, blocks: usize, scope: Scope<'_>, trust: Trust) -> Result<Filesystem> {
+    let (region, spec) = (FileRegion::new(volume, blocks, trust), volume.spec);
+    let disk = Disk {
+        medium: Medium::Region(&region),
+        block_size: spec.block_size(),
+        page_size: Some(spec.page_size),
+    };
+    let found = Reader::read(disk, scope);
+    region.finish().map(|()| found)
 }
 
 /// Reads the first filesystem in `bytes`, or the one at `offset`.
@@ -39,7 +59,10 @@ pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
         let block_size = block_size as usize;
         let read = |start: usize| Filesystem {
             offset: start,
-            ..Reader::read(Disk { bytes: &bytes[start..], block_size, page_size: None })
+            ..Reader::read(
+                Disk { medium: Medium::Bytes(&bytes[start..]), block_size, page_size: None },
+                Scope::All,
+            )
         };
         // This is block 1 if block 0 is erased or torn.
         [Some(at), at.checked_sub(block_size)]

@@ -10,18 +10,18 @@ pub const SUPERBLOCK: u16 = 0x0FF;
 pub const FOLDER_STRUCT: u16 = 0x200;
 pub const INLINE_STRUCT: u16 = 0x201;
 pub const SKIP_LIST_STRUCT: u16 = 0x202;
-const FIRST_ATTRIBUTE: u16 = 0x300;
+pub const FIRST_ATTRIBUTE: u16 = 0x300;
 const LAST_ATTRIBUTE: u16 = 0x3FF;
 const CREATE: u16 = 0x401;
 pub const DELETE: u16 = 0x4FF;
-const FIRST_COMMIT_CRC: u16 = 0x500;
+pub const FIRST_COMMIT_CRC: u16 = 0x500;
 const LAST_COMMIT_CRC: u16 = 0x57F;
 const FORWARD_CRC: u16 = 0x5FF;
-const SOFT_TAIL: u16 = 0x600;
-const HARD_TAIL: u16 = 0x601;
+pub const SOFT_TAIL: u16 = 0x600;
+pub const HARD_TAIL: u16 = 0x601;
 const GLOBAL_STATE: u16 = 0x7FF;
 /// As an id, it means the pair itself. As a length, it means that the tag removes something.
-const NONE: usize = 0x3FF;
+pub const NONE: usize = 0x3FF;
 
 pub type Blocks = [u32; 2];
 
@@ -170,7 +170,11 @@ impl<'a> Log<'a> {
 
 /// Whether the second block has the later revision.
 pub fn second_is_newer(first: &[u8], second: &[u8]) -> bool {
-    revision(second).wrapping_sub(revision(first)) as i32 > 0
+    is_later(revision(second), revision(first))
+}
+
+pub fn is_later(revision: u32, other: u32) -> bool {
+    revision.wrapping_sub(other) as i32 > 0
 }
 
 pub fn revision(block: &[u8]) -> u32 {

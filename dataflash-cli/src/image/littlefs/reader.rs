@@ -36,8 +36,19 @@ enum Claim {
     Refused,
 }
 
+/// How much of a filesystem is read.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Scope<'a> {
+    All,
+    /// All folders, but no file's blocks.
+    Folders,
+    /// What lies on the way to one normalised path.
+    Path(&'a str),
+}
+
 pub struct Reader<'a> {
     disk: Disk<'a>,
+    scope: Scope<'a>,
     found: Filesystem,
     /// The pairs on the list, by their sorted blocks.
     listed: BTreeMap<Blocks, Listed>,
@@ -56,9 +67,10 @@ fn sorted([a, b]: Blocks) -> Blocks {
 }
 
 impl<'a> Reader<'a> {
-    pub fn read(disk: Disk<'a>) -> Filesystem {
+    pub fn read(disk: Disk<'a>, scope: Scope<'a>) -> Filesystem {
         let mut reader = Self {
             disk,
+            scope,
             found: Filesystem {
                 block_size: disk.block_size,
                 block_count: disk.blocks(),
@@ -73,10 +85,12 @@ impl<'a> Reader<'a> {
         };
         if let Some(root) = reader.walk_list() {
             reader.walk_tree(root);
-            reader.check_leftovers();
+            if !matches!(scope, Scope::Path(_)) {
+                reader.check_leftovers();
+            }
         }
         reader.found.used_blocks = reader.claimed.len();
-        if reader.cut_off {
+        if reader.cut_off && scope == Scope::All {
             reader.gather_strays();
         }
         reader.found.entries.sort_by(|a, b| a.path.split('/').cmp(b.path.split('/')));
@@ -115,7 +129,9 @@ impl<'a> Reader<'a> {
                 root = Some((blocks, fields));
                 self.found.root_attributes = attributes(&log.slots[0]);
             }
-            next = log.tail;
+            // Only an empty pair can stand before the root.
+            let is_enough = matches!(self.scope, Scope::Path(_)) && log.slots.len() > 1;
+            next = log.tail.filter(|_| !is_enough);
         }
         let Some((root, [version, block_size, block_count, limits @ ..])) = root else {
             self.lose("the superblock is unreadable".into());
@@ -153,13 +169,21 @@ impl<'a> Reader<'a> {
                         self.moved = true;
                     } else if self.found.entries.len() >= MAX_ENTRIES {
                         return self.flaw(format!("there are more than {MAX_ENTRIES} files and folders"));
-                    } else {
+                    } else if self.is_wanted(&folder, slot) {
                         pending.extend(self.add(&folder, slot, &mut names));
                     }
                 }
-                next = log.tail.filter(|_| log.split);
+                next = log
+                    .tail
+                    .filter(|_| log.split && (names.is_empty() || !matches!(self.scope, Scope::Path(_))));
             }
         }
+    }
+
+    fn is_wanted(&self, folder: &str, slot: &Slot<'_>) -> bool {
+        let Scope::Path(path) = self.scope else { return true };
+        let next = path.get(folder.len() + 1..).and_then(|rest| rest.split('/').next());
+        next == Some(&entry::safe_name(slot.name.1).name)
     }
 
     /// Fetches one pair of a folder, and reports all that is wrong with it.
@@ -186,14 +210,19 @@ impl<'a> Reader<'a> {
             Some(listed) => *listed = Listed::Reached,
             // A cut while littlefs relocates a pair leaves the old one on the list.
             None if self.global_state[0] & ORPHANS != 0 => {}
+            None if matches!(self.scope, Scope::Path(_)) => {}
             // A broken list has been reported once, which is enough.
             None if !self.found.flaws.is_empty() => {}
             None => self.flaw(format!("{place}: it is missing from the list of folders")),
         }
         if let Some(page_size) = self.disk.page_size {
             // littlefs stops at a bad commit without a word. A cut can only tear the last one.
-            let newer = pair::revision(other) == pair::revision(active).wrapping_add(1);
-            let rest = if newer { other } else { active.get(log.end..).unwrap_or_default() };
+            let newer = self.disk.revision(other) == self.disk.revision(active).wrapping_add(1);
+            let rest = if newer {
+                self.disk.block(other)
+            } else {
+                self.disk.block(active).get(log.end..).unwrap_or_default()
+            };
             if !is_blank(rest) {
                 let mut later = (page_size..rest.len()).step_by(page_size);
                 if later.any(|at| pair::starts_with_commit(&rest[at..])) {
@@ -269,6 +298,9 @@ impl<'a> Reader<'a> {
         let content = match (slot.name.0, slot.structure) {
             (pair::FILE, (pair::INLINE_STRUCT, bytes)) => {
                 skip_list::Content { bytes: bytes.to_vec(), blocks: Vec::new(), flaw: None }
+            }
+            (pair::FILE, (pair::SKIP_LIST_STRUCT, _)) if self.scope == Scope::Folders => {
+                skip_list::Content { bytes: Vec::new(), blocks: Vec::new(), flaw: None }
             }
             (pair::FILE, (pair::SKIP_LIST_STRUCT, bytes)) => {
                 let [head, len] = words(bytes)?;

@@ -6,7 +6,7 @@ use super::pair::words;
 
 const POINTER_LEN: usize = 4;
 
-fn pointers(index: usize) -> usize {
+pub fn pointers(index: usize) -> usize {
     if index == 0 { 0 } else { index.trailing_zeros() as usize + 1 }
 }
 

@@ -9,6 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serial2::SerialPort;
 
 use super::protocol::*;
+use crate::host::interrupt;
 use crate::link::port::Port;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -17,10 +18,13 @@ const SYNC_TRIES: usize = 8;
 /// Over all tries, these complete the longest frame that this client sends.
 const SYNC_NOPS: usize = 160;
 const MAX_FRAME: usize = 64 << 10;
-/// An opcode, an address and dummy bytes.
-const MAX_HEADER: usize = 8;
-/// What `Bus::max_transfer` must reach.
-const MIN_TRANSFER: usize = 128;
+/// The opcode and the address before the data of a write.
+const WRITE_HEADER: usize = 4;
+const MIN_FRAME: usize = 16;
+/// How often a command is sent whose answer is out of step.
+const EXCHANGE_TRIES: usize = 4;
+/// The reads of the protection and lockdown registers.
+const SECTOR_REGISTERS: [u8; 2] = [0x32, 0x35];
 
 trait Stream: Read + Write {
     fn wait_at_most(&mut self, time: Duration) -> io::Result<()>;
@@ -43,6 +47,7 @@ pub struct Serprog {
     /// A bit for each opcode that the programmer has.
     commands: [u8; COMMAND_MAP_LEN],
     max_transfer: usize,
+    max_read: usize,
     /// After a failure, an answer could belong to an earlier command, so nothing more is sent.
     failure: Option<String>,
 }
@@ -69,26 +74,32 @@ impl Serprog {
     }
 
     fn start(stream: Box<dyn Stream>, spi_hz: Option<u32>) -> Result<Self> {
-        let mut this =
-            Self { stream, commands: [0; COMMAND_MAP_LEN], max_transfer: MAX_FRAME, failure: None };
+        let mut this = Self {
+            stream,
+            commands: [0; COMMAND_MAP_LEN],
+            max_transfer: MAX_FRAME,
+            max_read: MAX_FRAME,
+            failure: None,
+        };
         this.synchronise().context("no serprog programmer answers")?;
-        this.stream.wait_at_most(TIMEOUT)?;
         ensure!(this.ask(&[QUERY_VERSION])? == VERSION, "the programmer does not speak serprog version 1");
         this.commands = this.ask(&[QUERY_COMMANDS])?;
         ensure!(this.offers(SPI_FRAME), "the programmer has no SPI bus");
         if this.offers(SET_BUS) {
             this.tell(&[SET_BUS, BUS_SPI])?;
         }
-        for (query, overhead) in [(QUERY_MAX_WRITE, MAX_HEADER), (QUERY_MAX_READ, 0)] {
+        for (query, overhead) in [(QUERY_MAX_WRITE, WRITE_HEADER), (QUERY_MAX_READ, 0)] {
             // Zero stands for 2^24.
             if this.offers(query)
                 && let limit @ 1.. = decode_len(this.ask(&[query])?)
             {
-                let needed = MIN_TRANSFER + overhead;
                 ensure!(
-                    limit >= needed,
-                    "the programmer moves {limit} bytes in a frame; {needed} are needed"
+                    limit >= MIN_FRAME,
+                    "the programmer moves {limit} bytes in a frame; {MIN_FRAME} are needed"
                 );
+                if query == QUERY_MAX_READ {
+                    this.max_read = limit;
+                }
                 this.max_transfer = this.max_transfer.min(limit - overhead);
             }
         }
@@ -96,6 +107,7 @@ impl Serprog {
             ensure!(this.offers(SET_CLOCK), "the programmer cannot set its clock; leave out --spi-hz");
             this.ask::<4>(&[&[SET_CLOCK][..], &hz.to_le_bytes()].concat())?;
         }
+        interrupt::catch()?;
         for request in [&[QUEUE_CLEAR][..], &[SET_PINS, PINS_DRIVEN]] {
             if this.offers(request[0]) {
                 this.tell(request)?;
@@ -107,21 +119,29 @@ impl Serprog {
     /// Gets in step with a programmer that is booting, or that another client left in mid-command.
     fn synchronise(&mut self) -> Result<()> {
         self.stream.wait_at_most(SYNC_TIMEOUT)?;
-        let mut budget = 2 * MAX_FRAME;
         for _ in 0..SYNC_TRIES {
             self.stream.write_all(&[SYNC])?;
             let mut answer = [0; 2];
             match self.stream.read_exact(&mut answer) {
-                Ok(()) if answer == [NAK, ACK] => return Ok(()),
+                Ok(()) if answer == [NAK, ACK] => return Ok(self.stream.wait_at_most(TIMEOUT)?),
                 Err(error) if !is_timeout(&error) => bail!(explain(&error)),
                 _ => {}
             }
             self.stream.write_all(&[NOP; SYNC_NOPS])?;
-            while let Ok(len @ 1..) = self.stream.read(&mut [0; 4096]) {
-                budget = budget.checked_sub(len).context("the other end sends something else")?;
-            }
+            self.drain()?;
         }
         bail!("check the port and the baud rate, and that no other client is using it")
+    }
+
+    /// Waits for silence, and returns how many bytes came first.
+    fn drain(&mut self) -> Result<usize> {
+        self.stream.wait_at_most(SYNC_TIMEOUT)?;
+        let mut count = 0;
+        while let Ok(len @ 1..) = self.stream.read(&mut [0; 4096]) {
+            count += len;
+            ensure!(count <= 2 * MAX_FRAME, "the other end sends something else");
+        }
+        Ok(count)
     }
 
     fn offers(&self, opcode: u8) -> bool {
@@ -132,28 +152,48 @@ impl Serprog {
         self.exchange(request, &mut [])
     }
 
-    fn ask<const N: usize>(&mut self, request: &[u8]) -> io::Result<[u8; N]> {
-        let mut answer = [0; N];
-        self.exchange(request, &mut answer).map(|()| answer)
+    /// Nothing else checks these answers, so each is had twice.
+    fn ask<const N: usize>(&mut self, request: &[u8]) -> Result<[u8; N]> {
+        let mut last = None;
+        for _ in 0..EXCHANGE_TRIES {
+            let mut answer = [0; N];
+            self.exchange(request, &mut answer)?;
+            if last.replace(answer) == Some(answer) {
+                return Ok(answer);
+            }
+        }
+        bail!("the programmer's answers keep changing; check the baud rate and the cable")
     }
 
     fn exchange(&mut self, request: &[u8], answer: &mut [u8]) -> io::Result<()> {
         if self.failure.is_none() {
-            let mut attempt = || {
-                let mut status = [0];
-                self.stream.write_all(request)?;
-                self.stream.read_exact(&mut status)?;
-                if status != [ACK] {
-                    return Err(io::Error::other(format!(
-                        "the programmer refused command {:02X}h",
-                        request[0]
-                    )));
-                }
-                self.stream.read_exact(answer)
-            };
-            self.failure = attempt().err().map(|error| explain(&error));
+            self.failure =
+                self.exchange_in_step(request, answer).err().map(|error| match error.downcast_ref() {
+                    Some(error) => explain(error),
+                    None => error.to_string(),
+                });
         }
         self.failure.clone().map_or(Ok(()), |failure| Err(io::Error::other(failure)))
+    }
+
+    /// A stray byte shifts one answer, which passes for a misread, and shows in the status of the next.
+    fn exchange_in_step(&mut self, request: &[u8], answer: &mut [u8]) -> Result<()> {
+        for _ in 0..EXCHANGE_TRIES {
+            let mut status = [0];
+            self.stream.write_all(request)?;
+            self.stream.read_exact(&mut status)?;
+            if status == [ACK] {
+                return Ok(self.stream.read_exact(answer)?);
+            }
+            let behind = self.drain()?;
+            ensure!(status != [NAK] || behind > 0, "the programmer refused command {:02X}h", request[0]);
+            self.synchronise()?;
+            // It may have been an erase or a program, which the driver verifies and repeats itself.
+            if request[0] == SPI_FRAME && answer.is_empty() {
+                return Ok(());
+            }
+        }
+        bail!("the programmer's answers stay out of step; check the baud rate and the cable")
     }
 }
 
@@ -177,6 +217,14 @@ impl Port for Serprog {
         if header.is_empty() {
             return Ok(());
         }
+        if interrupt::is_pending() {
+            return Err(io::Error::other("interrupted"));
+        }
+        // These registers can only be read from their start. A write to a guarded sector beyond
+        // this reach fails its verification instead.
+        let reach = if SECTOR_REGISTERS.contains(&header[0]) { self.max_read } else { usize::MAX };
+        let (input, beyond) = input.split_at_mut(input.len().min(reach));
+        beyond.fill(0);
         let lens = [header.len() + output.len(), input.len()].map(encode_len);
         self.exchange(&[&[SPI_FRAME], lens.as_flattened(), header, output].concat(), input)
     }

@@ -19,7 +19,8 @@ use dataflash_core::{Chip, Config, DataFlash, Partition, Spi};
 use dataflash_sim::{Cut, Model, Sim, Tear};
 use dataflash_storage::{Cursor, Layout, Storage, WhenFull};
 use embassy_boot::{
-    BlockingFirmwareState, BlockingFirmwareUpdater, BootError, BootLoader, BootLoaderConfig, FirmwareUpdaterConfig, State,
+    BlockingFirmwareState, BlockingFirmwareUpdater, BootError, BootLoader, BootLoaderConfig,
+    FirmwareUpdaterConfig, State,
 };
 use embassy_embedded_hal::flash::partition::BlockingPartition;
 use embassy_sync::blocking_mutex::NoopMutex;
@@ -89,7 +90,8 @@ fn download(sim: &Sim<'_>, mcu: &mut Mcu, version: u8) {
 /// The bootloader's part, which needs no wear layer.
 fn bootloader(sim: &Sim<'_>, mcu: &mut Mcu) -> Result<State, BootError> {
     let dfu = Partition::new(Chip::new(Spi::new(sim.spi(), sim.delay()), At45db161), SLOT);
-    BootLoader::new(BootLoaderConfig { active: &mut mcu.active, dfu, state: &mut mcu.state }).prepare_boot(&mut [0; PIECE])
+    BootLoader::new(BootLoaderConfig { active: &mut mcu.active, dfu, state: &mut mcu.state })
+        .prepare_boot(&mut [0; PIECE])
 }
 
 /// Runs the bootloader on a supply that keeps failing, until it gets through.

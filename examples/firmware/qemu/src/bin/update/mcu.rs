@@ -18,13 +18,19 @@ pub struct Mcu {
 
 impl Mcu {
     pub fn with_version(version: u8) -> Self {
-        Self { active: Flash(core::array::from_fn(|at| firmware_byte(version, at))), state: Flash([0xFF; PAGE]) }
+        Self {
+            active: Flash(core::array::from_fn(|at| firmware_byte(version, at))),
+            state: Flash([0xFF; PAGE]),
+        }
     }
 
     /// Calls the active firmware, which must be whole.
     pub fn run(&self) -> u8 {
         let bytes = &self.active.0;
-        assert!(bytes.iter().enumerate().all(|(at, &byte)| byte == firmware_byte(bytes[0], at)), "it is torn");
+        assert!(
+            bytes.iter().enumerate().all(|(at, &byte)| byte == firmware_byte(bytes[0], at)),
+            "it is torn"
+        );
         cortex_m::asm::dsb();
         cortex_m::asm::isb();
         // SAFETY: the bytes were just seen to be that Thumb function, and this RAM can be executed.

@@ -1,0 +1,350 @@
+//! What `flash` is to write and to leave alone, and doing that.
+
+use std::collections::BTreeSet;
+use std::ops::Range;
+
+use anyhow::{Context, Result, bail, ensure};
+use dataflash_storage::{Layout, Region};
+
+use super::Args;
+use crate::host::text::{self, count};
+use crate::image::program::{self, Content};
+use crate::image::source::Source;
+use crate::image::volume::{self, REGIONS, Storage, Volume};
+use crate::image::{builder, marks, records};
+use crate::link::Link;
+use crate::link::array::Array;
+use crate::link::mirror::Trust;
+use crate::link::spec::Spec;
+use crate::values::csv::Setting;
+use crate::values::parse;
+
+/// Without a journal nothing counts what a write does to the blocks beside it. So in each sector that
+/// is written, so many others are rewritten too, which keeps their mean age near 600 operations.
+const REFRESHED: usize = 4;
+
+pub struct Plan<'a> {
+    args: &'a Args,
+    target: &'a Source,
+    image: &'a Volume,
+    old: Option<&'a Volume>,
+    /// The image as a plain one, with the unit's keys unless the store is kept.
+    raw: Vec<u8>,
+    /// The keys that are to be set in a store that is kept.
+    settings: &'a [Setting],
+    pub kept: Vec<Region>,
+    pub uses_journal: bool,
+    /// What is already right is not written.
+    pub skips: bool,
+}
+
+impl<'a> Plan<'a> {
+    /// Refuses what cannot be done, with nothing written.
+    pub fn new(
+        args: &'a Args,
+        target: &'a Source,
+        mut raw: Vec<u8>,
+        image: &'a Volume,
+        old: Option<&'a Volume>,
+        mut settings: &'a [Setting],
+    ) -> Result<Self> {
+        let kept = kept_regions(args, image, old).with_context(|| target.name.clone())?;
+        let mut logical = image.logical()?;
+        if !settings.is_empty() {
+            ensure!(
+                !image.region(Region::Kv).is_empty(),
+                "the image has no store for the keys; see --kv-blocks"
+            );
+            let owner = old.filter(|_| kept.contains(&Region::Kv));
+            let mut storage = match owner {
+                Some(old) => open_store(old, &old.copy_without_marks()?, image)?,
+                None => image.storage(&image.copy)?,
+            };
+            records::store(&mut storage, settings)?.into_iter().for_each(builder::warn_of_many_keys);
+            if owner.is_none() {
+                let span = bytes(image.spec, image.region(Region::Kv));
+                storage.flash().read(span.start as u32, &mut logical[span])?;
+                settings = &[];
+            }
+        }
+        volume::lay_plain(&mut raw, image.spec, &image.sectors, &logical);
+
+        let uses_journal =
+            old.is_some_and(|old| old.has_journal() && !args.erase_journal) || !kept.is_empty();
+        // What an interrupted write left may be torn, and read right only now.
+        let skips = match old {
+            Some(old) if old.is_certain() && old.sectors == image.sectors => {
+                !(args.rewrite_all || args.erase_journal || old.is_unfinished()?)
+            }
+            _ => false,
+        };
+        Ok(Self { args, target, image, old, raw, settings, kept, uses_journal, skips })
+    }
+
+    /// Says what the chip holds that the image does not.
+    pub fn announce(&self) -> Result<()> {
+        let Some(old) = self.old else { return Ok(()) };
+        let new = Volume::find(&self.raw.clone().into(), &[self.image.spec], Some(&self.image.sectors))?;
+        let is_replaced = |region| !old.region(region).is_empty() && !self.kept.contains(&region);
+        let (mut losses, mut regions) = (Vec::new(), Vec::new());
+        if is_replaced(Region::Kv)
+            && let Ok(keys) = records::keys(old)
+        {
+            let new = records::keys(&new).map(|keys| keys.items).unwrap_or_default();
+            let lost: Vec<_> =
+                keys.items.iter().filter(|item| !new.contains(item)).map(|(key, _)| &**key).collect();
+            if !lost.is_empty() {
+                let more = if lost.len() > 5 { ", …" } else { "" };
+                losses.push(format!(
+                    "{} ({}{more})",
+                    count(lost.len(), "key"),
+                    lost[..lost.len().min(5)].join(", ")
+                ));
+                regions.push("kv");
+            }
+        }
+        if is_replaced(Region::Log)
+            && let Ok(log) = records::log(old, records::FIRST_SEQUENCE)
+            && !log.items.is_empty()
+            && !records::log(&new, records::FIRST_SEQUENCE).is_ok_and(|new| new.items == log.items)
+        {
+            losses.push(count(log.items.len(), "log record"));
+            regions.push("log");
+        }
+        if !losses.is_empty() {
+            let (losses, regions) = (losses.join(" and "), regions.join(","));
+            text::remark(
+                "warning",
+                format!("this replaces the chip's {losses}; --keep {regions} would keep them"),
+            );
+        }
+        Ok(())
+    }
+
+    /// Writes and verifies. Returns the number of blocks that were written.
+    pub fn carry_out(&self) -> Result<usize> {
+        let (spec, name) = (self.image.spec, &self.target.name);
+        let before = self.read_before()?;
+        let (raw_blocks, logical_blocks) = (self.raw_blocks(&before), self.logical_blocks(&before));
+        let count = raw_blocks.len() + logical_blocks.len();
+        if count > 0 || !self.settings.is_empty() {
+            self.target.write(spec, |link| {
+                let written = self.write(link, &before, &raw_blocks, &logical_blocks);
+                written.with_context(|| format!("{name}: the write did not finish; run it again"))?;
+                let verified =
+                    self.verify(link, &before).with_context(|| format!("{name}: cannot verify"))?;
+                ensure!(verified, "{name}: verification failed; check the wiring, or lower --spi-hz");
+                self.set_keys(link).with_context(|| format!("{name}: the keys are not all set; run it again"))
+            })?;
+        }
+        let is_left_out = |span: Range<usize>| {
+            !marks::is_blank(&self.raw[span.clone()]) && self.raw[span.clone()] != before.raw[span]
+        };
+        if !self.args.whole_chip && self.outside().into_iter().any(is_left_out) {
+            let sectors = &self.image.sectors;
+            text::remark(
+                "note",
+                format!("the image has other data outside sectors {sectors:?}; --whole-chip writes that too"),
+            );
+        }
+        Ok(count)
+    }
+
+    fn outside(&self) -> [Range<usize>; 2] {
+        let inside = self.image.spec.bytes_of(&self.image.sectors);
+        [0..inside.start, inside.end..self.raw.len()]
+    }
+
+    fn logical(&self) -> &[u8] {
+        let spec = self.image.spec;
+        &self.raw[spec.bytes_of(&self.image.sectors)][bytes(spec, 0..self.image.data_blocks)]
+    }
+
+    fn keeps(&self, block: usize) -> bool {
+        self.kept.iter().any(|&region| self.image.region(region).contains(&block))
+    }
+
+    /// Reads what must stay, and what may be right already.
+    fn read_before(&self) -> Result<Before> {
+        let (array, spec) = (&self.target.array, self.image.spec);
+        let mut raw =
+            if self.skips { array.whole(Trust::Once)?.to_vec() } else { vec![marks::ERASED; self.raw.len()] };
+        for span in self.outside() {
+            let trust = if self.args.whole_chip { Trust::Once } else { Trust::Confirmed };
+            raw[span.clone()].copy_from_slice(&array.read(span, trust)?);
+        }
+        let mut logical = Vec::new();
+        if let Some(old) = self.old.filter(|_| self.uses_journal) {
+            for block in 0..old.data_blocks {
+                logical.extend(match block {
+                    _ if self.keeps(block) => old.read_block(block, spec.block_size(), Trust::Confirmed)?,
+                    _ if self.skips || block < 2 => old.read_block(block, spec.block_size(), Trust::Once)?,
+                    _ => vec![marks::ERASED; spec.block_size()],
+                });
+            }
+        }
+        Ok(Before { raw, logical })
+    }
+
+    /// The blocks to write at fixed addresses.
+    fn raw_blocks(&self, before: &Before) -> BTreeSet<usize> {
+        let (spec, inside) = (self.image.spec, &self.image.sectors);
+        let differs = |block: &usize| {
+            self.raw[bytes(spec, *block..block + 1)] != before.raw[bytes(spec, *block..block + 1)]
+        };
+        let per_sector = spec.sector_size() / spec.block_size();
+        let mut blocks = BTreeSet::new();
+        for sector in spec.all_sectors() {
+            let all = usize::from(sector) * per_sector..(usize::from(sector) + 1) * per_sector;
+            let differing: Vec<_> = all.clone().filter(differs).collect();
+            match inside.contains(&sector) {
+                true if self.uses_journal => {}
+                false if !self.args.whole_chip => {}
+                _ if !self.skips => blocks.extend(all),
+                _ if differing.is_empty() => {}
+                // Such a sector keeps the rule by being rewritten whole.
+                false => blocks.extend(all),
+                true => blocks.extend(differing.into_iter().chain(fastrand::choose_multiple(all, REFRESHED))),
+            }
+        }
+        if !self.uses_journal && !blocks.is_empty() {
+            blocks.insert(usize::from(inside.end) * per_sector - 1);
+        }
+        blocks
+    }
+
+    /// The blocks to write through the journal.
+    fn logical_blocks(&self, before: &Before) -> BTreeSet<usize> {
+        let span = |block: usize| bytes(self.image.spec, block..block + 1);
+        let is_due =
+            |&block: &usize| !self.skips || self.logical()[span(block)] != before.logical[span(block)];
+        (0..self.image.data_blocks)
+            .filter(|&block| self.uses_journal && !self.keeps(block))
+            .filter(is_due)
+            .collect()
+    }
+
+    fn write(
+        &self,
+        link: &Link,
+        before: &Before,
+        raw: &BTreeSet<usize>,
+        logical: &BTreeSet<usize>,
+    ) -> Result<()> {
+        let (spec, sectors) = (self.image.spec, &self.image.sectors);
+        let Some(old) = self.old.filter(|_| self.uses_journal) else {
+            let other = self.old.map(|old| old.sectors.clone()).filter(|other| other.end != sectors.end);
+            // With --whole-chip, a mark says that all before it is being written.
+            let own = if self.args.whole_chip { 0..sectors.end } else { sectors.clone() };
+            return program::raw(
+                link,
+                spec,
+                &self.raw,
+                raw,
+                &other.into_iter().chain([own]).collect::<Vec<_>>(),
+            );
+        };
+        program::raw(link, spec, &self.raw, raw, &[])?;
+        if logical.is_empty() {
+            return Ok(());
+        }
+        let content = |volume: &Volume, bytes| Content {
+            bytes,
+            only_files: volume.region(Region::Files).len() == volume.data_blocks,
+        };
+        let contents = [content(old, &before.logical), content(self.image, self.logical())];
+        program::through_journal(&mut old.flash(link), contents, logical, &|block| self.keeps(block))
+    }
+
+    /// Reads the whole chip, since a bit that flips in an address can harm any block.
+    fn verify(&self, link: &Link, before: &Before) -> Result<bool> {
+        let found = match &self.target.array {
+            Array::Live(mirror) => {
+                mirror.forget();
+                self.target.array.clone()
+            }
+            Array::Bytes(_) => link.read_array()?.into(),
+        };
+        let spec = self.image.spec;
+        let holds = |span: Range<usize>, expected: &[u8]| {
+            anyhow::Ok(
+                found.read(span.clone(), Trust::Once)? == expected
+                    || found.read(span, Trust::Confirmed)? == expected,
+            )
+        };
+        found.whole(Trust::Once)?;
+        let new = self
+            .uses_journal
+            .then(|| Volume::find(&found, &[spec], Some(&self.image.sectors)))
+            .transpose()?;
+        let (inside, mut verified) = (spec.bytes_of(&self.image.sectors), true);
+        for span in (0..self.raw.len() / spec.block_size()).map(|block| bytes(spec, block..block + 1)) {
+            verified &= match inside.contains(&span.start) {
+                true if self.uses_journal => true,
+                false if !self.args.whole_chip => holds(span.clone(), &before.raw[span])?,
+                _ => holds(span.clone(), &self.raw[span])?,
+            };
+        }
+        for (block, health) in new.iter().flat_map(|new| new.blocks[..new.data_blocks].iter().enumerate()) {
+            let (expected, place) =
+                (if self.keeps(block) { &before.logical } else { self.logical() }, health.block.0 as usize);
+            verified &= holds(bytes(spec, place..place + 1), &expected[bytes(spec, block..block + 1)])?;
+        }
+        Ok(verified)
+    }
+
+    fn set_keys(&self, link: &Link) -> Result<()> {
+        match self.old.filter(|_| !self.settings.is_empty()) {
+            Some(old) => records::store(&mut *open_store(old, link, self.image)?, self.settings).map(drop),
+            None => Ok(()),
+        }
+    }
+}
+
+/// What the chip held, as far as that matters.
+struct Before {
+    raw: Vec<u8>,
+    logical: Vec<u8>,
+}
+
+fn bytes(spec: Spec, blocks: Range<usize>) -> Range<usize> {
+    blocks.start * spec.block_size()..blocks.end * spec.block_size()
+}
+
+/// The chip's volume, opened with the image's layout.
+fn open_store(old: &Volume, link: &Link, image: &Volume) -> Result<Box<Storage>> {
+    Ok(Box::new(Storage::new(old.flash(link), image.layout()?.unwrap_or(Layout::new()))))
+}
+
+/// The regions of `--keep` that the chip has.
+fn kept_regions(args: &Args, image: &Volume, old: Option<&Volume>) -> Result<Vec<Region>> {
+    if args.keep.is_empty() {
+        return Ok(Vec::new());
+    }
+    let theirs = old.filter(|old| old.is_certain()).map(Volume::region_sizes).transpose()?.flatten();
+    let ours = REGIONS.map(|region| image.region(region).len());
+    let (mut kept, mut missing) = (Vec::new(), Vec::new());
+    for (number, region) in REGIONS.into_iter().enumerate().filter(|(_, region)| args.keep.contains(region)) {
+        match (old, theirs) {
+            (Some(old), Some(theirs))
+                if theirs[number] > 0 && (theirs != ours || old.sectors != image.sectors) =>
+            {
+                bail!(
+                    "its {} cannot be kept, as it has {theirs:?} blocks for files, kv and log on sectors {:?}, and the image \
+                 {ours:?} on {:?}; build the image with the chip's layout",
+                    parse::region_name(region),
+                    old.sectors,
+                    image.sectors
+                )
+            }
+            (Some(old), Some(theirs)) if theirs[number] > 0 && !old.are_blank(image.region(region))? => {
+                kept.push(region)
+            }
+            _ => missing.push(parse::region_name(region)),
+        }
+    }
+    if !missing.is_empty() {
+        text::remark("note", format!("the chip has no {} to keep", missing.join(" or ")));
+    }
+    Ok(kept)
+}

@@ -1,0 +1,86 @@
+//! `selftest`: a live chip is compared with the simulator, by running the same probes on both.
+
+mod probes;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+use dataflash_core::Block;
+
+use self::probes::{Finding, Probes};
+use super::groups::DeviceArgs;
+use crate::host::{interrupt, text};
+use crate::image::marks;
+use crate::image::volume::{self, Volume};
+use crate::link::Link;
+use crate::link::array::Array;
+use crate::link::mirror::{Mirror, Trust};
+
+/// The driver gives up on an operation at ten times its typical time, and this much more.
+const GRACE: Duration = Duration::from_millis(10);
+
+pub fn run(device: &DeviceArgs) -> Result<()> {
+    let mirror = device.connect()?;
+    let (spec, block) = (mirror.spec, spare_block(&mirror)?);
+    let expected = Probes::run(&Link::in_memory(spec.simulate(None)?), spec, block)?;
+    // It must get as far as leaving the block blank.
+    let found = interrupt::deferred(|| Probes::run(&mirror.link, spec, block))?;
+
+    let place = block.map_or("no block".into(), |block| format!("block {}", block.0));
+    let mut lines = vec![format!("{spec}, using {place}"), row("", "expected", "found", "")];
+    let mut surprises = 0;
+    for ((name, expected), (_, found)) in expected.iter().zip(&found) {
+        let verdict = match (expected, found) {
+            (_, Finding::TooQuick) => "not seen",
+            (Finding::Time { took: typical, .. }, Finding::Time { busy_for, .. })
+                if *busy_for <= *typical * 10 + GRACE =>
+            {
+                "ok"
+            }
+            (Finding::Fact(expected), Finding::Fact(found)) if expected == found => "ok",
+            _ => {
+                surprises += 1;
+                "DIFFERS"
+            }
+        };
+        lines.push(row(name, &expected.to_string(), &found.to_string(), verdict));
+    }
+    text::lines(lines)?;
+    if block.is_none() {
+        text::remark(
+            "note",
+            "no blank block is known to lie outside a volume and be writable, so nothing was written; use a blank chip for the full test",
+        );
+    }
+    ensure!(surprises == 0, "the chip differs from the simulator in {}", text::count(surprises, "point"));
+    Ok(())
+}
+
+fn row(name: &str, expected: &str, found: &str, verdict: &str) -> String {
+    format!("{name:48}{expected:>16}{found:>16}  {verdict}").trim_end().into()
+}
+
+/// A blank block outside any volume, and outside the protected sectors.
+fn spare_block(mirror: &Mirror) -> Result<Option<Block>> {
+    let (spec, array) = (mirror.spec, Array::Live(mirror.clone()));
+    let taken = match Volume::find(&array, &[spec], None) {
+        Ok(_) if volume::unfinished(&array, spec)?.is_some() => return Ok(None),
+        Ok(volume) if volume.is_certain() => volume.sectors,
+        // Firmware that uses `DataFlash` alone may have been given an image with no regions.
+        Ok(volume) if marks::is_blank(&volume.read_block(0, spec.block_size(), Trust::Confirmed)?) => 0..0,
+        _ => return Ok(None),
+    };
+    let mut chip = mirror.link.chip();
+    let (locked, protected) = (chip.locked_sectors()?, chip.protected_sectors()?);
+    let protection = chip.status()?.protection_enabled();
+    for sector in spec.all_sectors().rev().filter(|sector| !taken.contains(sector)) {
+        let named =
+            if sector == 0 { dataflash_core::Sector::ZeroB } else { dataflash_core::Sector::Number(sector) };
+        let end = spec.bytes_of(&(sector..sector + 1)).end;
+        let is_writable = !(locked.contains(named) || protection && protected.contains(named));
+        if is_writable && marks::is_blank(&array.read(end - spec.block_size()..end, Trust::Confirmed)?) {
+            return Ok(Some(Block((end / spec.block_size() - 1) as u32)));
+        }
+    }
+    Ok(None)
+}

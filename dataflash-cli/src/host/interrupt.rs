@@ -1,0 +1,36 @@
+//! Ctrl-C, held back so that a programmer's pins can be released first. A second one ends the process.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+
+/// As a shell reports a process that Ctrl-C ended.
+pub const EXIT_STATUS: u8 = 130;
+
+static CAUGHT: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+static DEFERRED: AtomicBool = AtomicBool::new(false);
+
+pub fn catch() -> std::io::Result<()> {
+    static DONE: AtomicBool = AtomicBool::new(false);
+    for signal in [SIGINT, SIGTERM].into_iter().filter(|_| !DONE.load(Relaxed)) {
+        flag::register_conditional_shutdown(signal, EXIT_STATUS.into(), CAUGHT.clone())?;
+        flag::register(signal, CAUGHT.clone())?;
+    }
+    DONE.store(true, Relaxed);
+    Ok(())
+}
+
+pub fn is_pending() -> bool {
+    CAUGHT.load(Relaxed) && !DEFERRED.load(Relaxed)
+}
+
+/// Lets `work` run to its end.
+pub fn deferred<T>(work: impl FnOnce() -> T) -> T {
+    DEFERRED.store(true, Relaxed);
+    let result = work();
+    DEFERRED.store(false, Relaxed);
+    result
+}

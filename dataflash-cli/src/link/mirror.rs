@@ -1,0 +1,145 @@
+//! What has been read of a live chip, so that no byte crosses a slow link more often than it must.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+use std::rc::Rc;
+
+use dataflash_core::geometry::Any;
+use dataflash_core::{Bus, Chip};
+
+use super::Link;
+use super::spec::Spec;
+
+/// What a frame costs on a serprog link beside its data. A shorter gap is cheaper to read than to skip.
+const FRAME_COST: usize = 16;
+/// The readings that are taken of bytes whose first two differ.
+const VOTES: usize = 9;
+
+/// How far bytes can be believed. A bit may flip on the wires.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Trust {
+    Unread,
+    /// Enough for bytes that have a checksum.
+    Once,
+    Confirmed,
+}
+
+/// Clones share their readings.
+#[derive(Clone)]
+pub struct Mirror {
+    pub link: Link,
+    pub spec: Spec,
+    state: Rc<RefCell<State>>,
+}
+
+struct State {
+    chip: Chip<Link, Any>,
+    bytes: Vec<u8>,
+    trust: Vec<Trust>,
+    /// The span that the driver read last.
+    last: Range<usize>,
+    unsteady_pages: Vec<usize>,
+}
+
+impl Mirror {
+    pub fn new(link: Link, chip: Chip<Link, Any>, spec: Spec) -> Self {
+        let (bytes, trust) = (vec![0; spec.capacity()], vec![Trust::Unread; spec.capacity()]);
+        let state = State { chip, bytes, trust, last: 0..0, unsteady_pages: Vec::new() };
+        Self { link, spec, state: Rc::new(RefCell::new(state)) }
+    }
+
+    pub fn read(&self, span: Range<usize>, trust: Trust) -> io::Result<Vec<u8>> {
+        let mut state = self.state.borrow_mut();
+        for level in [Trust::Once, Trust::Confirmed].into_iter().filter(|&level| level <= trust) {
+            let mut at = span.start;
+            while let Some(start) = (at..span.end).find(|&at| state.trust[at] < level) {
+                at = (start..span.end).find(|&at| state.trust[at] >= level).unwrap_or(span.end);
+                state.raise(start..at, level, self.spec.page_size)?;
+            }
+        }
+        Ok(state.bytes[span].to_vec())
+    }
+
+    /// Answers a read of the driver's. What it doubts, it reads again at once, so that is confirmed.
+    pub fn serve(&self, span: Range<usize>) -> io::Result<Vec<u8>> {
+        let last = self.state.borrow().last.clone();
+        if last.start <= span.start && span.end <= last.end {
+            return self.read(span, Trust::Confirmed);
+        }
+        let follows = (last.start..last.end + FRAME_COST).contains(&span.start);
+        if follows && self.state.borrow().trust[span.clone()].contains(&Trust::Unread) {
+            self.read(span.start..span.end.next_multiple_of(self.spec.page_size), Trust::Once)?;
+        }
+        // One read may take several frames.
+        self.state.borrow_mut().last =
+            if span.start == last.end { last.start..span.end } else { span.clone() };
+        self.read(span, Trust::Once)
+    }
+
+    /// The 64 bytes that the factory gave the chip, if the link's frames can reach them.
+    pub fn unique_id(&self) -> anyhow::Result<Option<[u8; 64]>> {
+        const SECURITY_REGISTER: usize = 128;
+        if self.link.max_transfer() < SECURITY_REGISTER {
+            return Ok(None);
+        }
+        let mut chip = self.link.chip();
+        let mut last = chip.unique_id()?;
+        for _ in 0..VOTES {
+            if std::mem::replace(&mut last, chip.unique_id()?) == last {
+                return Ok(Some(last));
+            }
+        }
+        anyhow::bail!("the chip's unique ID keeps reading differently; check the wiring, or lower --spi-hz")
+    }
+
+    /// For when the chip has been written.
+    pub fn forget(&self) {
+        self.state.borrow_mut().trust.fill(Trust::Unread);
+    }
+
+    /// The pages that went on reading differently.
+    pub fn unsteady_pages(&self) -> Vec<usize> {
+        self.state.borrow().unsteady_pages.clone()
+    }
+}
+
+impl State {
+    fn raise(&mut self, span: Range<usize>, level: Trust, page_size: usize) -> io::Result<()> {
+        let reading = self.fetch(span.clone())?;
+        if level == Trust::Once {
+            self.bytes[span.clone()].copy_from_slice(&reading);
+        }
+        let mut at = span.start;
+        while let Some(start) = (at..span.end).find(|&at| self.bytes[at] != reading[at - span.start]) {
+            at = (start + 1).next_multiple_of(page_size).min(span.end);
+            if !self.vote(start..at)? && !self.unsteady_pages.contains(&(start / page_size)) {
+                self.unsteady_pages.push(start / page_size);
+            }
+        }
+        self.trust[span].fill(level);
+        Ok(())
+    }
+
+    /// Takes each byte's most frequent reading. False if one had more than a single stray one.
+    fn vote(&mut self, span: Range<usize>) -> io::Result<bool> {
+        let readings = (0..VOTES).map(|_| self.fetch(span.clone())).collect::<io::Result<Vec<_>>>()?;
+        let mut steady = true;
+        for (at, byte) in self.bytes[span].iter_mut().enumerate() {
+            let votes = |value: u8| readings.iter().filter(|reading| reading[at] == value).count();
+            *byte =
+                readings.iter().map(|reading| reading[at]).max_by_key(|&value| votes(value)).unwrap_or(*byte);
+            steady &= votes(*byte) >= VOTES - 1;
+        }
+        Ok(steady)
+    }
+
+    fn fetch(&mut self, span: Range<usize>) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; span.len()];
+        self.chip.read(span.start as u32, &mut bytes).map_err(|error| match error {
+            dataflash_core::Error::Bus(error) => error.0,
+            other => io::Error::other(other.to_string()),
+        })?;
+        Ok(bytes)
+    }
+}
