@@ -55,6 +55,8 @@ echo '|---|--:|--:|--:|--:|--:|'
 row driver '`DataFlash`'
 row records 'with store and log'
 row files 'with littlefs too'
+binaries=(flash)
+row asynch 'async, store and log'
 build size $M4 --bin=bootloader
 cp "$out/$M4/release/bootloader" "$results/bootloader.elf"
 read -r text data bss < <(sections "$results/bootloader.elf")

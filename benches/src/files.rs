@@ -10,6 +10,7 @@ use littlefs2::path::PathBuf;
 use typenum::{B0, U8, U528, UInt};
 
 use crate::bare::Bare;
+use crate::latency::{self, Times};
 use crate::{BLOCK, PAGE, Setup, timed};
 
 /// The size of the large file.
@@ -204,4 +205,16 @@ pub fn pieces_and_copy(setup: Setup) -> [f64; 3] {
     let copy = timed(&sim, || storage.files().copy("pieces", "copy").unwrap());
     assert_eq!(storage.files().read("copy", &mut vec![0; data.len()]).unwrap(), data);
     [plain, pieces, copy]
+}
+
+/// The longest of the rewrites of [`Stack::hot_file`], and of the steps, with `maintain` between them.
+pub fn maintained_hot_file(setup: Setup, rewrites: u32) -> [f64; 2] {
+    let (sim, mut steps, mut longest) = (setup.sim(), Times::default(), 0f64);
+    let mut storage = Storage::<_, _, 0>::new(setup.flash(&sim), Layout::new());
+    storage.put("static", &noise(1, 1_800_000));
+    for round in 0..rewrites {
+        latency::until_idle(&sim, &mut storage, &mut steps);
+        longest = longest.max(timed(&sim, || storage.put("hot", &noise(round.into(), 600))));
+    }
+    [longest, steps.worst]
 }

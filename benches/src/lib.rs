@@ -4,6 +4,7 @@
 pub mod bare;
 pub mod bulk;
 pub mod files;
+pub mod latency;
 pub mod records;
 
 use dataflash_core::geometry::At45db161;

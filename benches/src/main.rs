@@ -2,7 +2,7 @@
 
 use dataflash_bench::files::{self, Stack};
 use dataflash_bench::records::{self, Base, KEYS, KvTimes, VALUE};
-use dataflash_bench::{Setup, bulk};
+use dataflash_bench::{Setup, bulk, latency};
 use dataflash_tests::{D_AND_E, part, wear};
 
 const LITTLEFS: &str = "littlefs2";
@@ -130,6 +130,8 @@ impl Table {
             setup.write_limit(2 * dataflash_bench::PAGE),
         );
         self.time("The slowest of 50,000 such rewrites", ours[1], &[(LITTLEFS, bare[1])], 0.0);
+        let [maintained, _] = files::maintained_hot_file(setup, REWRITES);
+        self.time("The same with `maintain` between them", maintained, &[(LITTLEFS, bare[1])], 0.0);
         self.row(
             "Erases of the most worn page after them",
             ours[2],
@@ -182,5 +184,9 @@ fn main() {
                 table.at_8_mhz();
             }
         }
+    }
+    println!("\n{}", latency::Table::HEAD);
+    for model in D_AND_E.into_iter().rev() {
+        latency::Table::measure(Setup { model, mhz: 8 }).rows().for_each(|row| println!("{row}"));
     }
 }

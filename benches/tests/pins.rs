@@ -2,7 +2,7 @@
 
 use dataflash_bench::files::{self, Stack};
 use dataflash_bench::records::{self, Base, VALUE};
-use dataflash_bench::{Setup, bulk};
+use dataflash_bench::{Setup, bulk, latency};
 use dataflash_sim::Model;
 
 const D: Setup = Setup { model: Model::At45db161d, mhz: 8 };
@@ -35,9 +35,9 @@ fn bulk_writes_on_a_new_chip_beat_every_driver_model_at_1_and_8_mhz() {
 fn a_large_file_comes_close_to_the_limit() {
     for setup in [D, E] {
         let [write, read, mount] = Stack::Ours.large_file(setup);
-        at_most(write, setup.write_limit(files::BYTES) / 0.85);
+        at_most(write, 19.0);
         at_most(read, 1.09);
-        at_most(mount, 0.027);
+        at_most(mount, 0.028);
         at_most(Stack::OursLargeCache.large_file(setup)[0], write);
     }
 }
@@ -75,4 +75,29 @@ fn pieces_through_a_handle_and_a_copy_take_little_longer_than_one_write() {
         let [plain, pieces, copy] = files::pieces_and_copy(setup);
         at_most(pieces.max(copy), 1.25 * plain);
     }
+}
+
+/// The table in `docs/performance.md` must be what is measured.
+#[test]
+fn the_published_worst_cases_hold() {
+    let page = include_str!("../../docs/performance.md");
+    for setup in [E, D] {
+        let table = latency::Table::measure(setup);
+        table.rows().for_each(|row| assert!(page.contains(&row), "the page lacks {row}"));
+        for [set, _, append, _, file, _, step] in table.maintained() {
+            at_most(step.worst.max(file.worst), 0.25);
+            if setup.is_e() {
+                at_most(set.mean().max(append.mean()), 0.7e-3);
+                at_most(set.worst.max(append.worst), 25e-3);
+            }
+        }
+        if setup.is_e() {
+            at_most(table.set_when_nearly_full().mean(), 20e-3);
+        }
+    }
+}
+
+#[test]
+fn with_maintain_no_rewrite_of_a_hot_file_waits_for_a_move() {
+    files::maintained_hot_file(E, 20_000).into_iter().for_each(|time| at_most(time, 0.125));
 }

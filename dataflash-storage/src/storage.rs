@@ -5,7 +5,7 @@ use dataflash_core::geometry::Geometry;
 use super::ring::{Ring, RingState};
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
 use crate::kv::index::{Entry, Index, Notes};
-use crate::{Layout, Region};
+use crate::{Error, Layout, Region};
 
 /// Files, keys and a log on one `DataFlash`.
 ///
@@ -31,11 +31,22 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Self {
             volume: Volume::new(flash, layout),
             files: FileState::NEW,
-            kv: RingState::new(Region::Kv),
+            kv: RingState::NEW,
             index: heapless::Vec::new(),
             notes: Notes::NEW,
-            log: RingState::new(Region::Log),
+            log: RingState::NEW,
         }
+    }
+
+    /// Takes another layout, such as the one from [`stored_layout`](Self::stored_layout). The next call
+    /// checks it against the chip, as after [`new`](Self::new), and any open handle is closed.
+    ///
+    /// A static that is built with the default `Layout` and `Config` is all zeros, and so takes no flash.
+    /// Give it its layout with this.
+    pub fn set_layout(&mut self, layout: Layout) {
+        self.volume.set_layout(layout);
+        self.files.forget();
+        (self.kv.loaded, self.log.loaded) = (false, false);
     }
 
     /// Opens all regions, and formats those that are blank. A layout that differs from the one on
@@ -60,20 +71,47 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
     }
 
+    /// Does one step of what a later call would otherwise wait for, and says whether there was one: a
+    /// block is moved, erased or compacted, a lease is recorded, or a region is opened.
+    ///
+    /// It is never required. Call it until it gives `false` when there is time, and after the mount. A
+    /// device that only boots and maintains soon writes nothing at all. The manual's performance page has
+    /// the times.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        let sizes = self.volume.open().await?;
+        if self.flash().maintain().await? {
+            return Ok(true);
+        }
+        for region in [Region::Files, Region::Kv, Region::Log] {
+            let step = match region {
+                _ if sizes.blocks(region).is_empty() => continue,
+                Region::Files => self.files.maintain(&mut self.volume),
+                Region::Kv => self.kv().maintain().await,
+                Region::Log => self.log().maintain().await,
+            };
+            match step {
+                // The other regions still work, and a call on this one reports it.
+                Ok(false) | Err(Error::Unreadable(_) | Error::ForeignFilesystem { .. } | Error::Damaged) => {}
+                step => return step,
+            }
+        }
+        Ok(false)
+    }
+
     /// The key-value store.
     pub fn kv(&mut self) -> Kv<'_, B, G> {
         Kv {
-            ring: Ring { volume: &mut self.volume, state: &mut self.kv },
+            ring: Ring { volume: &mut self.volume, state: &mut self.kv, region: Region::Kv },
             index: Index { entries: &mut self.index, notes: &mut self.notes },
         }
     }
 
     /// The record log.
     pub fn log(&mut self) -> Log<'_, B, G> {
-        Log { ring: Ring { volume: &mut self.volume, state: &mut self.log } }
+        Log { ring: Ring { volume: &mut self.volume, state: &mut self.log, region: Region::Log } }
     }
 
-    /// The flash beneath, for `maintain`, `health`, `refresh` and `sleep`. Erasing or writing through it
+    /// The flash beneath, for `health`, `refresh` and `sleep`. Erasing or writing through it
     /// destroys data.
     pub fn flash(&mut self) -> &mut DataFlash<B, G> {
         &mut self.volume.flash

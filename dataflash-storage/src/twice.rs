@@ -39,6 +39,10 @@ impl<G: Geometry, const CACHE: usize> NoFiles<G, CACHE> {
     pub fn mount<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<(), B> {
         Ok(())
     }
+
+    pub fn maintain<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<bool, B> {
+        Ok(false)
+    }
 }
 
 crate::opaque::opaque! {

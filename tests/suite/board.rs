@@ -2,12 +2,13 @@
 
 use std::time::Duration;
 
-use dataflash_core::{BlockRole, Config, Error};
-use dataflash_sim::{Breach, Cut, Model, Restart, Sim, Tear};
+use dataflash_core::geometry::Any;
+use dataflash_core::{BlockRole, Bus, Chip, Config, Error, Lanes, Partition};
+use dataflash_sim::{Breach, BusError, Cut, Model, Restart, Sim, Tear};
 use dataflash_tests::board::Life;
 use dataflash_tests::flash_model::{Call, FlashModel};
 use dataflash_tests::power::SMALL;
-use dataflash_tests::{D_AND_E, chip, flash, mounted, noise, part, quick_flash};
+use dataflash_tests::{D_AND_E, SimBus, bus, chip, flash, mounted, noise, part, quick_flash};
 
 /// Strikes before each frame of a mount, an erase, a write, byte writes and a move, in turn. Each call
 /// must succeed truly or give an error, and nothing may be retired.
@@ -114,18 +115,36 @@ fn an_erase_that_the_chip_never_got_does_not_pass_on_torn_cells_that_look_blank(
     }
 }
 
-#[test]
-fn after_a_dip_in_an_erase_nothing_is_written_until_the_chip_can_take_it() {
-    for model in D_AND_E {
-        let sim = chip(model);
-        let mut flash = mounted(&sim, SMALL);
-        flash.write(0, &noise(1, 528)).unwrap();
-        // Late in the wait for the erase, where the next poll follows at once.
-        sim.restart(150, Restart::Supply(Tear::Partial));
-        flash.erase(0, 4224).unwrap();
-        assert_eq!(sim.stats().passing_faults, 1);
-        assert!(!sim.breaches().any(|breach| matches!(breach, Breach::WriteTooEarly { .. })));
+/// A link that polls too seldom to tell whether a command made the chip busy.
+struct SlowLink<'a>(SimBus<'a>);
+
+impl Bus for SlowLink<'_> {
+    type Error = BusError;
+
+    fn write(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), BusError> {
+        self.0.write(header, lanes, data)
     }
+
+    fn read(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), BusError> {
+        self.0.read(header, lanes, data)
+    }
+
+    fn delay_us(&mut self, us: u32) {
+        self.0.delay_us(us);
+    }
+
+    fn min_poll_us(&self) -> u32 {
+        1_000
+    }
+}
+
+#[test]
+fn an_erase_that_a_dip_aborted_is_repeated_only_once_the_chip_can_take_it() {
+    let sim = chip(Model::At45db161d);
+    let mut slot = Partition::new(Chip::new(SlowLink(bus(&sim)), Any), 0..1);
+    slot.write(0, &noise(1, 512)).unwrap();
+    sim.restart(20, Restart::Supply(Tear::Partial));
+    assert_eq!((slot.erase(0, 4096), sim.stats().passing_faults), (Ok(()), 1));
 }
 
 #[test]

@@ -2,8 +2,8 @@
 
 use dataflash_core::Config;
 use dataflash_sim::{Cut, Model, Sim, Tear};
-use dataflash_storage::{Attributes, Error, Layout, Open, Region};
-use dataflash_tests::{Store, chip, flip, noise, store};
+use dataflash_storage::{Attributes, Error, Layout, Open, Region, Storage};
+use dataflash_tests::{Store, chip, flip, noise, quick_flash, store};
 use embedded_io::{Read, Seek, SeekFrom, Write};
 
 const BLOCK: usize = 4224;
@@ -143,28 +143,26 @@ fn a_cut_leaves_a_new_file_whole_or_absent_and_an_appended_one_at_a_commit() {
 }
 
 #[test]
-fn a_commit_that_the_bus_broke_can_be_repeated_or_built_on() {
-    let (base, data) = (chip(Model::At45db161e), noise(1, 2_000));
-    boot(&base).files().replace("log", &data[..1_000]).unwrap();
-    let mut repeated = 0;
-    for frame in (0..).step_by(7) {
+fn a_read_or_a_commit_that_the_bus_broke_can_be_repeated_or_built_on() {
+    let (base, mut data) = (chip(Model::At45db161e), noise(1, 6_000));
+    let patch = noise(2, 100);
+    for frame in (0..).step_by(11) {
         let sim = base.fork();
-        let mut storage = boot(&sim);
+        let mut storage =
+            Box::new(Storage::<_, _>::new(quick_flash(&sim, Config::new().sectors(0..1)), Layout::new()));
         let mut files = storage.files();
-        let mut handle = files.handle("log", Open::Append).unwrap();
+        let mut handle = files.handle("file", Open::Replace).unwrap();
         let mut file = files.resume(&mut handle);
-        file.write(&data[1_000..1_500]).unwrap();
+        file.write(&data[..5_500]).and_then(|()| file.commit()).unwrap();
+        // All that follows it, into the next block, is still to be copied.
+        file.seek(frame as u32 % 300).and_then(|()| file.write(&patch)).unwrap();
+        data[frame as usize % 300..][..100].copy_from_slice(&patch);
         sim.fail_frame(frame);
-        if file.commit().is_ok() {
-            return assert!(repeated > 10);
+        if file.read(&mut [0; 4]).and_then(|_| file.commit()).is_ok() {
+            return assert!(frame > 500);
         }
-        match file.write(&data[1_500..]).and_then(|()| file.commit()) {
-            Err(Error::Closed) => assert_eq!(content(&mut storage, "log").unwrap(), data[..1_000]),
-            result => {
-                assert_eq!((result, content(&mut storage, "log")), (Ok(()), Some(data.clone())));
-                repeated += 1;
-            }
-        }
+        file.seek(5_500).and_then(|()| file.write(&data[5_500..])).and_then(|()| file.commit()).unwrap();
+        assert!(files.read("file", &mut [0; 6_000]).unwrap() == data, "frame {frame}");
     }
 }
 
@@ -189,6 +187,13 @@ fn an_append_never_undoes_what_another_call_did_to_its_file() {
         assert_eq!(storage.files().resume(&mut handle).commit(), Err(Error::Conflict));
         assert_eq!(content(&mut storage, "log"), theirs);
     }
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut files = storage.files();
+    files.create_dir_all("logs").and_then(|()| files.replace("logs/log", b"old")).unwrap();
+    let mut handle = files.handle("logs/log", Open::Append).unwrap();
+    files.rename("logs", "archive").unwrap();
+    assert_eq!(files.resume(&mut handle).commit(), Err(Error::Conflict));
 }
 
 #[test]

@@ -12,7 +12,7 @@ fn lives(seeds: std::ops::Range<u64>) {
         refused_as_full > 100 && cuts > 100 && misreads > 100 && decayed_bits > 20 && most_pairs > 2,
         "{tally:?}"
     );
-    assert!(tally.handle_commits > 50, "{tally:?}");
+    assert!(tally.handle_commits > 50 && tally.maintenance_steps > 500, "{tally:?}");
     assert!(slowest < Duration::from_secs(2), "{slowest:?}");
 }
 

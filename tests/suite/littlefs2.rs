@@ -195,6 +195,17 @@ fn the_adapter_refuses_what_would_lead_to_a_format_and_cannot_reach_the_other_re
 }
 
 #[test]
+fn a_whole_volume_is_not_offered_for_formatting_while_it_holds_a_store() {
+    for blocks in [16, 488] {
+        let sim = chip(Model::At45db161e);
+        let mut storage =
+            Storage::<_, _>::new(DataFlash::new(bus(&sim), At45db161), Layout::new().kv_blocks(blocks));
+        storage.kv().set("serial", &1u8).unwrap();
+        assert_eq!(Littlefs2::<_, _, 488>::new(storage.release()).err(), Some(Error::LayoutMismatch));
+    }
+}
+
+#[test]
 fn the_drivers_error_can_be_had_after_an_io_error() {
     static REPORTS: AtomicU32 = AtomicU32::new(0);
     let sim = chip(Model::At45db161e);

@@ -15,6 +15,7 @@ mod kv;
 mod layout;
 mod littlefs2;
 mod log;
+mod maintain;
 mod partition;
 mod peers;
 mod power_cuts;

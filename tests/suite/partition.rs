@@ -121,3 +121,19 @@ fn a_restart_or_a_misread_bit_at_any_frame_never_passes_for_success() {
         }
     }
 }
+
+#[test]
+fn a_lost_frame_is_not_taken_for_the_status_of_a_642d() {
+    for (binary, frame) in
+        [false, true].into_iter().flat_map(|binary| (0..40).map(move |frame| (binary, frame)))
+    {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db642d).binary_pages(binary));
+        let (data, mut found) = (noise(1, 1024), [0; 1024]);
+        let mut slot = Partition::new(Chip::new(bus(&sim), Any), 0..1);
+        sim.drop_frame(frame);
+        slot.write(16 * 1024, &data).and_then(|()| slot.read(16 * 1024, &mut found)).unwrap();
+        assert_eq!(found[..], data, "frame {frame}");
+        sim.peek(8 * sim.page_size(), &mut found);
+        assert_eq!(found, [0xFF; 1024], "frame {frame}");
+    }
+}

@@ -11,7 +11,7 @@ use crate::host::text;
 use crate::image::volume::Volume;
 use crate::link::array::Array;
 use crate::link::mirror::Mirror;
-use crate::link::spec::Spec;
+use crate::link::spec::{Spec, parts_of};
 use crate::values::{WrongCall, parse};
 
 #[derive(clap::Args)]
@@ -116,10 +116,6 @@ fn switch_pages(mirror: &Mirror, wanted: Spec, permanently: bool) -> Result<()> 
     chip.set_binary_pages_permanently(Permanent::this_cannot_be_undone())?;
     text::remark("note", "the new page size holds from the chip's next power cycle on");
     Ok(())
-}
-
-fn parts_of(sector: u8) -> Vec<Sector> {
-    if sector == 0 { vec![Sector::ZeroA, Sector::ZeroB] } else { vec![Sector::Number(sector)] }
 }
 
 fn names(set: &SectorSet, spec: Spec) -> Vec<String> {

@@ -1,5 +1,6 @@
 //! `create`: a folder and a provisioning file become an image.
 
+use std::cell::Cell;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -93,9 +94,11 @@ pub fn run(args: &Args) -> Result<()> {
 }
 
 fn walk(root: &Path, exclude: &[GlobMatcher]) -> Result<Vec<Found>> {
+    let used = vec![Cell::new(false); exclude.len()];
     let is_kept = |path: &Path| {
         let relative = path.strip_prefix(root).unwrap_or(path);
-        path == root || !exclude.iter().any(|glob| glob.is_match(relative))
+        let matching = exclude.iter().zip(&used).filter(|(glob, _)| path != root && glob.is_match(relative));
+        matching.map(|(_, used)| used.set(true)).count() == 0
     };
     let steps = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
     let mut found = Vec::new();
@@ -121,6 +124,15 @@ fn walk(root: &Path, exclude: &[GlobMatcher]) -> Result<Vec<Found>> {
         );
         let (len, time) = (metadata.is_file().then_some(metadata.len()), file::modified(&metadata));
         found.push(Found { path, host_path: step.into_path(), len, time });
+    }
+    for (glob, _) in exclude.iter().zip(&used).filter(|(_, used)| !used.get()) {
+        text::remark(
+            "note",
+            format!(
+                "nothing within the folder matches --exclude {}",
+                glob.glob().glob().trim_start_matches("**/")
+            ),
+        );
     }
     Ok(found)
 }

@@ -115,8 +115,8 @@ fn import(target: &TargetArgs, file: &Path) -> Result<()> {
 fn export(target: &TargetArgs) -> Result<()> {
     const HEADER: &str = "key,type,value\n";
     let snapshot = target.snapshot()?;
-    let mut keys = records::keys(snapshot.with_region(Region::Kv)?)?;
-    let mut rows = String::from(HEADER);
+    let keys = records::keys(snapshot.with_region(Region::Kv)?)?;
+    let (mut rows, mut left_out) = (String::from(HEADER), Vec::new());
     for (key, bytes) in &keys.items {
         let string =
             as_text(bytes).map(|value| types::plain(&value)).filter(|text| !sheet::would_be_converted(text));
@@ -131,12 +131,14 @@ fn export(target: &TargetArgs) -> Result<()> {
         };
         match choices.find(reads_back) {
             Some(row) => rows += &row,
-            None => keys.problems.push(format!("the key {key:?} is left out, as a CSV file cannot name it")),
+            None => left_out.push(key),
         }
     }
     text::write(rows.as_bytes())?;
     note_rollback(keys.rolled_back);
-    conclude(&snapshot.source.name, &keys.problems)
+    conclude(&snapshot.source.name, &keys.problems)?;
+    ensure!(left_out.is_empty(), "a CSV file cannot name the keys {left_out:?}, so they are left out");
+    Ok(())
 }
 
 /// The store keeps no types. A lone zero is more often a number than an empty string.

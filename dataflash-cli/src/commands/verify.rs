@@ -11,10 +11,12 @@ use serde_json::json;
 use super::groups::{Report, file_parser};
 use crate::host::file;
 use crate::host::text::{self, count};
+use crate::image::marks;
 use crate::image::records::{self, Records};
 use crate::image::snapshot::Snapshot;
 use crate::image::source::Source;
 use crate::image::volume::REGIONS;
+use crate::link::mirror::Trust;
 use crate::values::parse;
 
 #[derive(clap::Args)]
@@ -62,6 +64,15 @@ pub fn run(Args { image, report, ignore }: &Args) -> Result<()> {
         }?;
     }
 
+    if let Some(volume) = &image.volume {
+        let (raw, inside) = (image.source.array.whole(Trust::Once)?, volume.spec.bytes_of(&volume.sectors));
+        if !marks::is_blank(&raw[..inside.start]) || !marks::is_blank(&raw[inside.end..]) {
+            text::remark(
+                "note",
+                "the image's data outside its volume is not compared; `slot get` reads a slot",
+            );
+        }
+    }
     let (name, image) = (&target.source.name, &image.source.name);
     if report.json {
         text::json(&json!({ "ok": differences.is_empty(), "differences": differences }))?;

@@ -33,6 +33,13 @@ pub fn is_ring_header(block: &[u8]) -> bool {
         if crc32fast::hash(&header[..RING_HEADER - CRC_LEN]) == u32::from_le_bytes([*a, *b, *c, *d]))
 }
 
+/// Whether a block starts as a ring's does, give or take a bit or two.
+pub fn resembles_a_ring_header(block: &[u8]) -> bool {
+    let distance =
+        |magic: &[u8; 4]| magic.iter().zip(block).map(|(one, other)| (one ^ other).count_ones()).sum::<u32>();
+    block.len() >= RING_HEADER && [b"DFK\x01", b"DFL\x01"].into_iter().any(|magic| distance(magic) <= 2)
+}
+
 fn is_journal_record(page: &[u8]) -> bool {
     matches!(page.first_chunk::<12>(), Some(label @ [b'D', b'F', b'J', ..])
         if label[4..8].iter().zip(&label[8..]).all(|(a, b)| *a == !b))
@@ -60,4 +67,9 @@ fn page_starts(raw: &[u8]) -> impl Iterator<Item = &[u8]> {
 /// Whether a journal, a store or a log shows at the start of any page, in either page mode.
 pub fn shows_a_volume(raw: &[u8]) -> bool {
     page_starts(raw).any(|page| is_journal_record(page) || is_ring_header(page))
+}
+
+/// The same, or a superblock, at the start of pages of this size.
+pub fn shows_a_mark(raw: &[u8], page_size: usize) -> bool {
+    raw.chunks(page_size).any(|page| is_journal_record(page) || is_ring_header(page) || is_superblock(page))
 }

@@ -16,7 +16,8 @@ use crate::link::spec::Spec;
 /// The limit that firmware keeps on a D part that it knows only by its ID.
 const D_SERIES_LIMIT: u32 = 10_000;
 const BARE_HINT: &str = "`extract --offset 0` saves what can be read without the block map";
-pub const MAP_NOT_USED: &str = "the block map was not used, and blocks may have moved";
+pub const MAP_NOT_USED: &str =
+    "the block map was not used, as it is cut off or was passed over, and blocks may have moved";
 
 pub struct Snapshot {
     pub source: Source,
@@ -95,16 +96,29 @@ impl Snapshot {
             _ if self.offset.is_some() => anyhow!("{name} holds no littlefs filesystem at that offset"),
             _ => anyhow!("{name} holds no littlefs filesystem, or its superblock is damaged"),
         })?;
-        if self.volume.is_none() && self.may_have_a_block_map(&bytes, &found) {
+        let end = found.offset.saturating_add(found.block_count.saturating_mul(found.block_size));
+        let behind = bytes.get(end..).unwrap_or_default();
+        if self.volume.is_none()
+            && (self.is_cut_short(bytes.len(), end, &found) || self.has_a_block_map(behind, end))
+        {
             found.flaws.push(MAP_NOT_USED.into());
+        } else if self.offset.is_none() && marks::resembles_a_ring_header(behind) {
+            found.flaws.push(
+                "a store or a log lies behind the files, and cannot be read, as its header is damaged".into(),
+            );
         }
         Ok(found)
     }
 
-    /// A journal lies behind the filesystem, and is not known to belong to a volume elsewhere.
-    fn may_have_a_block_map(&self, raw: &[u8], found: &Filesystem) -> bool {
-        let end = found.offset.saturating_add(found.block_count.saturating_mul(found.block_size));
-        marks::has_a_journal_record(raw.get(end..).unwrap_or_default())
+    /// Our files only come in the image of a whole chip, whose journal lies behind their `end`.
+    fn is_cut_short(&self, len: usize, end: usize, found: &Filesystem) -> bool {
+        let lacks_journal = len < end || self.source.specs.is_empty() && len > end && len - end < end / 8;
+        lacks_journal && found.files().any(|file| file.metadata().is_some())
+    }
+
+    /// A journal lies `behind` the filesystem, and is not known to belong to a volume elsewhere.
+    fn has_a_block_map(&self, behind: &[u8], end: usize) -> bool {
+        marks::has_a_journal_record(behind)
             && !Volume::find(&self.source.array, &self.source.specs, None).is_ok_and(|volume| {
                 volume.has_journal() && end <= volume.spec.bytes_of(&volume.sectors).start
             })

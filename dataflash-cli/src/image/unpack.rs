@@ -8,6 +8,7 @@ use dataflash_core::Part;
 use super::marks::{self, ERASED};
 use super::volume::Volume;
 use crate::host::file::MAX_FILE;
+use crate::host::text::count;
 use crate::link::spec::Spec;
 
 /// The most bytes that are taken for strays, before or behind a dump.
@@ -49,8 +50,8 @@ pub fn unpack(mut bytes: Vec<u8>, part: Option<Part>) -> Result<(Vec<u8>, Vec<St
 /// Tries the shapes that the file's size allows. Only a volume that fits exactly vouches for one.
 fn reshape(bytes: &[u8], part: Option<Part>, is_sparse: bool) -> Option<(Vec<u8>, String)> {
     let holds_a_volume = |raw: &[u8]| {
-        Volume::find(&raw.to_vec().into(), &Spec::fitting(raw.len(), part), None)
-            .is_ok_and(|volume| volume.is_certain())
+        let found = Volume::find(&raw.to_vec().into(), &Spec::fitting(raw.len(), part), None);
+        found.is_ok_and(|volume| volume.is_certain() && !volume.is_of_other_page_mode())
     };
     let mut specs: Vec<_> = Spec::all().filter(|spec| part.is_none_or(|part| part == spec.part)).collect();
     specs.sort_by_key(|spec| (spec.capacity(), spec.page_size));
@@ -80,7 +81,7 @@ fn repeated(bytes: &[u8], capacity: usize) -> Option<(Vec<u8>, String)> {
 }
 
 fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
-    let (capacity, stride) = (spec.capacity(), spec.page_size.next_power_of_two());
+    let (capacity, pages) = (spec.capacity(), spec.part.pages() as usize);
     let mut shapes = Vec::new();
     match bytes.len().checked_sub(capacity) {
         None if is_sparse => {
@@ -90,12 +91,19 @@ fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
         }
         None | Some(0) => {}
         Some(extra @ ..=MAX_STRAYS) => {
-            shapes.push((bytes[..capacity].to_vec(), format!("has {extra} stray bytes at its end")));
-            shapes.push((bytes[extra..].to_vec(), format!("has {extra} stray bytes at its start")));
+            // Marks in both alignments mean strays in the middle.
+            let (first, last) = (&bytes[..capacity], &bytes[extra..]);
+            for (raw, other, place) in [(first, last, "end"), (last, first, "start")] {
+                if !marks::shows_a_mark(other, spec.page_size) {
+                    shapes.push((raw.to_vec(), format!("has {} at its {place}", count(extra, "stray byte"))));
+                }
+            }
         }
         Some(extra) => {
             // Before the test for padding, which the blank end of such a file would pass.
-            if stride != spec.page_size && bytes.len() == stride * spec.part.pages() as usize {
+            let stride = bytes.len() / pages;
+            let strides = [spec.part.standard_page_size(), 2 * spec.part.binary_page_size()];
+            if bytes.len() == stride * pages && strides.contains(&(stride as u32)) {
                 let pages = bytes.chunks(stride).flat_map(|page| &page[..spec.page_size]);
                 shapes.push((pages.copied().collect(), format!("has each page padded to {stride} bytes")));
             }
@@ -124,9 +132,10 @@ fn decode_text(bytes: &[u8]) -> Result<Option<(&'static str, Vec<u8>)>> {
         ended = decode(line.trim(), &mut pieces).with_context(|| format!("line {number} of its {name}"))?;
     }
     // Without its journal, which comes last, a dump would pass for an image with stale blocks.
-    let is_whole = !Spec::fitting(pieces.bytes.len(), None).is_empty();
+    // S-records need not have a closing one.
+    let is_whole = bytes[0] == b'S' && !Spec::fitting(pieces.bytes.len(), None).is_empty();
     ensure!(ended || is_whole, "it is {name} with no closing record, so it was cut short");
-    Ok(Some((name, pieces.bytes)))
+    Ok(Some((if ended { name } else { "S-records with no closing record" }, pieces.bytes)))
 }
 
 fn starts_with_digits(bytes: &[u8]) -> bool {

@@ -138,7 +138,7 @@ impl Volume {
         Ok(!self.marked_blocks()?.is_empty())
     }
 
-    fn marked_blocks(&self) -> Result<Vec<usize>> {
+    pub fn marked_blocks(&self) -> Result<Vec<usize>> {
         let mut marked = Vec::new();
         for block in [0, 1, self.data_blocks - 1] {
             if self.read_block(block, marks::RING_HEADER, Trust::Confirmed)? == marks::unfinished_header() {
@@ -158,6 +158,15 @@ impl Volume {
     /// A journal or a layout vouches for the geometry and the sectors.
     pub fn is_certain(&self) -> bool {
         self.has_journal() || matches!(self.layout, Ok(Some(_)))
+    }
+
+    /// Whether firmware would refuse it as an image for the chip's other page mode.
+    pub fn is_of_other_page_mode(&self) -> bool {
+        let Ok(Some(layout)) = self.layout() else { return false };
+        // Any call makes that check, and this one reads least.
+        let opened =
+            dataflash_storage::Storage::<_, _, 1>::new(self.flash(&self.copy), layout).log().next_sequence();
+        matches!(opened, Err(StorageError::Flash(Error::WrongPageSize { .. })))
     }
 
     pub fn has_journal(&self) -> bool {
@@ -196,13 +205,13 @@ impl Volume {
         Ok(None)
     }
 
-    /// A copy of the chip on which an unfinished `flash` does not keep the store from opening.
-    pub fn copy_without_marks(&self) -> Result<Link> {
+    /// A copy on which an unfinished `flash` does not keep the store and the log from opening.
+    pub fn without_marks(&self) -> Result<Self> {
         let (copy, size) = (self.array.copy(self.spec)?, self.spec.block_size());
         for block in self.marked_blocks()? {
             self.flash(&copy).erase((block * size) as u32, ((block + 1) * size) as u32)?;
         }
-        Ok(copy)
+        Ok(Self::open(&self.array, &copy, self.spec, self.sectors.clone())?)
     }
 
     /// The driver for this volume, at the rewrite limit that the firmware kept.

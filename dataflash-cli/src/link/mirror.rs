@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use dataflash_core::geometry::Any;
-use dataflash_core::{Bus, Chip};
+use dataflash_core::{Bus, Chip, SectorSet};
 
 use super::Link;
-use super::spec::Spec;
+use super::spec::{Spec, parts_of};
 
 /// What a frame costs on a serprog link beside its data. A shorter gap is cheaper to read than to skip.
 const FRAME_COST: usize = 16;
@@ -91,6 +91,16 @@ impl Mirror {
             }
         }
         anyhow::bail!("the chip's unique ID keeps reading differently; check the wiring, or lower --spi-hz")
+    }
+
+    /// The sectors in which the chip now ignores writes, or in part of which.
+    pub fn guarded_sectors(&self) -> anyhow::Result<Vec<u8>> {
+        let mut chip = self.link.chip();
+        let locked = chip.locked_sectors()?;
+        let protected =
+            if chip.status()?.protection_enabled() { chip.protected_sectors()? } else { SectorSet::EMPTY };
+        let is_guarded = |part| locked.contains(part) || protected.contains(part);
+        Ok(self.spec.all_sectors().filter(|&sector| parts_of(sector).into_iter().any(is_guarded)).collect())
     }
 
     /// For when the chip has been written.

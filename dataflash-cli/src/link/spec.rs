@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use anyhow::{Context, Result, bail};
-use dataflash_core::Part;
+use dataflash_core::{Part, Sector};
 use dataflash_sim::{Config, Model, Sim};
 
 use crate::values::WrongCall;
@@ -118,6 +118,11 @@ impl Spec {
         }
         Ok(sim)
     }
+}
+
+/// A sector as the protection registers see it.
+pub fn parts_of(sector: u8) -> Vec<Sector> {
+    if sector == 0 { vec![Sector::ZeroA, Sector::ZeroB] } else { vec![Sector::Number(sector)] }
 }
 
 impl fmt::Display for Spec {

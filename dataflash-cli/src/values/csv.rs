@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::ValueEnum;
 
-use crate::host::file;
+use crate::host::{file, text};
 use crate::values::types::Type;
 
 const COLUMNS: [&str; 3] = ["key", "type", "value"];
@@ -43,8 +43,15 @@ pub fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<Setting>> {
     while !rest.is_empty() {
         let before = rest;
         let cells = row(&mut rest, table.delimiter).with_context(|| format!("line {line}"))?;
-        rows.extend(table.is_setting(&cells).then_some((line, cells)));
-        line += before[..before.len() - rest.len()].matches('\n').count();
+        let taken = &before[..before.len() - rest.len()];
+        if table.is_setting(&cells) {
+            rows.push((line, cells));
+        } else if taken.starts_with('#') && taken.trim_end().contains('\n') {
+            bail!(
+                "line {line}: a quote in this comment runs on into the next lines; close it, or remove the row"
+            );
+        }
+        line += taken.matches('\n').count();
     }
     let spills = table.may_spill(rows.iter().map(|(_, cells)| &cells[..]));
     let (mut settings, mut seen) = (Vec::new(), HashMap::new());
@@ -63,6 +70,8 @@ pub fn parse(bytes: &[u8], folder: &Path) -> Result<Vec<Setting>> {
 struct Cell {
     text: String,
     quoted: bool,
+    /// Space came before it.
+    spaced: bool,
 }
 
 impl std::ops::Deref for Cell {
@@ -116,6 +125,7 @@ fn row(text: &mut &str, delimiter: char) -> Result<Vec<Cell>> {
     let mut cells = Vec::new();
     loop {
         let mut rest = text.trim_start_matches(is_padding);
+        let spaced = rest.len() < text.len();
         let (mut cell, quoted) = (String::new(), rest.starts_with('"'));
         if quoted {
             while let Some(inside) = rest.strip_prefix('"') {
@@ -129,7 +139,7 @@ fn row(text: &mut &str, delimiter: char) -> Result<Vec<Cell>> {
             let (bare, after) = rest.split_at(rest.find([delimiter, '\n']).unwrap_or(rest.len()));
             (cell, rest) = (bare.trim_end().into(), after);
         }
-        cells.push(Cell { text: cell, quoted });
+        cells.push(Cell { text: cell, quoted, spaced });
         let mut chars = rest.chars();
         let end = chars.next();
         *text = chars.as_str();
@@ -236,6 +246,15 @@ impl<'a> Table<'a> {
         if let Some(next) =
             cells.get(self.columns[2] + 1).filter(|next| spills && !value.quoted && !next.quoted)
         {
+            if kind == Type::String && next.spaced && !value.spaced && !next.is_empty() {
+                text::remark(
+                    "note",
+                    format!(
+                        "`{key}` is `{}`; if `, {}` belongs to it, put quotes around both",
+                        value.text, next.text
+                    ),
+                );
+            }
             let rest_of_a_number = match kind {
                 _ if kind.is_text() || kind.is_raw() || kind == Type::Bool => false,
                 Type::F32 | Type::F64 => {

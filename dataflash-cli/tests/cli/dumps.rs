@@ -79,6 +79,19 @@ fn a_dump_opens_in_each_form_that_programmers_save() {
 }
 
 #[test]
+fn padded_pages_are_told_from_those_of_the_other_page_mode() {
+    let dir = Scratch::with_image(&format!("--page-size 256 {REGIONS}"));
+    for (number, stride) in [264, 512].into_iter().enumerate() {
+        dir.write(
+            "form",
+            dir.read("a.img").chunks(256).flat_map(|page| padded(page, stride, 0xFF)).collect::<Vec<_>>(),
+        );
+        assert_has(&dir.ok(&format!("dump form {number}.raw")), &format!("each page padded to {stride}"));
+        assert!(dir.read(&format!("{number}.raw")) == dir.read("a.img"));
+    }
+}
+
+#[test]
 fn a_read_without_the_block_map_or_of_half_a_file_never_succeeds() {
     let dir = used_dump();
     let raw = dir.read("used.bin");
@@ -90,6 +103,8 @@ fn a_read_without_the_block_map_or_of_half_a_file_never_succeeds() {
         (hex.replacen(":20", ":21", 1).into(), "line 2"),
         (records.replacen("S224", "S200", 1).into(), "line 1"),
         (gzip(&raw)[..5_000].into(), "cut short"),
+        ([&raw[..70_000], &[6], &raw[70_000..]].concat(), "block map was not used"),
+        (dir.read("a.img")[..99_000].into(), "block map was not used"),
         ([&[0; 100], &raw[..], &[1, 2, 3]].concat(), ""),
     ] {
         dir.write("form", bytes);

@@ -93,6 +93,37 @@ fn what_is_kept_outlives_a_link_that_drops_anywhere() {
 }
 
 #[test]
+fn what_may_be_a_store_or_half_a_log_is_neither_overwritten_nor_called_kept() {
+    let dir = with_update();
+    dir.ok("create in k.img --chip at45db011d --kv-blocks 4");
+    dir.write("chip.bin", dir.read("k.img"));
+    dir.ok("kv set chip.bin calibration precious");
+    let header = places(&dir.read("chip.bin"), b"DFK\x01")[0];
+    dir.change("chip.bin", |raw| raw[header + 12] ^= 1);
+    let before = dir.read("chip.bin");
+    dir.fails("check chip.bin", "its header is damaged");
+    dir.fails("flash k.img chip.bin --keep kv", "something lies where its kv would");
+    assert!(dir.read("chip.bin") == before);
+
+    let server = Server::start(&dir, "used.bin");
+    let (target, thread) = server.tap(30_000, |_| {});
+    dir.fails(&format!("flash b.img {target} --keep kv --rewrite-all"), "run it again");
+    thread.join().unwrap();
+    server.assert_clean();
+    dir.fails("flash b.img used.bin --keep kv,log", "had begun to replace");
+    assert_has(&dir.ok("flash b.img used.bin"), "2 keys (boots, serial)");
+}
+
+#[test]
+fn a_protected_sector_is_met_before_anything_is_written() {
+    let dir = with_update();
+    let server = Server::start(&dir, "used.bin");
+    dir.ok(&format!("config {} --protect 2..3", server.target));
+    let (text, traffic) = server.watch(&dir, 1, "flash b.img CHIP");
+    assert!(text.contains("sectors [2] are protected") && traffic.writes() == 0, "{text}");
+}
+
+#[test]
 fn one_run_gives_a_new_unit_its_own_keys_and_reports_who_it_is() {
     let dir = with_update();
     dir.write("unit/keys.csv", "key,type,value\nserial,string,from-csv\ncert,file,cert.der\n");

@@ -20,6 +20,15 @@ fn a_row_whose_key_starts_with_a_hash_is_a_comment() {
 }
 
 #[test]
+fn a_comment_cannot_swallow_rows_and_a_comma_in_a_string_gets_a_note() {
+    let dir = Scratch::with_image(REGIONS);
+    dir.write("keys.csv", "key,type,value\n# note,\"open\na,u8,1\nb,string,x\"\n");
+    dir.fails("kv import a.img keys.csv", "line 2: a quote in this comment");
+    dir.write("keys.csv", "key,type,value,comment\nmsg,string,Hello, world\n");
+    assert_has(&dir.ok("kv import a.img keys.csv"), "if `, world` belongs to it");
+}
+
+#[test]
 fn a_number_that_may_run_on_into_the_comment_is_refused() {
     let dir = Scratch::with_image(REGIONS);
     for row in ["rate,u32,115,200", "gain,f32,1,5", "rate,i32,-1,000"] {
@@ -68,7 +77,7 @@ fn an_export_imports_as_the_same_bytes() {
     dir.ok("kv import b.img keys.csv");
     dir.ok("verify a.img b.img");
     dir.ok("kv set a.img #odd 1");
-    dir.fails("kv export a.img", "\"#odd\" is left out");
+    dir.fails("kv export a.img", "cannot name the keys [\"#odd\"]");
 
     let before = dir.read("b.img");
     dir.write("keys.csv", format!("key,type,value\na,u8,1\nb,hex,{}\n", "00".repeat(3_000)));

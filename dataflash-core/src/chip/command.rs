@@ -67,6 +67,22 @@ impl Buffer {
     }
 }
 
+/// A set of the buffers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Buffers(u8);
+
+impl Buffers {
+    pub const NONE: Self = Self(0);
+
+    pub const fn of(buffer: Buffer) -> Self {
+        Self(buffer.pick(1, 2))
+    }
+
+    pub const fn meets(self, other: Self) -> bool {
+        self.0 & other.0 != 0
+    }
+}
+
 /// How deeply the chip sleeps.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
@@ -201,8 +217,8 @@ pub enum Operation<'a> {
 /// What a running operation does, which decides what may happen beside it (§14, table 6-4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Kind {
-    /// Transfer or compare.
-    Read,
+    /// Transfer or compare. Zero is left for `None`.
+    Read = 1,
     /// A program without erase.
     Program,
     EraseAndProgram,
@@ -218,14 +234,14 @@ pub(crate) enum Kind {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Job {
     pub kind: Kind,
-    pub buffer: Option<Buffer>,
+    pub buffer: Buffers,
     pub page: u32,
     pub typical_us: u32,
 }
 
 impl Job {
     pub const fn register(typical_us: u32) -> Self {
-        Self { kind: Kind::Register, buffer: None, page: 0, typical_us }
+        Self { kind: Kind::Register, buffer: Buffers::NONE, page: 0, typical_us }
     }
 
     /// No sheet's maximum is over six times its typical time, nor is any old revision's over
@@ -257,8 +273,9 @@ impl<'a> Operation<'a> {
             data: None,
             needs: ALWAYS,
         };
-        let via =
-            |b: Buffer, one, two, kind, page: Page, us| plain(b.pick(one, two), kind, Some(b), page.0, us);
+        let via = |b: Buffer, one, two, kind, page: Page, us| {
+            plain(b.pick(one, two), kind, Buffers::of(b), page.0, us)
+        };
         let cycle = time(Timed::EraseAndProgram);
         match self {
             Self::Program(b, page) => via(b, 0x88, 0x89, Kind::Program, page, time(Timed::Program)),
@@ -268,7 +285,7 @@ impl<'a> Operation<'a> {
             }
             Self::ProgramBytes(page, offset, data) => {
                 let us = time(Timed::Program).min((data.len() as u32).saturating_mul(BYTE_US));
-                let base = plain(0x02, Kind::Program, Some(Buffer::One), page.0, us);
+                let base = plain(0x02, Kind::Program, Buffers::of(Buffer::One), page.0, us);
                 Command { offset, data: Some(data), needs: E_SERIES, ..base }
             }
             Self::ReadModifyWrite(b, page, offset, data) => Command {
@@ -280,14 +297,18 @@ impl<'a> Operation<'a> {
             Self::Rewrite(b, page) => via(b, 0x58, 0x59, Kind::Rewrite, page, cycle),
             Self::Transfer(b, page) => via(b, 0x53, 0x55, Kind::Read, page, TRANSFER_US),
             Self::Compare(b, page) => via(b, 0x60, 0x61, Kind::Read, page, TRANSFER_US),
-            Self::ErasePage(page) => plain(0x81, Kind::Erase, None, page.0, time(Timed::PageErase)),
-            Self::EraseBlock(block) => {
-                plain(0x50, Kind::Erase, None, block.0.saturating_mul(BLOCK_PAGES), time(Timed::BlockErase))
-            }
+            Self::ErasePage(page) => plain(0x81, Kind::Erase, Buffers::NONE, page.0, time(Timed::PageErase)),
+            Self::EraseBlock(block) => plain(
+                0x50,
+                Kind::Erase,
+                Buffers::NONE,
+                block.0.saturating_mul(BLOCK_PAGES),
+                time(Timed::BlockErase),
+            ),
             Self::EraseSector(sector) => {
-                plain(0x7C, Kind::Erase, None, sector.first_page(shape), time(Timed::SectorErase))
+                plain(0x7C, Kind::Erase, Buffers::NONE, sector.first_page(shape), time(Timed::SectorErase))
             }
-            Self::EraseChip => plain(0xC7, Kind::EraseChip, None, 0, time(Timed::ChipErase)),
+            Self::EraseChip => plain(0xC7, Kind::EraseChip, Buffers::NONE, 0, time(Timed::ChipErase)),
         }
     }
 

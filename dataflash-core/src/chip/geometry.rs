@@ -36,6 +36,8 @@ pub(crate) mod sealed {
 pub(crate) use sealed::{Shape, Zero};
 
 impl Shape {
+    pub(crate) const ZERO: Self = Self { pages: 0, page_size: 0, sector_pages: 0 };
+
     /// Stands in until a chip of [`Any`] geometry has been identified.
     pub(crate) const UNKNOWN: Self = Self { pages: 0, page_size: 256, sector_pages: 128 };
 

@@ -1,6 +1,7 @@
 //! The bus types that the blocking and async builds share.
 
 use core::convert::Infallible;
+use core::num::NonZeroUsize;
 
 use embedded_hal::digital::{ErrorType, InputPin};
 
@@ -26,13 +27,13 @@ pub struct Spi<S, D, R = NoPin> {
     pub(crate) delay: D,
     pub(crate) ready: Option<R>,
     pub(crate) clock_hz: Option<u32>,
-    pub(crate) max_transfer: usize,
+    pub(crate) max_transfer: Option<NonZeroUsize>,
 }
 
 impl<S, D> Spi<S, D> {
     /// Wraps a device and a delay.
     pub const fn new(spi: S, delay: D) -> Self {
-        Self { spi, delay, ready: None, clock_hz: None, max_transfer: usize::MAX }
+        Self { spi, delay, ready: None, clock_hz: None, max_transfer: None }
     }
 
     /// Watches the RDY/BUSY pin, so that the bus stays quiet while the chip is busy.
@@ -51,7 +52,7 @@ impl<S, D, R> Spi<S, D, R> {
 
     /// Caps the data bytes in one frame. See [`Bus::max_transfer`](crate::Bus::max_transfer).
     pub const fn with_max_transfer(mut self, bytes: usize) -> Self {
-        self.max_transfer = bytes;
+        self.max_transfer = NonZeroUsize::new(if bytes == 0 { 1 } else { bytes });
         self
     }
 

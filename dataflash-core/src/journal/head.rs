@@ -30,15 +30,17 @@ pub struct Head {
 }
 
 impl Head {
+    /// Stands in until the mount.
+    pub const ZERO: Self =
+        Self { index: 0, sequence: 0, crc: 0, previous_crc: 0, dead: [0; 4], recent: [None; COPIES] };
+
     /// The state before the first record.
     pub const fn before_first(extent: &Extent) -> Self {
         Self {
             index: extent.journal_pages().wrapping_sub(1),
             sequence: u32::MAX,
-            crc: 0,
-            previous_crc: 0,
             dead: [UNUSED; 4],
-            recent: [None; COPIES],
+            ..Self::ZERO
         }
     }
 

@@ -5,7 +5,6 @@ pub mod head;
 pub mod label;
 
 use self::head::Head;
-use crate::map::extent::Extent;
 
 /// What is remembered of the journal between calls.
 pub struct State {
@@ -28,17 +27,15 @@ pub struct State {
 }
 
 impl State {
-    pub const fn new(extent: &Extent) -> Self {
-        Self {
-            head: Head::before_first(extent),
-            limit: 0,
-            recorded_limit: 0,
-            pages_behind_head: 0,
-            recorded: false,
-            failed: false,
-            debt: 0,
-            probes: 0,
-            operations: 0,
-        }
-    }
+    pub const EMPTY: Self = Self {
+        head: Head::ZERO,
+        limit: 0,
+        recorded_limit: 0,
+        pages_behind_head: 0,
+        recorded: false,
+        failed: false,
+        debt: 0,
+        probes: 0,
+        operations: 0,
+    };
 }

@@ -32,7 +32,7 @@ impl Extent {
         first_sector: 0,
         sectors: 0,
         sector_shift: 0,
-        page_size: 256,
+        page_size: 0,
         data_blocks: 0,
         slots: 0,
         journal_blocks: 0,

@@ -26,6 +26,13 @@ const WATCH_ODDS: u32 = 64;
 const UNSAVED: u16 = 0x4000;
 const MAX_WEAR: u32 = 0x1_FFFF;
 
+/// Whether a page that is erased on its own becomes the one that stands for its block.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Watch {
+    ByChance,
+    Always,
+}
+
 /// All that is known of one physical block, in six bytes. A move swaps two entries.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry([u16; 3]);
@@ -97,12 +104,25 @@ impl Entry {
     /// There is no room to count for each page. So the erases of one page stand for the block, and the
     /// more often a page is erased, the likelier it is to be that one.
     pub const fn watches_page(&mut self, index: u32, dice: u32) -> bool {
-        let counts = self.0[1] & MARKED == 0 || self.nibble() == index + 1;
+        let counts = self.0[1] & MARKED == 0 || self.is_watching(index);
         if counts || dice < u32::MAX / WATCH_ODDS {
             self.set_nibble(MARKED, index + 1);
             self.0[1] |= UNSAVED;
         }
         counts
+    }
+
+    pub const fn is_watching(self, index: u32) -> bool {
+        self.0[1] & MARKED != 0 && self.nibble() == index + 1
+    }
+
+    /// Says whether a page was being watched.
+    pub const fn stop_watching(&mut self) -> bool {
+        let was = self.0[1] & MARKED != 0 && self.nibble() != 0;
+        if was {
+            self.set_nibble(0, 0);
+        }
+        was
     }
 
     /// Notes that the pages before `end` may now hold data.
@@ -181,9 +201,7 @@ pub struct Table<G: Geometry> {
 }
 
 impl<G: Geometry> Table<G> {
-    pub const fn new(extent: Extent) -> Self {
-        Self { extent, entries: Zero::ZERO, clocks: Zero::ZERO }
-    }
+    pub const EMPTY: Self = Self { extent: Extent::EMPTY, entries: Zero::ZERO, clocks: Zero::ZERO };
 
     /// The identity map, with no wear and no age.
     pub fn reset(&mut self) {

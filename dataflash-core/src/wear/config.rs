@@ -12,24 +12,32 @@ use crate::Part;
 /// // Sectors 0 and 1 hold a boot image.
 /// const CONFIG: Config = Config::new().part(Part::AT45DB161E).sectors(2..16);
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Config {
-    pub(crate) part: Option<Part>,
+    /// Not an `Option`, whose `None` would not be zero.
+    named: bool,
+    part: Part,
     pub(crate) rewrite_limit: Option<u32>,
     pub(crate) sectors: Option<(u8, u8)>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self::new()
+    }
 }
 
 impl Config {
     /// The whole chip, with the lowest rewrite limit of any part that has its ID.
     pub const fn new() -> Self {
-        Self { part: None, rewrite_limit: None, sectors: None }
+        Self { named: false, part: Part::AT45DB011D, rewrite_limit: None, sectors: None }
     }
 
     /// Names the exact part, which then gets its own rewrite limit and commands. A chip with
     /// another ID is refused.
     pub const fn part(mut self, part: Part) -> Self {
-        self.part = Some(part);
+        (self.named, self.part) = (true, part);
         self
     }
 
@@ -45,5 +53,9 @@ impl Config {
     pub const fn sectors(mut self, sectors: Range<u8>) -> Self {
         self.sectors = Some((sectors.start, sectors.end));
         self
+    }
+
+    pub(crate) const fn named_part(&self) -> Option<Part> {
+        if self.named { Some(self.part) } else { None }
     }
 }

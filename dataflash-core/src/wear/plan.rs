@@ -20,6 +20,8 @@ const LEASED_IN_A_ROTATION: u32 = 32_768;
 
 /// The erases after each of which levelling is tried in any boot.
 const FIRST_CHANCES: u32 = 4;
+/// The erases for which levelling is left to `maintain`, in a boot that calls it.
+pub const GRACE_FOR_MAINTAIN: u32 = 16;
 /// A boot that has asked for this many operations is a long one.
 const LONG_BOOT: u32 = 256;
 /// Of the other boots, one in so many tries it.
@@ -95,6 +97,8 @@ pub enum Cargo {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Levelling {
     Nothing,
+    /// It is due, but can wait for idle time.
+    Later,
     /// Move the block's user to a spare.
     Leave,
     /// No spare is fresh enough. Free this little-worn block to be the next one.
@@ -165,8 +169,8 @@ impl<G: Geometry> Table<G> {
     }
 
     /// A move that is cut in one boot may be cut in all, and keep each from its next write. So it gets a
-    /// few chances, and then waits for a boot that [has time](has_time).
-    pub fn levelling(&self, slot: Slot, has_time: bool) -> Levelling {
+    /// few chances, and then waits for a boot that [has time](has_time). They follow so many erases of `grace`.
+    pub fn levelling(&self, slot: Slot, grace: u32, has_time: bool) -> Levelling {
         let wear = self[slot].wear();
         let least_spare =
             lowest(&mut self.spares(), &|spare| self[spare].wear()).map_or(wear, |(_, least)| least);
@@ -174,7 +178,8 @@ impl<G: Geometry> Table<G> {
             return Levelling::Nothing;
         }
         match wear.checked_sub(self.least_worn_data().1.min(least_spare) + WEAR_GAP) {
-            Some(missed) if missed < FIRST_CHANCES || has_time => {
+            Some(missed) if missed < grace => Levelling::Later,
+            Some(missed) if missed < grace + FIRST_CHANCES || has_time => {
                 self.next_eviction().map_or(Levelling::Leave, Levelling::Evict)
             }
             _ => Levelling::Nothing,

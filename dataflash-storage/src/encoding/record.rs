@@ -99,6 +99,11 @@ impl Header {
         (body_crc ^ self.salt() ^ u32::from(self.tag) << 16).to_le_bytes()
     }
 
+    /// Whether it removes the empty key, which no store has.
+    pub fn is_filler(&self) -> bool {
+        self.kind == Kind::Remove && self.len == 1
+    }
+
     pub const fn size(&self) -> u32 {
         self.len + OVERHEAD
     }

@@ -9,9 +9,11 @@ use littlefs2::consts::{U8, U32, U256, U264, U512, U528, U1024};
 use littlefs2::io;
 
 use super::Result;
-use super::disk::{Failure, unless_read_only};
+use super::disk::{Disk, Failure, Outcome, unless_read_only};
 use super::mount::{Loan, Memory};
 use super::recovery::DISK_VERSIONS;
+use crate::encoding::record::BLOCK_HEADER_SIZE;
+use crate::volume::header::BlockHeader;
 use crate::{Error, Region, Storage};
 
 type FlashError<B> = dataflash_core::Error<<B as Bus>::Error>;
@@ -51,9 +53,9 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
     /// All of a `DataFlash`, owned or borrowed. Formatting a blank one is left to littlefs2.
     ///
     /// A wrong `BLOCKS` gives [`Error::WrongBlockCount`], which has the right one. A filesystem that
-    /// littlefs2 would refuse, and your code might then format, gives [`Error::ForeignFilesystem`]; so
-    /// do files that share the volume with a store or a log. To keep the flash after an error, try
-    /// with a borrowed one first.
+    /// littlefs2 would refuse, and your code might then format, gives [`Error::ForeignFilesystem`]. A
+    /// volume with a store or a log gives that or [`Error::LayoutMismatch`]. To keep the flash after an
+    /// error, try with a borrowed one first.
     pub fn new(flash: F) -> Result<Self, B> {
         let whole = flash.borrow();
         check_blocks(BLOCKS, whole.capacity() as u32 / whole.block_size())?;
@@ -66,7 +68,11 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
         memory.lend(flash.borrow_mut(), BLOCKS as u32, page, &mut [], &mut |loan| {
             let Loan { mut filesystem, fault, .. } = loan;
             match filesystem.mount() {
-                Err(Failure::Damaged) => Ok(()),
+                Err(Failure::Damaged) => match holds_a_ring(&mut filesystem.disk) {
+                    Ok(false) => Ok(()),
+                    Ok(true) => Err(Error::LayoutMismatch),
+                    Err(failure) => Err(fault.explain(failure)),
+                },
                 Err(failure) => Err(fault.explain(failure)),
                 Ok(Some(field)) => Err(Error::ForeignFilesystem { field }),
                 Ok(None) if filesystem.state.limits.disk_version != DISK_VERSIONS[0] => {
@@ -116,6 +122,17 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
             io::Error::IO
         })
     }
+}
+
+fn holds_a_ring(disk: &mut Disk<'_>) -> Outcome<bool> {
+    let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
+    for block in 0..disk.blocks {
+        disk.read(block, 0, &mut bytes)?;
+        if BlockHeader::decode(&bytes).is_some() {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 fn check_blocks<E>(named: usize, blocks: u32) -> core::result::Result<(), Error<E>> {

@@ -28,6 +28,8 @@ struct Build {
     offset: u32,
     /// The position in the file that `offset` stands for.
     end: u32,
+    /// The index of the block that the present write will reach.
+    last_index: u32,
 }
 
 impl Build {
@@ -217,7 +219,8 @@ impl Editor<'_> {
         self.filesystem.disk.page_size.min(self.filesystem.state.limits.attribute).min(tag::MAX_LEN)
     }
 
-    /// Ends the build, unless it is small enough to stay in the buffer and be stored inline.
+    /// Ends the build, unless it is small enough to stay in the buffer and be stored inline. After an error
+    /// it can be repeated, as the content is brought up to date before the buffer is used again.
     pub fn complete(&mut self) -> Outcome {
         let size = self.content.size;
         if self.content.build.is_none() {
@@ -257,11 +260,11 @@ impl Editor<'_> {
                 self.start_block(done)?
             }
         };
+        build.last_index = skip_list::locate(end.saturating_sub(1), block_size).0;
         self.content.build = Some(build);
 
         // Refuse at once what would only fail after seconds of writing.
-        let blocks = skip_list::locate(end.saturating_sub(1), block_size).0 + 1;
-        let needed = blocks.saturating_sub(build.index() + u32::from(build.block.is_some()));
+        let needed = (build.last_index + 1).saturating_sub(build.index() + u32::from(build.block.is_some()));
         self.filesystem.uncommitted = self.content.chains();
         if needed > 1 && !self.filesystem.has_free(needed)? {
             return Err(Failure::Full);
@@ -314,7 +317,8 @@ impl Editor<'_> {
         let block_size = self.filesystem.disk.block_size;
         if build.offset == block_size {
             let done = Chain { head: self.flush(build)?, index: build.index() };
-            *build = self.start_block(Some(done))?;
+            *build = Build { last_index: build.last_index, ..self.start_block(Some(done))? };
+            self.content.build = Some(*build);
         } else if (build.offset - build.flushed) as usize == self.buffer.len() {
             self.flush(build)?;
         }
@@ -325,7 +329,7 @@ impl Editor<'_> {
     /// Puts the pointers of the block that follows `done` in the buffer.
     fn start_block(&mut self, done: Option<Chain>) -> Outcome<Build> {
         let disk = &mut self.filesystem.disk;
-        let mut build = Build { done, block: None, flushed: 0, offset: 0, end: 0 };
+        let mut build = Build { done, block: None, flushed: 0, offset: 0, end: 0, last_index: 0 };
         build.end = skip_list::start_of(build.index(), disk.block_size);
         if let Some(mut chain) = done {
             for level in 0..skip_list::pointers(build.index()) {
@@ -344,9 +348,7 @@ impl Editor<'_> {
             None => {
                 self.content.build = Some(*build);
                 self.filesystem.uncommitted = self.content.chains();
-                let block = self.filesystem.allocate()?;
-                self.filesystem.disk.request(block, 0, Request::EraseBlock)?;
-                *build.block.insert(block)
+                *build.block.insert(self.filesystem.allocate(build.last_index.saturating_sub(build.index()))?)
             }
         };
         let len = (build.offset - build.flushed) as usize;
@@ -356,6 +358,7 @@ impl Editor<'_> {
             self.filesystem.disk.request(block, build.flushed, Request::Write(pages))?;
         }
         build.flushed = build.offset;
+        self.content.build = Some(*build);
         Ok(block)
     }
 }

@@ -95,7 +95,7 @@ unsafe extern "C" fn program(
 
 unsafe extern "C" fn erase(config: *const ll::lfs_config, block: u32) -> c_int {
     // SAFETY: littlefs passes our configuration.
-    unsafe { serve(config, &mut |device| device.disk.request(block, 0, Request::EraseBlock)) }
+    unsafe { serve(config, &mut |device| device.disk.request(block, 0, Request::Erase(1))) }
 }
 
 /// Each write is durable when it returns.

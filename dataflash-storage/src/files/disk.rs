@@ -55,7 +55,8 @@ pub enum Request<'a> {
     Read(&'a mut [u8]),
     ReadConfirmed(&'a mut [u8]),
     Write(&'a [u8]),
-    EraseBlock,
+    /// So many blocks, unless the first is known to be erased.
+    Erase(u32),
     Replace(u8),
     TruncateBlock,
     /// Notes whether the page had to be rewritten.
@@ -80,7 +81,8 @@ impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
             Request::Read(bytes) => flash.read(address, bytes),
             Request::ReadConfirmed(bytes) => flash.read_confirmed(address, bytes),
             Request::Write(pages) => flash.write_and_read_back(address, pages),
-            Request::EraseBlock => flash.erase(address, address + flash.block_size()),
+            Request::Erase(_) if flash.is_erased(address) => Ok(()),
+            Request::Erase(blocks) => flash.erase(address, address + blocks * flash.block_size()),
             Request::Replace(byte) => flash.replace(address, &[byte]),
             Request::TruncateBlock => flash.truncate_block(address),
             Request::Settle(rewritten) => flash.settle(address).map(|moved| *rewritten |= moved),

@@ -134,11 +134,10 @@ impl<E> File<'_, E> {
     pub(super) fn store(&mut self, path: &Path, place: Lookup, metadata: &Metadata) -> Result<(), Error<E>> {
         let mut encoded = [0; metadata::MAX_SIZE];
         let encoded = metadata.encode(self.size(), self.checksum()?, &mut encoded)?;
-        self.progress.access = Access::Failed;
-        let stored = self.editor.finish().and_then(|(mut filesystem, finished)| {
-            self.progress.access = Access::Write;
-            filesystem.store(path, place, finished, encoded)
-        });
+        let stored = self
+            .editor
+            .finish()
+            .and_then(|(mut filesystem, finished)| filesystem.store(path, place, finished, encoded));
         stored.map_err(|failure| self.fault.explain(failure))
     }
 
@@ -147,12 +146,7 @@ impl<E> File<'_, E> {
         if access == Access::Failed {
             return Err(Failure::Invalid);
         }
-        // A read may have to end the writes before it, and can fail halfway through that.
-        if self.editor.content.is_building() {
-            self.progress.access = Access::Failed;
-            self.editor.complete()?;
-            self.progress.access = access;
-        }
+        self.editor.complete()?;
         let len = self.editor.read(position, buffer, how)?;
         let progress = &mut *self.progress;
         let size = self.editor.content.size();

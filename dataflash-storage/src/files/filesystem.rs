@@ -35,6 +35,9 @@ pub struct State {
     /// The map has been filled in.
     pub scanned: bool,
     pub next_block: u32,
+    /// A block has been taken since `maintain` last looked, and it has found that before.
+    pub has_allocated: bool,
+    pub allocates_often: bool,
     pub pins: Pins,
     /// These two last until the next boot.
     pub rolled_back: bool,
@@ -52,6 +55,8 @@ impl State {
         tidy: false,
         scanned: false,
         next_block: 0,
+        has_allocated: false,
+        allocates_often: false,
         pins: Pins::NEW,
         rolled_back: false,
         damaged_folders: 0,

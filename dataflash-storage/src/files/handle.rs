@@ -4,6 +4,7 @@ use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
 
 use super::content::Content;
+use super::disk::Failure;
 use super::file::{Access, File, Progress};
 use super::filesystem::Lookup;
 use super::folder::Structure;
@@ -236,7 +237,15 @@ impl State {
     ) -> core::result::Result<(), Error<E>> {
         let fault = loan.fault;
         let explain = |failure| fault.explain(failure);
-        let place = loan.filesystem.find_to_change(&self.path, ATTRIBUTE).map_err(explain)?;
+        let place = match loan.filesystem.find_to_change(&self.path, ATTRIBUTE) {
+            // Its folder has gone.
+            Err(Failure::NotFound | Failure::NotADirectory)
+                if self.expected.is_some_and(|[was, _]| was != Version::Missing) =>
+            {
+                return Err(Error::Conflict);
+            }
+            place => place.map_err(explain)?,
+        };
         if place.entry.is_some_and(|entry| entry.structure.is_folder()) {
             return Err(Error::IsADirectory);
         }

@@ -40,6 +40,11 @@ impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
         self.borrow(volume).mount()
     }
 
+    pub fn maintain<B: Bus>(&mut self, volume: &mut Volume<B, G>) -> Result<bool, B> {
+        let was_mounted = self.memory.state.mounted;
+        self.borrow(volume).reading(|filesystem| Ok(!was_mounted || filesystem.maintain()?))
+    }
+
     pub(super) fn borrow<'a, B>(&'a mut self, volume: &'a mut Volume<B, G>) -> Files<'a, B, G> {
         Files { volume, memory: &mut self.memory, buffer: &mut self.buffer }
     }

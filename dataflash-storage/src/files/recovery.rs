@@ -177,7 +177,7 @@ impl Filesystem<'_> {
             self.walk_list(Pages::Settled, &mut |disk, pair| match pair.remains {
                 // They are kept for `dataflash extract`, until the pair itself is changed.
                 Some(_) if pair.is_damaged(disk)? => Ok(()),
-                Some((block, 0)) => disk.request(block, 0, Request::EraseBlock),
+                Some((block, 0)) => disk.request(block, 0, Request::Erase(1)),
                 Some((block, offset)) => disk.request(block, offset, Request::TruncateBlock),
                 None => Ok(()),
             })?;

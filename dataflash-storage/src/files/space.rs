@@ -3,7 +3,7 @@
 //! The map may call a free block used, but never a used one free. A block is marked when it is
 //! handed out, and only a new scan finds it free again. littlefs never scans: it gets this map.
 
-use super::disk::{Disk, Failure, Outcome};
+use super::disk::{Disk, Failure, Outcome, Request};
 use super::filesystem::{FIRST_PAIR, Filesystem};
 use super::folder::{Blocks, Pair, Structure};
 use super::skip_list::Chain;
@@ -127,18 +127,41 @@ impl Filesystem<'_> {
         Ok(self.free_blocks() >= blocks)
     }
 
-    /// Takes a block. They are taken in turn, which spares the wear layer moves.
-    pub fn allocate(&mut self) -> Outcome<u32> {
-        if !self.has_free(1)? {
-            return Err(Failure::Full);
+    /// Takes a block and erases it. If `more` are to follow, those that lie behind it are erased in the same
+    /// call, which the wear layer can record together.
+    pub fn allocate(&mut self, more: u32) -> Outcome<u32> {
+        let block = self.next_free()?.ok_or(Failure::Full)?;
+        (self.state.next_block, self.state.has_allocated) = (block + 1, true);
+        self.map.mark(block);
+        let behind =
+            (block + 1..self.disk.blocks).take(more as usize).take_while(|&next| !self.map.is_used(next));
+        let count = 1 + behind.count() as u32;
+        self.disk.request(block, 0, Request::Erase(count)).map(|()| block)
+    }
+
+    /// Blocks are taken in turn, which spares the wear layer moves.
+    fn next_free(&mut self) -> Outcome<Option<u32>> {
+        self.has_free(1)?;
+        let mut blocks = (0..self.disk.blocks).map(|step| (self.state.next_block + step) % self.disk.blocks);
+        Ok(blocks.find(|&block| !self.map.is_used(block)))
+    }
+
+    /// One step of `Storage::maintain`.
+    pub fn maintain(&mut self) -> Outcome<bool> {
+        if !self.state.tidy {
+            return self.tidy().map(|()| self.state.tidy);
         }
-        loop {
-            let block = self.state.next_block % self.disk.blocks;
-            self.state.next_block = block + 1;
-            if !self.map.is_used(block) {
-                self.map.mark(block);
-                return Ok(block);
-            }
+        if !self.state.scanned {
+            return self.scan().map(|()| true);
         }
+        // A mount forgets what was erased, so this only pays in a boot that writes again and again.
+        if !core::mem::take(&mut self.state.has_allocated)
+            || !core::mem::replace(&mut self.state.allocates_often, true)
+        {
+            return Ok(false);
+        }
+        self.next_free()?
+            .map_or(Ok(()), |block| self.disk.request(block, 0, Request::Erase(1)))
+            .map(|()| true)
     }
 }

@@ -10,7 +10,7 @@ use super::ring::{Check, Loaded, Piece, Ring, Writer};
 use super::{Bus, Result, bisync};
 use crate::encoding::record::{self, Header, Kind, OVERHEAD, Place, Then};
 use crate::encoding::value::{self, Encode};
-use crate::{Cursor, Error, Raw, WhenFull};
+use crate::{Cursor, Error, Raw};
 
 /// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
 ///
@@ -106,10 +106,9 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             return Ok(());
         }
         self.ring.state.mark = mark;
-        let body = mark.to_le_bytes();
-        if self.ring.room() >= OVERHEAD + body.len() as u32 {
-            let mut writer = self.ring.extend().await?;
-            self.write(&mut writer, Kind::Remove, Piece::Bytes(&body), Then::Commit).await?;
+        if self.ring.room() >= OVERHEAD + size_of_val(&mark) as u32 {
+            let writer = self.ring.extend().await?;
+            self.write_mark(writer).await?;
         } else {
             self.ring.rewrite_header().await?;
         }
@@ -150,6 +149,37 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(())
     }
 
+    /// One step of `Storage::maintain`.
+    pub(super) async fn maintain(&mut self) -> Result<bool, B> {
+        if !self.ring.state.loaded {
+            return self.ready().await.map(|()| true);
+        }
+        if self.ring.room() < self.ring.expected_size()
+            && self.may_open().await?
+            && self.ring.opens_cheaply().await?
+        {
+            // A block counts once it has a transaction, and this one changes nothing.
+            let writer = self.ring.open(self.ring.head() + 1).await?;
+            self.write_mark(writer).await?;
+            self.ring.state.loaded = true;
+            return Ok(true);
+        }
+        self.ring.prepare().await
+    }
+
+    /// Whether the records that the next block would cost may be lost.
+    async fn may_open(&mut self) -> Result<bool, B> {
+        Ok(match self.ring.victim().filter(|_| !self.ring.volume.layout.overwrites) {
+            Some(victim) => self.bounds(victim + 1).await?.end <= self.ring.state.mark,
+            None => true,
+        })
+    }
+
+    async fn write_mark(&mut self, mut writer: Writer) -> Result<(), B> {
+        self.write(&mut writer, Kind::Remove, Piece::Bytes(&self.ring.state.mark.to_le_bytes()), Then::Commit)
+            .await
+    }
+
     fn measure(&self, value: &dyn Encode) -> Result<u32, B> {
         let (len, max) = (value::len(value)?, record::max_body(self.ring.block_size()));
         if len > max as usize { Err(Error::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
@@ -166,16 +196,10 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         let mut writer = match open.take() {
             Some(writer) => writer,
             None if OVERHEAD + len <= self.ring.room() => self.ring.extend().await?,
-            None => {
-                if let (WhenFull::Refuse, Some(victim)) =
-                    (self.ring.volume.layout.when_full, self.ring.victim())
-                    && self.bounds(victim + 1).await?.end > self.ring.state.mark
-                {
-                    return Err(Error::Full);
-                }
-                self.ring.open(self.ring.head() + 1).await?
-            }
+            None if self.may_open().await? => self.ring.open(self.ring.head() + 1).await?,
+            None => return Err(Error::Full),
         };
+        self.ring.note_size(OVERHEAD + len);
         let end = writer.place.offset + OVERHEAD + len;
         let last = following.is_none_or(|next| end + OVERHEAD + next > self.ring.block_size());
         self.write(&mut writer, Kind::Data, Piece::Value(value, len), Then::commit_if(last)).await?;

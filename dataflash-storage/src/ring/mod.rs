@@ -3,6 +3,7 @@
 //! The newest block is the head. The block after it is dead, and is erased to become the next
 //! head. A transaction lies within one block, and a block counts once its first one commits.
 
+mod ahead;
 mod mount;
 mod read;
 mod write;
@@ -23,7 +24,6 @@ use crate::volume::layout::Sizes;
 
 /// What is remembered of a ring between calls.
 pub struct RingState {
-    region: Region,
     sizes: Sizes,
     /// The fields below match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again.
@@ -36,6 +36,10 @@ pub struct RingState {
     torn: bool,
     /// The head block's header is unreadable.
     headless: bool,
+    /// The longest transaction since the mount, up to a page. Zero if there has been none.
+    longest: u32,
+    /// In a store: the last record only fills a transaction that `maintain` made.
+    pub ends_in_filler: bool,
     /// The last load dropped a transaction.
     pub rolled_back: bool,
     /// In a log: no record of the head block has a lower sequence number.
@@ -47,26 +51,26 @@ pub struct RingState {
 }
 
 impl RingState {
-    pub const fn new(region: Region) -> Self {
-        Self {
-            region,
-            sizes: Sizes([0; 3]),
-            loaded: false,
-            end: Place::start_of(0),
-            free: 0,
-            torn: false,
-            headless: false,
-            rolled_back: false,
-            base: 0,
-            next: 0,
-            mark: 0,
-        }
-    }
+    pub const NEW: Self = Self {
+        sizes: Sizes([0; 3]),
+        loaded: false,
+        end: Place { block: 0, offset: 0 },
+        free: 0,
+        torn: false,
+        headless: false,
+        longest: 0,
+        ends_in_filler: false,
+        rolled_back: false,
+        base: 0,
+        next: 0,
+        mark: 0,
+    };
 }
 
 pub struct Ring<'a, B, G: Geometry> {
     pub volume: &'a mut Volume<B, G>,
     pub state: &'a mut RingState,
+    pub region: Region,
 }
 
 #[bisync]
@@ -81,7 +85,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// The blocks of the ring, the dead one included.
     pub fn blocks(&self) -> u32 {
-        u32::from(self.state.sizes.0[self.state.region as usize]).max(1)
+        u32::from(self.state.sizes.0[self.region as usize]).max(1)
     }
 
     pub fn head(&self) -> u32 {
@@ -108,7 +112,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     fn logical_block(&self, block: u32) -> u32 {
-        self.state.sizes.blocks(self.state.region).start + block % self.blocks()
+        self.state.sizes.blocks(self.region).start + block % self.blocks()
     }
 
     pub fn address(&self, place: Place) -> u32 {
@@ -124,7 +128,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     async fn header_at(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
         let header = self.volume.block_header(self.logical_block(block)).await?;
         let ours = |header: &BlockHeader| {
-            header.region == self.state.region
+            header.region == self.region
                 && header.sizes == self.state.sizes
                 && header.block % self.blocks() == block % self.blocks()
         };

@@ -21,6 +21,7 @@ struct Commit {
     end: u32,
     next: u64,
     mark: u64,
+    is_filler: bool,
 }
 
 /// What a block holds, taken as the head.
@@ -56,7 +57,7 @@ impl Tail {
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Reads the state of the ring.
     pub async fn load(&mut self) -> Result<Loaded, B> {
-        let blocks = self.volume.blocks(self.state.region).await?;
+        let blocks = self.volume.blocks(self.region).await?;
         self.state.sizes = self.volume.open().await?;
         let mut newest: Option<BlockHeader> = None;
         for position in 0..self.blocks() {
@@ -70,16 +71,16 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let Some((Head { block, base, tail }, lost)) = self.find_head(newest).await? else {
             (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
             (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
-            let blank = self.volume.is_blank(self.state.region, blocks).await?;
-            return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.state.region)) };
+            let blank = self.volume.is_blank(self.region, blocks).await?;
+            return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.region)) };
         };
         self.state.headless = self.header(block).await?.is_none();
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;
-        let skips_numbers = state.region == Region::Log && lost > 0;
+        let skips_numbers = self.region == Region::Log && lost > 0;
         state.rolled_back = state.torn || skips_numbers || newest.is_some_and(|header| header.block > block);
-        (state.base, state.mark) = (base, tail.commit.mark);
+        (state.base, state.mark, state.ends_in_filler) = (base, tail.commit.mark, tail.commit.is_filler);
         state.next =
             tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
         // Skipped numbers must not take a new record beyond those that a reader expects here.
@@ -160,7 +161,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Result<Tail, B> {
         let mut tail = Tail {
-            commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark },
+            commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark, is_filler: false },
             written: BLOCK_HEADER_SIZE,
             reach: 0,
         };
@@ -187,8 +188,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 // Pages are written in order, so a bad record on an earlier page is not torn.
                 let last_page = (record.end() - 1) / self.page_size() * self.page_size();
                 before = damage_end.take().filter(|&end| end > last_page).map(|_| tail.commit);
-                tail.commit.end = record.end();
-                if self.state.region == Region::Log {
+                (tail.commit.end, tail.commit.is_filler) = (record.end(), record.is_filler());
+                if self.region == Region::Log {
                     tail.commit.next = record.sequence(base) + u64::from(record.kind == Kind::Data);
                     if let (Kind::Remove, Ok(Ok(mark))) =
                         (record.kind, self.fetched_body(record.size(), 0).map(<[u8; 8]>::try_from))

@@ -65,7 +65,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
             let header = Header::decode(place, &bytes);
             let mut plausible = header.end() <= limit;
-            if self.state.region == Region::Kv {
+            if self.region == Region::Kv {
                 let start = HEADER_SIZE as usize + 1;
                 let end = start + usize::from(bytes[start - 1]);
                 let has_key = end <= bytes.len() && place.offset + end as u32 <= limit;

@@ -85,7 +85,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     pub async fn seal(&mut self, writer: &mut Writer, header: Header) -> Result<(), B> {
         self.put(writer, Piece::Bytes(&header.trailer(writer.crc))).await?;
         if header.last {
-            self.state.end = writer.place;
+            (self.state.end, self.state.ends_in_filler) = (writer.place, header.is_filler());
             self.flush(writer).await?;
             self.state.free = writer.flushed;
             if header.kind == Kind::Reset {
@@ -103,7 +103,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Mends what a cut left, so that anything unreadable inside a ring is damage.
-    async fn begin(&mut self) -> Result<(), B> {
+    pub(super) async fn begin(&mut self) -> Result<(), B> {
         self.state.loaded = false;
         if self.state.torn {
             self.volume.flash.truncate_block(self.address(self.state.end)).await?;
@@ -120,7 +120,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     fn block_header(&self, block: u32) -> BlockHeader {
         let state = &self.state;
         BlockHeader {
-            region: state.region,
+            region: self.region,
             version: VERSION,
             sizes: state.sizes,
             block,

@@ -45,7 +45,7 @@ pub enum WhenFull {
 pub struct Layout {
     kv: u16,
     log: u16,
-    pub(crate) when_full: WhenFull,
+    pub(crate) overwrites: bool,
 }
 
 impl Default for Layout {
@@ -57,7 +57,7 @@ impl Default for Layout {
 impl Layout {
     /// Files only.
     pub const fn new() -> Self {
-        Self { kv: 0, log: 0, when_full: WhenFull::Refuse }
+        Self { kv: 0, log: 0, overwrites: false }
     }
 
     /// Gives the key-value store at least two blocks. One of them is always kept free.
@@ -69,7 +69,7 @@ impl Layout {
     /// Gives the log at least three blocks. One of them is always kept free.
     pub const fn log_blocks(mut self, blocks: u16, when_full: WhenFull) -> Self {
         self.log = blocks;
-        self.when_full = when_full;
+        self.overwrites = matches!(when_full, WhenFull::Overwrite);
         self
     }
 

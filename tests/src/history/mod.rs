@@ -37,6 +37,7 @@ pub struct Tally {
     pub misreads: u64,
     pub decayed_bits: u64,
     pub handle_commits: u64,
+    pub maintenance_steps: u64,
     /// The most pairs that a folder had.
     pub most_pairs: usize,
     /// The slowest call on a mounted filesystem that wrote under a page.
@@ -49,6 +50,8 @@ struct Life<'a> {
     config: Config,
     layout: Layout,
     overwrites: bool,
+    /// Out of four calls, so many are followed by `maintain`.
+    idle_odds: u8,
     habits: Habits,
     /// The logical blocks of the files, the store and the log.
     regions: [Range<u32>; 3],
@@ -92,6 +95,7 @@ pub fn live(seed: u64, calls: u64, tally: &mut Tally) {
         regions: [Region::Files, Region::Kv, Region::Log].map(|region| layout.blocks(region, total).unwrap()),
         tree: Tree::from([(String::new(), Node::default())]),
         owners: BTreeMap::new(),
+        idle_odds: [0, 0, 1, 4][seed as usize % 4],
         handles: vec![],
         rings: Rings::default(),
         ring_cells: Default::default(),
@@ -136,6 +140,9 @@ impl Life<'_> {
             0..6 => self.call_files(),
             6..8 => self.call_handles(),
             _ => self.call_rings(),
+        }
+        if self.rng.u8(..4) < self.idle_odds {
+            self.maintain();
         }
     }
 
@@ -245,6 +252,24 @@ impl Life<'_> {
         };
         self.tree = tree;
         self.note_owners(&found);
+    }
+
+    /// It must come to an end, and may cost nothing but the oldest records of a log that overwrites.
+    fn maintain(&mut self) {
+        let (operations, mut steps) = (self.sim.stats().operations, 0);
+        let outcome = self.attempt(true, |storage| {
+            while storage.maintain()? {
+                steps += 1;
+                assert!(steps < 200, "maintain finds no end");
+            }
+            Ok(())
+        });
+        outcome.unwrap();
+        self.tally.maintenance_steps += steps;
+        if self.sim.stats().operations > operations {
+            self.check_rings(Some(&Action::Append(vec![])), None);
+            self.check_files();
+        }
     }
 
     fn call_rings(&mut self) {

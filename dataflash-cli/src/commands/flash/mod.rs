@@ -1,6 +1,7 @@
 //! `flash`: an image is written to a chip, and verified.
 
 mod checks;
+mod keep;
 mod plan;
 
 use std::ops::Range;
@@ -68,7 +69,6 @@ pub fn run(args: &Args) -> Result<()> {
         _ => None,
     };
     let plan = Plan::new(args, &target, raw, &image, old.as_ref(), &settings)?;
-    plan.announce()?;
     let written = plan.carry_out()?;
 
     let spec = image.spec;
@@ -109,6 +109,9 @@ fn settings(args: &Args) -> Result<Vec<Setting>> {
         });
         let setting =
             setting.map_err(|error| anyhow::Error::msg(WrongCall(format!("--set {text}: {error:#}"))))?;
+        if settings.iter().any(|earlier| (&earlier.origin, &earlier.key) == (&setting.origin, &setting.key)) {
+            bail!(WrongCall(format!("--set gives the key `{}` twice", setting.key)));
+        }
         settings.retain(|earlier| earlier.key != setting.key);
         settings.push(setting);
     }

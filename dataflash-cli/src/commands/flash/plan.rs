@@ -3,14 +3,14 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use anyhow::{Context, Result, bail, ensure};
-use dataflash_storage::{Layout, Region};
+use anyhow::{Context, Result, ensure};
+use dataflash_storage::Region;
 
-use super::Args;
-use crate::host::text::{self, count};
+use super::{Args, keep};
+use crate::host::text;
 use crate::image::program::{self, Content};
 use crate::image::source::Source;
-use crate::image::volume::{self, REGIONS, Storage, Volume};
+use crate::image::volume::{self, Storage, Volume};
 use crate::image::{builder, marks, records};
 use crate::link::Link;
 use crate::link::array::Array;
@@ -48,7 +48,8 @@ impl<'a> Plan<'a> {
         old: Option<&'a Volume>,
         mut settings: &'a [Setting],
     ) -> Result<Self> {
-        let kept = kept_regions(args, image, old).with_context(|| target.name.clone())?;
+        let known = keep::kept_regions(&args.keep, image, old).with_context(|| target.name.clone())?;
+        let (is_known, kept) = (known.is_some(), known.unwrap_or_default());
         let mut logical = image.logical()?;
         if !settings.is_empty() {
             ensure!(
@@ -57,7 +58,7 @@ impl<'a> Plan<'a> {
             );
             let owner = old.filter(|_| kept.contains(&Region::Kv));
             let mut storage = match owner {
-                Some(old) => open_store(old, &old.copy_without_marks()?, image)?,
+                Some(old) => open_store(old, &old.without_marks()?.copy, image)?,
                 None => image.storage(&image.copy)?,
             };
             records::store(&mut storage, settings)?.into_iter().for_each(builder::warn_of_many_keys);
@@ -68,6 +69,16 @@ impl<'a> Plan<'a> {
             }
         }
         volume::lay_plain(&mut raw, image.spec, &image.sectors, &logical);
+
+        let new = Volume::find(&raw.clone().into(), &[image.spec], Some(&image.sectors))?;
+        if !is_known {
+            keep::check_nothing_to_keep(&args.keep, &target.array, old, &new)
+                .with_context(|| target.name.clone())?;
+        }
+        for &region in args.keep.iter().filter(|region| !kept.contains(region)) {
+            text::remark("note", format!("the chip has no {} to keep", parse::region_name(region)));
+        }
+        old.map(|old| keep::announce(old, &new, &kept)).transpose()?;
 
         let uses_journal =
             old.is_some_and(|old| old.has_journal() && !args.erase_journal) || !kept.is_empty();
@@ -81,46 +92,6 @@ impl<'a> Plan<'a> {
         Ok(Self { args, target, image, old, raw, settings, kept, uses_journal, skips })
     }
 
-    /// Says what the chip holds that the image does not.
-    pub fn announce(&self) -> Result<()> {
-        let Some(old) = self.old else { return Ok(()) };
-        let new = Volume::find(&self.raw.clone().into(), &[self.image.spec], Some(&self.image.sectors))?;
-        let is_replaced = |region| !old.region(region).is_empty() && !self.kept.contains(&region);
-        let (mut losses, mut regions) = (Vec::new(), Vec::new());
-        if is_replaced(Region::Kv)
-            && let Ok(keys) = records::keys(old)
-        {
-            let new = records::keys(&new).map(|keys| keys.items).unwrap_or_default();
-            let lost: Vec<_> =
-                keys.items.iter().filter(|item| !new.contains(item)).map(|(key, _)| &**key).collect();
-            if !lost.is_empty() {
-                let more = if lost.len() > 5 { ", …" } else { "" };
-                losses.push(format!(
-                    "{} ({}{more})",
-                    count(lost.len(), "key"),
-                    lost[..lost.len().min(5)].join(", ")
-                ));
-                regions.push("kv");
-            }
-        }
-        if is_replaced(Region::Log)
-            && let Ok(log) = records::log(old, records::FIRST_SEQUENCE)
-            && !log.items.is_empty()
-            && !records::log(&new, records::FIRST_SEQUENCE).is_ok_and(|new| new.items == log.items)
-        {
-            losses.push(count(log.items.len(), "log record"));
-            regions.push("log");
-        }
-        if !losses.is_empty() {
-            let (losses, regions) = (losses.join(" and "), regions.join(","));
-            text::remark(
-                "warning",
-                format!("this replaces the chip's {losses}; --keep {regions} would keep them"),
-            );
-        }
-        Ok(())
-    }
-
     /// Writes and verifies. Returns the number of blocks that were written.
     pub fn carry_out(&self) -> Result<usize> {
         let (spec, name) = (self.image.spec, &self.target.name);
@@ -128,6 +99,7 @@ impl<'a> Plan<'a> {
         let (raw_blocks, logical_blocks) = (self.raw_blocks(&before), self.logical_blocks(&before));
         let count = raw_blocks.len() + logical_blocks.len();
         if count > 0 || !self.settings.is_empty() {
+            self.check_protection(&raw_blocks)?;
             self.target.write(spec, |link| {
                 let written = self.write(link, &before, &raw_blocks, &logical_blocks);
                 written.with_context(|| format!("{name}: the write did not finish; run it again"))?;
@@ -148,6 +120,23 @@ impl<'a> Plan<'a> {
             );
         }
         Ok(count)
+    }
+
+    /// Meeting a protected sector halfway would leave the volume unreadable.
+    fn check_protection(&self, raw_blocks: &BTreeSet<usize>) -> Result<()> {
+        let Array::Live(mirror) = &self.target.array else { return Ok(()) };
+        let per_sector = mirror.spec.sector_size() / mirror.spec.block_size();
+        let mut guarded = mirror.guarded_sectors()?;
+        guarded.retain(|sector| {
+            self.uses_journal && self.image.sectors.contains(sector)
+                || raw_blocks.iter().any(|block| block / per_sector == usize::from(*sector))
+        });
+        ensure!(
+            guarded.is_empty(),
+            "{0}: sectors {guarded:?} are protected or locked down, so nothing was written; see `dataflash config {0} --unprotect`",
+            self.target.name
+        );
+        Ok(())
     }
 
     fn outside(&self) -> [Range<usize>; 2] {
@@ -313,38 +302,5 @@ fn bytes(spec: Spec, blocks: Range<usize>) -> Range<usize> {
 
 /// The chip's volume, opened with the image's layout.
 fn open_store(old: &Volume, link: &Link, image: &Volume) -> Result<Box<Storage>> {
-    Ok(Box::new(Storage::new(old.flash(link), image.layout()?.unwrap_or(Layout::new()))))
-}
-
-/// The regions of `--keep` that the chip has.
-fn kept_regions(args: &Args, image: &Volume, old: Option<&Volume>) -> Result<Vec<Region>> {
-    if args.keep.is_empty() {
-        return Ok(Vec::new());
-    }
-    let theirs = old.filter(|old| old.is_certain()).map(Volume::region_sizes).transpose()?.flatten();
-    let ours = REGIONS.map(|region| image.region(region).len());
-    let (mut kept, mut missing) = (Vec::new(), Vec::new());
-    for (number, region) in REGIONS.into_iter().enumerate().filter(|(_, region)| args.keep.contains(region)) {
-        match (old, theirs) {
-            (Some(old), Some(theirs))
-                if theirs[number] > 0 && (theirs != ours || old.sectors != image.sectors) =>
-            {
-                bail!(
-                    "its {} cannot be kept, as it has {theirs:?} blocks for files, kv and log on sectors {:?}, and the image \
-                 {ours:?} on {:?}; build the image with the chip's layout",
-                    parse::region_name(region),
-                    old.sectors,
-                    image.sectors
-                )
-            }
-            (Some(old), Some(theirs)) if theirs[number] > 0 && !old.are_blank(image.region(region))? => {
-                kept.push(region)
-            }
-            _ => missing.push(parse::region_name(region)),
-        }
-    }
-    if !missing.is_empty() {
-        text::remark("note", format!("the chip has no {} to keep", missing.join(" or ")));
-    }
-    Ok(kept)
+    Ok(Box::new(Storage::new(old.flash(link), image.layout()?.unwrap_or_default())))
 }

@@ -70,15 +70,12 @@ fn spare_block(mirror: &Mirror) -> Result<Option<Block>> {
         Ok(volume) if marks::is_blank(&volume.read_block(0, spec.block_size(), Trust::Confirmed)?) => 0..0,
         _ => return Ok(None),
     };
-    let mut chip = mirror.link.chip();
-    let (locked, protected) = (chip.locked_sectors()?, chip.protected_sectors()?);
-    let protection = chip.status()?.protection_enabled();
-    for sector in spec.all_sectors().rev().filter(|sector| !taken.contains(sector)) {
-        let named =
-            if sector == 0 { dataflash_core::Sector::ZeroB } else { dataflash_core::Sector::Number(sector) };
+    let guarded = mirror.guarded_sectors()?;
+    for sector in
+        spec.all_sectors().rev().filter(|sector| !taken.contains(sector) && !guarded.contains(sector))
+    {
         let end = spec.bytes_of(&(sector..sector + 1)).end;
-        let is_writable = !(locked.contains(named) || protection && protected.contains(named));
-        if is_writable && marks::is_blank(&array.read(end - spec.block_size()..end, Trust::Confirmed)?) {
+        if marks::is_blank(&array.read(end - spec.block_size()..end, Trust::Confirmed)?) {
             return Ok(Some(Block((end / spec.block_size() - 1) as u32)));
         }
     }

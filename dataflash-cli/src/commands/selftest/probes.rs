@@ -97,6 +97,8 @@ impl Probes {
         self.link.delay_us(100);
         let silent = self.raw::<4>(0x9F)? != id[..4];
         self.yes_no(name, silent);
+        // That frame starts to wake it from ultra-deep sleep.
+        self.link.delay_us(1_000);
         Ok(self.chip.wake()?)
     }
 

@@ -79,7 +79,7 @@ impl<S: SpiDevice, D: DelayNs, R: InputPin> Bus for Spi<S, D, R> {
     }
 
     fn max_transfer(&self) -> usize {
-        self.max_transfer
+        self.max_transfer.map_or(usize::MAX, usize::from)
     }
 
     fn shows_busy(&mut self) -> bool {

@@ -5,6 +5,7 @@
 //! evidence is missing, the next command starts the chip up again and waits out tPUW.
 
 use super::{Bus, Chip, Result, bisync};
+use crate::chip::command::Buffers;
 use crate::chip::part::feature::SECOND_BUFFER;
 use crate::geometry::Geometry;
 use crate::{Buffer, Error, Operation, Page};
@@ -100,9 +101,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         for page in (first.0..first.0 + count).map(Page) {
             let (bytes, rest) = run.data.split_at(size);
             // Any use of a buffer since it was loaded, such as for a record, ends the claim.
-            let staged = self.staged.take().filter(|_| core::mem::take(&mut run.ahead));
-            let buffer = staged.unwrap_or(Buffer::One);
-            if staged.is_none() {
+            let staged = if core::mem::take(&mut run.ahead) { self.staged } else { Buffers::NONE };
+            let buffer = if staged == Buffers::of(Buffer::Two) { Buffer::Two } else { Buffer::One };
+            if staged == Buffers::NONE {
                 self.load(buffer, bytes).await?;
             }
             self.start_program(buffer, page, cells).await?;
@@ -120,7 +121,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             if !proven {
                 return Ok(self.fail_at(page));
             }
-            self.staged = next.map(|_| other);
+            self.staged = next.map_or(Buffers::NONE, |_| Buffers::of(other));
             (run.data, run.ahead) = (rest, true);
         }
         Ok(Outcome::Done)
@@ -194,7 +195,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     async fn start_with_erase(&mut self, operation: Operation<'_>) -> Result<(), B> {
         self.start(operation).await?;
         if !self.seen_busy && self.bus.min_poll_us() <= PROMPT_POLL_US {
-            (self.running, self.cold) = (None, true);
+            (self.running, self.warm) = (None, false);
             self.start(operation).await?;
         }
         Ok(())

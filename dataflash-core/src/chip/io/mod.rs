@@ -14,10 +14,10 @@ pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Run, TRIES};
 use core::marker::PhantomData;
 
 use super::{DelayNs, NorFlash, ReadNorFlash, Result, SpiDevice, bisync};
-use crate::chip::command::Job;
-use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER};
+use crate::chip::command::{Buffers, Job};
+use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER, WIDE};
 use crate::geometry::{Geometry, Shape};
-use crate::{Buffer, Error, Lanes, Part, PowerDown, Status};
+use crate::{Buffer, Error, Lanes, Part, Status};
 
 /// One may be misread, and the chip may turn ready during the next.
 const STATUS_READINGS: u32 = 4;
@@ -35,25 +35,27 @@ const STATUS_READINGS: u32 = 4;
 /// for a boot image, keeps it. Wear, failing pages and pages torn by a power cut are yours too.
 /// [`DataFlash`](super::DataFlash) does all of this for you.
 pub struct Chip<B, G> {
+    // By default each field starts as zeros, so that a static needs no copy in flash.
     bus: B,
-    /// The part that the user named.
-    named: Option<Part>,
-    /// Meaningful once the chip has been found.
+    /// The user named the part. Otherwise it is meaningful once the chip has been found.
+    named: bool,
     part: Part,
+    /// Only used with `Any`.
     shape: Shape,
-    lanes: Lanes,
+    /// The QE bit has been cleared since the start-up.
+    quad_off: bool,
     /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
     /// that an error or a dropped future leads to a fresh start-up.
     known: bool,
-    /// Power may have come up less than tPUW ago.
-    cold: bool,
+    /// Power is known to have come up at least tPUW ago.
+    warm: bool,
     /// What the next start-up has to get the chip out of.
     left: Left,
     running: Option<Job>,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
-    staged: Option<Buffer>,
+    staged: Buffers,
     suspended_erase: Option<Job>,
     suspended_program: Option<Job>,
     geometry: PhantomData<G>,
@@ -62,7 +64,8 @@ pub struct Chip<B, G> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Left {
     Unknown,
-    Asleep(PowerDown),
+    Asleep,
+    DeeplyAsleep,
     /// Busy with what is to be aborted.
     Stuck,
 }
@@ -82,19 +85,19 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub(super) const fn build(bus: B, _: G, named: Option<Part>) -> Self {
         Self {
             bus,
-            named,
-            part: Part::AT45DB011D,
-            shape: match G::SHAPE {
-                Some(shape) => shape,
-                None => Shape::UNKNOWN,
+            named: named.is_some(),
+            part: match named {
+                Some(part) => part,
+                None => Part::AT45DB011D,
             },
-            lanes: Lanes::One,
+            shape: if G::SHAPE.is_some() { Shape::ZERO } else { Shape::UNKNOWN },
+            quad_off: false,
             known: false,
-            cold: true,
+            warm: false,
             left: Left::Unknown,
             running: None,
             seen_busy: false,
-            staged: None,
+            staged: Buffers::NONE,
             suspended_erase: None,
             suspended_program: None,
             geometry: PhantomData,
@@ -148,23 +151,33 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Makes the next call start up afresh, as after a power cut.
     pub(super) fn forget(&mut self) {
         self.known = false;
-        self.cold = true;
+        self.warm = false;
     }
 
     /// Finds the chip, and refuses if it lacks `features`.
     async fn require(&mut self, features: u8) -> Result<(), B> {
         self.identify().await?;
         // Older silicon with the same ID ignores the data of a 58h.
-        let promised = features & MODIFY == 0 || self.named.is_some();
+        let promised = features & MODIFY == 0 || self.named;
         if promised && self.part.has(features) { Ok(()) } else { Err(Error::Unsupported) }
     }
 
-    fn features_for(buffer: Option<Buffer>) -> u8 {
-        if buffer == Some(Buffer::Two) { SECOND_BUFFER } else { 0 }
+    /// The lanes for data. With a bus that has one, all else folds away.
+    fn lanes(&self) -> Lanes {
+        match self.bus.lanes() {
+            Lanes::One => Lanes::One,
+            _ if !self.part.has(WIDE) => Lanes::One,
+            _ if self.quad_off => Lanes::Two,
+            lanes => lanes,
+        }
+    }
+
+    fn features_for(buffers: Buffers) -> u8 {
+        if buffers == Buffers::of(Buffer::Two) { SECOND_BUFFER } else { 0 }
     }
 
     async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
-        self.staged = None;
+        self.staged = Buffers::NONE;
         let known = core::mem::replace(&mut self.known, false);
         self.bus.write(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
         self.known = known;
@@ -195,6 +208,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// from a dead bus, which would read as ready or as busy.
     async fn checked_status(&mut self) -> Result<Status, B> {
         let len = if self.part.has(E_SERIES) { 2 } else { 1 };
+        let mut last = 0;
         for _ in 0..STATUS_READINGS {
             let mut copies = [0; 3];
             self.fetch(&[0xD7], &mut copies[..=len]).await?;
@@ -203,7 +217,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             // part and the page size bit.
             let mode_changed = self.known && status.binary_pages() != self.shape().is_binary();
             let plausible = status.density() == self.part.density() && status.0[1] != 0xFF && !mode_changed;
-            if plausible && copies[0] == copies[len] {
+            // A 642D can truly answer so, but a frame that was lost does too.
+            let is_repeated = core::mem::replace(&mut last, copies[0]) == copies[0];
+            if plausible && copies[0] == copies[len] && (copies[0] != 0xFF || is_repeated) {
                 return Ok(status);
             }
         }

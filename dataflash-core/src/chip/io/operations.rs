@@ -1,7 +1,7 @@
 //! Starting, waiting for, suspending and resuming self-timed operations.
 
 use super::{Bus, Chip, Left, Result, bisync};
-use crate::chip::command::{Job, Kind};
+use crate::chip::command::{Buffers, Job, Kind};
 use crate::chip::part::feature::SUSPEND;
 use crate::error::check_span;
 use crate::geometry::Geometry;
@@ -155,8 +155,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Waits only if the running operation rules out a command that uses `buffer` (§14).
-    pub(super) async fn beside(&mut self, buffer: Option<Buffer>) -> Result<(), B> {
-        let clashes = |job: Job| job.kind == Kind::Register || buffer.is_some() && job.buffer == buffer;
+    pub(super) async fn beside(&mut self, buffer: Buffers) -> Result<(), B> {
+        let clashes = |job: Job| job.kind == Kind::Register || job.buffer.meets(buffer);
         if self.running.is_some_and(clashes) {
             self.wait().await?;
         }

@@ -6,7 +6,7 @@ use super::{Bus, Chip, Left, Result, bisync};
 use crate::chip::command::{Job, Kind};
 use crate::chip::identity::ATMEL;
 use crate::chip::part::Timed;
-use crate::chip::part::feature::{ALWAYS, E_SERIES, SUSPEND, WIDE};
+use crate::chip::part::feature::{ALWAYS, E_SERIES, SUSPEND};
 use crate::geometry::{Geometry, Shape};
 use crate::{Error, Lanes, Part, PowerDown, ReadCommand, Status};
 
@@ -31,13 +31,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Puts the chip to sleep. The next call wakes it. Its supply may be switched off meanwhile.
     pub async fn power_down(&mut self, depth: PowerDown) -> Result<(), B> {
-        let (opcode, needs) = match depth {
-            PowerDown::Deep => (0xB9, ALWAYS),
-            PowerDown::UltraDeep => (0x79, E_SERIES),
+        let (opcode, needs, left) = match depth {
+            PowerDown::Deep => (0xB9, ALWAYS, Left::Asleep),
+            PowerDown::UltraDeep => (0x79, E_SERIES, Left::DeeplyAsleep),
         };
         self.exclusive(needs).await?;
         self.known = false;
-        self.left = Left::Asleep(depth);
+        self.left = left;
         self.send(&[opcode]).await
     }
 
@@ -93,9 +93,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
         self.shape = shape;
 
-        self.lanes = if self.part.has(WIDE) { self.bus.lanes() } else { Lanes::One };
-        self.check_clock(ReadCommand::choose(self.part, self.lanes, self.bus.clock_hz()))?;
-        if self.bus.lanes() == Lanes::Four && self.lanes == Lanes::Four {
+        self.quad_off = false;
+        self.check_clock(ReadCommand::choose(self.part, self.lanes(), self.bus.clock_hz()))?;
+        if self.lanes() == Lanes::Four {
             self.write_quad_bit(Lanes::Four).await?;
         }
         self.known = true;
@@ -107,18 +107,23 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.known = false;
         (self.running, self.suspended_erase, self.suspended_program) = (None, None, None);
         self.bus.delay_us(SELECT_US).await;
-        if let Left::Asleep(_) = self.left {
+        let wakes = self.left == Left::Asleep;
+        if wakes || self.left == Left::DeeplyAsleep {
+            // The next frame may start to wake it, even if it fails.
+            self.left = Left::Unknown;
             // If it is awake, its supply has been off.
             let mut status = [0];
             self.fetch(&[0xD7], &mut status).await?;
-            self.cold |= Status([status[0], 0]).density() == self.part.density();
+            self.warm &= Status([status[0], 0]).density() != self.part.density();
             self.bus.delay_us(WAKE_US).await;
         }
         // Ends a frame that a dropped future left open, and ultra-deep power-down.
         self.send(&[]).await?;
-        let id = self.find_id().await?;
+        let id = self.find_id(wakes).await?;
         let found = Part::with_id(id)?;
-        self.part = self.named.unwrap_or(found);
+        if !self.named {
+            self.part = found;
+        }
         let size = |shape: Shape| (shape.pages, shape.sector_pages, shape.page_size.ilog2());
         let other_size = G::SHAPE.is_some_and(|shape| size(shape) != size(Shape::standard(found)));
         if other_size || !self.part.answers(id) { Err(Error::WrongChip { found }) } else { Ok(found) }
@@ -126,8 +131,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// A chip that answers 9Fh gets no other opcode from here, so a foreign one is left alone. One that
     /// does not gets only D7h, and ABh, which wakes 25-series chips too.
-    async fn find_id(&mut self) -> Result<[u8; 5], B> {
-        let (mut waited_us, mut wakes) = (0, self.left == Left::Asleep(PowerDown::Deep));
+    async fn find_id(&mut self, mut wakes: bool) -> Result<[u8; 5], B> {
+        let mut waited_us = 0;
         loop {
             self.bus.delay_us(WAKE_US).await;
             if wakes {
@@ -143,7 +148,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             self.bus.delay_us(WAKE_US).await;
             let mut status = [0];
             self.fetch(&[0xD7], &mut status).await?;
-            (waited_us, self.cold) = (waited_us + 3 * WAKE_US, true);
+            (waited_us, self.warm) = (waited_us + 3 * WAKE_US, false);
             // During a register write the chip answers nothing but the status, and B parts have no ID.
             let status = Some(Status([status[0], 0])).filter(|status| !id.contains(&status.0[0]));
             wakes = status.is_none_or(Status::is_ready) || waited_us > REGISTER_US;
@@ -180,9 +185,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// tPUW is only owed before the first write, so mounting does not wait for it.
     pub(super) async fn warm_up(&mut self) {
-        if self.cold {
+        if !self.warm {
             self.bus.delay_us(if self.part.has(E_SERIES) { 5_000 } else { 20_000 }).await;
-            self.cold = false;
+            self.warm = true;
         }
     }
 }

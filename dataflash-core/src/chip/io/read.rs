@@ -1,6 +1,7 @@
 //! Moving data over the bus: array reads, and buffer reads and writes.
 
 use super::{Bus, Chip, Result, bisync};
+use crate::chip::command::{Buffers, Job};
 use crate::error::check_span;
 use crate::geometry::Geometry;
 use crate::{Buffer, Error, Lanes, ReadCommand};
@@ -10,14 +11,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads from a byte offset in the array, with the cheapest command for the bus.
     pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.identify().await?;
-        let command = ReadCommand::choose(self.part, self.lanes, self.bus.clock_hz());
+        let command = ReadCommand::choose(self.part, self.lanes(), self.bus.clock_hz());
         self.read_array(command, offset, data).await
     }
 
     /// Reads from a byte offset in the array, with the command that you choose.
     pub async fn read_with(&mut self, command: ReadCommand, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.require(command.spec().needs).await?;
-        if command.spec().lanes > self.lanes {
+        if command.spec().lanes > self.lanes() {
             return Err(Error::Unsupported);
         }
         self.check_clock(command)?;
@@ -29,7 +30,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Reads from an SRAM buffer (D1h, D3h at a stated low clock; else D4h, D6h).
     pub async fn read_buffer(&mut self, buffer: Buffer, mut offset: u32, data: &mut [u8]) -> Result<(), B> {
-        self.require(Self::features_for(Some(buffer))).await?;
+        self.require(Self::features_for(Buffers::of(buffer))).await?;
         check_span(offset, data.len(), self.page_size(), 1)?;
         self.wait().await?;
         let slow = self.bus.clock_hz().is_some_and(|hz| ReadCommand::LowFrequency.suits(self.part, hz));
@@ -44,21 +45,21 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Writes to an SRAM buffer (84h, 87h; 24h, 27h on two lanes; 44h, 47h on four). It runs
     /// beside an operation that does not use this buffer.
     pub async fn write_buffer(&mut self, buffer: Buffer, mut offset: u32, data: &[u8]) -> Result<(), B> {
-        self.require(Self::features_for(Some(buffer))).await?;
+        self.require(Self::features_for(Buffers::of(buffer))).await?;
         check_span(offset, data.len(), self.page_size(), 1)?;
-        let holds = |job: crate::chip::command::Job| job.buffer == Some(buffer);
+        let holds = |job: Job| job.buffer == Buffers::of(buffer);
         if self.suspended_program.is_some_and(holds) || self.suspended_erase.is_some_and(holds) {
             return Err(Error::Suspended);
         }
-        self.beside(Some(buffer)).await?;
+        self.beside(Buffers::of(buffer)).await?;
         let opcode = buffer.pick(0x04, 0x07)
-            | match self.lanes {
+            | match self.lanes() {
                 Lanes::One => 0x80,
                 Lanes::Two => 0x20,
                 Lanes::Four => 0x40,
             };
         for chunk in data.chunks(self.max_transfer()) {
-            self.send_wide(&self.shape().header(opcode, 0, offset)[..4], self.lanes, chunk).await?;
+            self.send_wide(&self.shape().header(opcode, 0, offset)[..4], self.lanes(), chunk).await?;
             offset += chunk.len() as u32;
         }
         Ok(())

@@ -145,7 +145,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.known = false;
         let most = if enabled { Lanes::Four } else { Lanes::Two };
         self.write_quad_bit(most).await?;
-        self.lanes = self.bus.lanes().min(most);
+        self.quad_off = !enabled;
         self.known = true;
         Ok(())
     }

@@ -7,7 +7,7 @@
 use super::moves::Edit;
 use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::Slot;
+use crate::map::table::{Slot, Watch};
 use crate::{Block, Operation, Page};
 
 /// What is done to a block, in a way that can be repeated.
@@ -28,7 +28,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             outcome = match work {
                 Work::Erase => self.erase_block(slot).await?,
                 Work::Overwrite(index, data, check) => {
-                    let page = self.charge_page_erase(slot, index, 2).await?;
+                    let page = self.charge_page_erase(slot, index, 2, Watch::ByChance).await?;
                     self.chip.program_pages(page, 1, Cells::Unknown, &mut Run::new(data, check)).await?
                 }
                 Work::Copy(from, edit) => {
@@ -50,7 +50,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) async fn examine(&mut self, spare: Slot, page: Page) -> Result<(), B> {
         for _ in 0..TRIES {
             self.commit(None, spare).await?;
-            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2).await?;
+            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, Watch::ByChance).await?;
             if self.chip.probe(page).await? == Outcome::Done {
                 return Ok(());
             }

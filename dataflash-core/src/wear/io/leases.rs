@@ -12,9 +12,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) async fn charge(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
-            self.table.clock(block).lease =
-                self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
-            self.commit(None, slot).await?;
+            self.lease(slot, operations).await?;
         }
         self.confirm(slot).await?;
         let clock = self.table.clock(block);
@@ -23,6 +21,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         clock.now = clock.now.wrapping_add(operations);
         self.boot.calm = self.boot.calm.saturating_sub(operations);
         Ok(began)
+    }
+
+    /// Records a new lease of at least `operations` for the sector of `slot`.
+    pub(super) async fn lease(&mut self, slot: Slot, operations: u32) -> Result<(), B> {
+        let block = self.table[slot].physical();
+        self.table.clock(block).lease =
+            self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
+        self.commit(None, slot).await
     }
 
     /// Repeats a slot's last move until losing records cannot undo it.

@@ -1,5 +1,6 @@
 //! The guarded flash: its state and the calls that do not write data.
 
+mod ahead;
 mod failures;
 mod format;
 mod leases;
@@ -20,6 +21,7 @@ use crate::journal;
 use crate::map::extent::Extent;
 use crate::map::table::{Slot, Table};
 use crate::wear::plan::Rule;
+use crate::wear::recent::Recent;
 use crate::{BlockHealth, Config, Error, Health, PowerDown};
 
 /// An AT45 as a `NorFlash` that keeps the rewrite rule, levels wear and retires failing blocks.
@@ -66,8 +68,11 @@ struct Boot {
     dice: u32,
     /// The operations that may pass before any block can fall due.
     calm: u32,
-    /// Chip pages erased on their own, which are safe for byte writes.
-    fresh_pages: [u16; 4],
+    /// Chip pages erased on their own, which are safe to program.
+    fresh_pages: Recent,
+    /// `maintain` is in use, and these slots wait for it to level them.
+    is_maintained: bool,
+    worn_slots: Recent,
 }
 
 impl Boot {
@@ -80,7 +85,9 @@ impl Boot {
         boot_dice: 0,
         dice: 0,
         calm: 0,
-        fresh_pages: [u16::MAX; 4],
+        fresh_pages: Recent::EMPTY,
+        is_maintained: false,
+        worn_slots: Recent::EMPTY,
     };
 }
 
@@ -94,18 +101,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Nothing is sent yet; [`mount`](Self::mount) reports a configuration that does not suit
     /// the chip.
     pub const fn with_config(bus: B, geometry: G, config: Config) -> Self {
-        let mut extent = Extent::EMPTY;
-        if let Some(shape) = G::SHAPE
-            && let Some(known) = Extent::new(shape, config.sectors)
-        {
-            extent = known;
-        }
         Self {
-            chip: Chip::build(bus, geometry, config.part),
+            chip: Chip::build(bus, geometry, config.named_part()),
             config,
-            table: Table::new(extent),
+            table: Table::EMPTY,
             rule: Rule::NONE,
-            journal: journal::State::new(&extent),
+            journal: journal::State::EMPTY,
             boot: Boot::NEW,
             mounted: false,
         }
@@ -134,7 +135,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// The bytes left for data. With [`Any`](crate::geometry::Any), mount first.
     pub fn capacity(&self) -> usize {
-        self.table.extent.capacity() as usize
+        Extent::new(self.chip.shape(), self.config.sectors).map_or(0, |extent| extent.capacity() as usize)
     }
 
     /// Reads any bytes.

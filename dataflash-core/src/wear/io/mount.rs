@@ -2,6 +2,7 @@
 
 use super::{Boot, Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
+use crate::journal::head::Head;
 use crate::map::extent::Extent;
 use crate::wear::plan::{self, Rule};
 use crate::{Error, journal};
@@ -29,7 +30,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let part = self.chip.identify().await?;
         let extent = Extent::new(self.chip.shape(), self.config.sectors).ok_or(Error::OutOfBounds)?;
         let min = Rule::min_limit(&extent);
-        let max = if self.config.part.is_some() { part.rewrite_limit() } else { part.limit_by_id() };
+        let max = if self.config.named_part().is_some() { part.rewrite_limit() } else { part.limit_by_id() };
         let limit = self.config.rewrite_limit.unwrap_or(max);
         if limit < min {
             return Err(Error::LimitTooLow { min: min as u16 });
@@ -40,8 +41,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.rule = Rule::new(limit, &extent);
         self.table.reset();
         let journal::State { failed, debt, probes, .. } = self.journal;
+        let head = Head::before_first(&extent);
         self.journal =
-            journal::State { limit: limit as u16, failed, debt, probes, ..journal::State::new(&extent) };
+            journal::State { head, limit: limit as u16, failed, debt, probes, ..journal::State::EMPTY };
         self.boot = Boot::NEW;
         Ok(())
     }

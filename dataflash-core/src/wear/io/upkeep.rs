@@ -7,27 +7,12 @@ use super::failures::Work;
 use super::moves::Edit;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::Slot;
+use crate::map::table::{Slot, Watch};
 use crate::wear::plan::{self, Cargo, Levelling, Refresh};
 use crate::{Error, Page};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Does one piece of the work that later writes would otherwise have to do, and says whether
-    /// there was any. A step moves at most one block. Calling this is never required.
-    pub async fn maintain(&mut self) -> Result<bool, B> {
-        self.mount().await?;
-        let slot = match self.table.next_refresh(&self.rule, self.rule.early()) {
-            Refresh::Due(slot) | Refresh::Overdue(slot) => Some(slot),
-            Refresh::NotFor(_) => self.table.next_eviction(),
-        };
-        let Some(slot) = slot else { return Ok(false) };
-        self.begin().await?;
-        self.renew(slot).await?;
-        self.end();
-        Ok(true)
-    }
-
     /// Rewrites every page of the volume, as safely as any other move, and puts retired blocks that
     /// now work back to use. It takes about a minute on a 16-Mbit part. Use it on a chip with an
     /// unknown past, or one that has had a poor supply.
@@ -69,15 +54,24 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
             let slot = Slot(block as u16);
             if self.refresh_one().await?.is_none() && has_worn {
-                match self.table.levelling(slot, has_time) {
-                    Levelling::Nothing => {}
-                    Levelling::Leave => self.relocate(slot, Cargo::Hot, Edit::NONE).await.map(drop)?,
-                    Levelling::Evict(cold) => self.renew(cold).await?,
+                let grace = if self.boot.is_maintained { plan::GRACE_FOR_MAINTAIN } else { 0 };
+                let levelling = self.table.levelling(slot, grace, has_time);
+                if levelling == Levelling::Later && !self.boot.worn_slots.contains(slot.0) {
+                    self.boot.worn_slots.push(slot.0);
                 }
+                self.level(slot, levelling).await?;
             }
         }
         self.boot.has_worn = false;
         self.finish(offset).await
+    }
+
+    pub(super) async fn level(&mut self, slot: Slot, levelling: Levelling) -> Result<(), B> {
+        match levelling {
+            Levelling::Nothing | Levelling::Later => Ok(()),
+            Levelling::Leave => self.relocate(slot, Cargo::Hot, Edit::NONE).await.map(drop),
+            Levelling::Evict(cold) => self.renew(cold).await,
+        }
     }
 
     /// Ends a change at `offset`, and records its wear if that is due.
@@ -103,9 +97,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         slot: Slot,
         index: u32,
         operations: u32,
+        watch: Watch,
     ) -> Result<Page, B> {
         self.boot.dice = plan::roll(self.boot.dice);
-        if self.table[slot].watches_page(index, self.boot.dice) {
+        if self.table[slot].watches_page(index, if watch == Watch::Always { 0 } else { self.boot.dice }) {
             self.add_wear(slot);
         }
         self.charge(slot, operations).await?;
@@ -139,7 +134,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Makes the age of a slot zero.
-    async fn renew(&mut self, slot: Slot) -> Result<(), B> {
+    pub(super) async fn renew(&mut self, slot: Slot) -> Result<(), B> {
         if self.table.holds_data(slot) {
             return self.relocate(slot, Cargo::Cold, Edit::NONE).await.map(drop);
         }

@@ -5,7 +5,7 @@ use super::moves::Edit;
 use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::Slot;
+use crate::map::table::{Slot, Watch};
 use crate::wear::plan::{self, MAX_DEMAND};
 use crate::{Error, Operation, Page};
 
@@ -21,6 +21,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         while block < end {
             let slot = Slot(block as u16);
             self.catch_up().await?;
+            // A later boot would take the watched page for one that was prepared in vain.
+            if self.boot.is_maintained && self.table[slot].stop_watching() {
+                self.lease(slot, BLOCK_PAGES).await?;
+            }
             block += match self.erase_sector(slot, end - block).await? {
                 0 => self.insist(slot, Work::Erase, Edit::truncate(0)).await.map(|()| 1)?,
                 blocks => blocks,
@@ -129,8 +133,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.catch_up().await?;
             let erased = match self.table[slot].blank_from() {
                 Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
-                Some(_) => self.chip.is_blank(self.address(slot) + within, size).await?.into(),
-                None => 0,
+                _ if self.is_trusted(slot, index) => {
+                    self.chip.is_blank(self.address(slot) + within, size).await?.into()
+                }
+                _ => 0,
             };
             if erased > 0 {
                 self.charge(slot, erased).await?;
@@ -192,12 +198,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let mut edit = Edit::put(within, data);
         let ready = match self.table[slot].blank_from() {
             Some(blank) if blank <= index => true,
-            None if !self.boot.fresh_pages.contains(&(page as u16)) => {
-                // Twice, as a read that was lost would look blank too.
-                let blank = self.chip.is_blank(page * size, size).await?
-                    && self.chip.is_blank(page * size, size).await?;
+            _ if !self.is_trusted(slot, index) => {
+                let blank = self.is_surely_blank(page).await?;
                 edit.blank_page = blank.then_some(index);
-                blank && self.erase_page(slot, index).await? == Outcome::Done
+                blank && self.erase_page(slot, index, Watch::ByChance).await? == Outcome::Done
             }
             _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
         };
@@ -214,12 +218,23 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.move_and_edit(slot, edit, outcome).await
     }
 
-    async fn erase_page(&mut self, slot: Slot, index: u32) -> Result<Outcome, B> {
-        let page = self.charge_page_erase(slot, index, 1).await?;
+    /// Whether a page has been erased since the mount, and so cannot be torn.
+    pub(super) fn is_trusted(&self, slot: Slot, index: u32) -> bool {
+        self.table[slot].blank_from().is_some()
+            || self.boot.fresh_pages.contains((self.table.first_page(slot) + index) as u16)
+    }
+
+    /// It looks twice, as a read that was lost would look blank too.
+    pub(super) async fn is_surely_blank(&mut self, page: u32) -> Result<bool, B> {
+        let size = self.page_size();
+        Ok(self.chip.is_blank(page * size, size).await? && self.chip.is_blank(page * size, size).await?)
+    }
+
+    pub(super) async fn erase_page(&mut self, slot: Slot, index: u32, watch: Watch) -> Result<Outcome, B> {
+        let page = self.charge_page_erase(slot, index, 1, watch).await?;
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         if outcome == Outcome::Done {
-            let [a, b, c, _] = self.boot.fresh_pages;
-            self.boot.fresh_pages = [page.0 as u16, a, b, c];
+            self.boot.fresh_pages.push(page.0 as u16);
         }
         Ok(outcome)
     }

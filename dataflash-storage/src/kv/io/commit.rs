@@ -79,6 +79,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     async fn try_commit(&mut self, changes: &[Change<'_>]) -> Result<(), B> {
         let Some(size) = self.check(changes).await? else { return Ok(()) };
+        self.ring.note_size(size);
         let whole = self.index.notes.window == Window::ALL;
         let mut writer = if size <= self.ring.room() {
             self.ring.extend().await?

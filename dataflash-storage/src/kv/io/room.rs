@@ -5,9 +5,13 @@ use dataflash_core::geometry::Geometry;
 use super::{Bus, Kv, Piece, Result, Writer, bisync};
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::kv::compaction::{Plan, Step};
-use crate::kv::index::{Entry, Hash};
+use crate::kv::index::{Entry, Hash, Window};
 use crate::volume::Reading;
 use crate::{Change, Error, MAX_KEY_LEN};
+
+/// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old
+/// record behind, and so stop sooner.
+const WORTHWHILE: u32 = 8;
 
 fn replaces(changes: &[Change<'_>], hash: Hash) -> bool {
     changes.iter().any(|change| change.hash() == hash)
@@ -18,29 +22,80 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Opens blocks until `size` bytes fit. Records that `changes` replaces are left behind in the
     /// last one, which is why a full store can still update and remove.
     pub(super) async fn make_room(&mut self, changes: &[Change<'_>], size: u32) -> Result<Writer, B> {
-        let (room, blocks) = (record::block_room(self.ring.block_size()), self.ring.blocks());
-        let plan = Plan { blocks, room, size, replaces: &|hash| replaces(changes, hash) };
+        let is_replaced = |hash| replaces(changes, hash);
+        let plan = self.plan(size, &is_replaced);
         let Some(mut victim) = self.ring.victim() else { return self.ring.open(self.ring.head() + 1).await };
-        if !plan.succeeds(self.index.entries, victim % blocks) {
+        if !plan.succeeds(self.index.entries, victim % plan.blocks) {
             return Err(Error::Full);
         }
         loop {
             let mut writer = self.ring.open(self.ring.head() + 1).await?;
-            let step = plan.step(self.index.entries, victim % blocks);
-            let mut left = self.index.entries.iter().filter(|entry| entry.moves()).count();
-            for number in 0..self.index.entries.len() {
-                let entry = self.index.entries[number];
-                if entry.moves() {
-                    left -= 1;
-                    self.carry(&mut writer, entry, Then::commit_if(step == Step::Filled && left == 0))
-                        .await?;
-                }
-            }
+            let step = plan.step(self.index.entries, victim % plan.blocks);
+            self.carry_planned(&mut writer, Then::commit_if(step == Step::Filled)).await?;
             if step == Step::Fits {
                 return Ok(writer);
             }
             victim += 1;
         }
+    }
+
+    /// One step of `Storage::maintain`.
+    pub(crate) async fn maintain(&mut self) -> Result<bool, B> {
+        if !self.ring.state.loaded {
+            return self.ready().await.map(|()| true);
+        }
+        Ok(self.open_ahead().await? || self.ring.prepare().await?)
+    }
+
+    /// Opens one block, if the next commit would have to.
+    async fn open_ahead(&mut self) -> Result<bool, B> {
+        let (size, state) = (self.ring.expected_size(), &self.ring.state);
+        let plan = self.plan(size + OVERHEAD + 1, &|_| false);
+        let free = ((plan.blocks - 1) * plan.room).saturating_sub(self.index.bytes());
+        // A filler shows that the last block was opened in vain. A device that only boots would go on so.
+        let is_wanted = self.ring.room() < size && !state.ends_in_filler;
+        if !is_wanted || free < WORTHWHILE * size || self.index.notes.window != Window::ALL {
+            return Ok(false);
+        }
+        let opens_cheaply = self.ring.opens_cheaply().await?;
+        let step = match self.ring.victim().map(|victim| victim % plan.blocks) {
+            None => Step::Fits,
+            Some(victim) if plan.succeeds(self.index.entries, victim) => {
+                plan.step(self.index.entries, victim)
+            }
+            Some(_) => return Ok(false),
+        };
+        if step == Step::Fits && !opens_cheaply {
+            self.index.entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+            return Ok(false);
+        }
+        let carries = self.index.entries.iter().any(Entry::moves);
+        let then = Then::commit_if(step == Step::Filled || carries && self.ring.is_in_use());
+        let mut writer = self.ring.open(self.ring.head() + 1).await?;
+        self.carry_planned(&mut writer, then).await?;
+        if then == Then::Continue {
+            self.write(&mut writer, Kind::Remove, Hash::of(&[]), &[Piece::Zeros(1)], Then::Commit, None)
+                .await?;
+        }
+        self.ring.state.loaded = true;
+        Ok(true)
+    }
+
+    fn plan<'p>(&self, size: u32, replaces: &'p dyn Fn(Hash) -> bool) -> Plan<'p> {
+        Plan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size, replaces }
+    }
+
+    /// Carries the records that a step has planned. `then` is for the last.
+    async fn carry_planned(&mut self, writer: &mut Writer, then: Then) -> Result<(), B> {
+        let mut left = self.index.entries.iter().filter(|entry| entry.moves()).count();
+        for number in 0..self.index.entries.len() {
+            let entry = self.index.entries[number];
+            if entry.moves() {
+                left -= 1;
+                self.carry(writer, entry, if left == 0 { then } else { Then::Continue }).await?;
+            }
+        }
+        Ok(())
     }
 
     /// The same for the removal of one key, when the index holds only a window of them. It fits at the

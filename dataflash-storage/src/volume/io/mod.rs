@@ -41,6 +41,10 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Self { flash, page: G::ZERO_PAGE, layout, sizes: None }
     }
 
+    pub fn set_layout(&mut self, layout: Layout) {
+        (self.layout, self.sizes) = (layout, None);
+    }
+
     /// Checks the layout against the chip, once. It writes nothing.
     pub async fn open(&mut self) -> Result<Sizes, B> {
         if let Some(sizes) = self.sizes {

@@ -48,12 +48,13 @@ pub mod records {
     /// Small regions that a workload goes round often, with the store in a sector of static data.
     pub const LAYOUT: Layout = Layout::new().kv_blocks(3).log_blocks(8, WhenFull::Overwrite);
 
+    /// `mount` gives it its layout, so that a static is all zeros.
     pub const fn new_storage(config: Config) -> Storage {
-        Storage::new(new_flash(config), LAYOUT)
+        Storage::new(new_flash(config), Layout::new())
     }
 
     calls! {
-        mount(storage: &mut Storage) -> () = storage.mount();
+        mount(storage: &mut Storage) -> () = { storage.set_layout(LAYOUT); storage.mount() };
         get(storage: &mut Storage, key: &str) -> Option<Value> = storage.kv().get(key);
         set(storage: &mut Storage, key: &str, value: &Value) -> () = storage.kv().set(key, value);
         remove(storage: &mut Storage, key: &str) -> bool = storage.kv().remove(key);

@@ -3,6 +3,8 @@
 
 #![no_std]
 
+#[cfg(feature = "asynch")]
+pub mod asynch;
 #[cfg(feature = "driver")]
 pub mod calls;
 

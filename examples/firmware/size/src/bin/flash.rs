@@ -22,6 +22,8 @@ fn main() -> ! {
     link! { size::baseline: ; }
     #[cfg(feature = "driver")]
     layers();
+    #[cfg(feature = "asynch")]
+    size::asynch::link();
     unwired::halt()
 }
 

@@ -1,0 +1,25 @@
+//! A memory of the last few pages or slots.
+
+/// Each is stored inverted, so that zero stands for none.
+#[derive(Clone, Copy)]
+pub struct Recent([u16; 4]);
+
+impl Recent {
+    pub const EMPTY: Self = Self([0; 4]);
+
+    pub fn contains(&self, number: u16) -> bool {
+        self.0.contains(&!number)
+    }
+
+    /// The oldest is forgotten.
+    pub fn push(&mut self, number: u16) {
+        let [a, b, c, _] = self.0;
+        self.0 = [!number, a, b, c];
+    }
+
+    pub fn pop(&mut self) -> Option<u16> {
+        let [newest, a, b, c] = self.0;
+        self.0 = [a, b, c, 0];
+        (newest != 0).then_some(!newest)
+    }
+}

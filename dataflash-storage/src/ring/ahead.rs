@@ -1,0 +1,48 @@
+//! Work on a ring that is done in idle time, so that its next transaction need not wait for it.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Ring, bisync};
+use crate::encoding::record::Place;
+
+/// The next transaction is taken to have at least so many bytes.
+const SHORTEST_EXPECTED: u32 = 64;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    /// Notes the bytes of a transaction that the user has asked for.
+    pub fn note_size(&mut self, size: u32) {
+        self.state.longest = self.state.longest.max(size.min(self.page_size()));
+    }
+
+    /// Whether the user has written to it since the mount.
+    pub fn is_in_use(&self) -> bool {
+        self.state.longest > 0
+    }
+
+    /// The room that is kept ready.
+    pub fn expected_size(&self) -> u32 {
+        self.state.longest.max(SHORTEST_EXPECTED)
+    }
+
+    /// Whether a block can be opened ahead. On a D part, the transaction that opens it would take one of its
+    /// eight pages.
+    pub async fn opens_cheaply(&mut self) -> Result<bool, B> {
+        Ok(self.volume.flash.chip().identify().await?.has_byte_writes())
+    }
+
+    /// Does one step for a transaction in the head block, and says whether there was one.
+    pub async fn prepare(&mut self) -> Result<bool, B> {
+        if self.state.torn || self.state.headless {
+            self.begin().await?;
+            self.state.loaded = true;
+            return Ok(true);
+        }
+        if self.room() == 0 {
+            return Ok(false);
+        }
+        let address = self.address(Place { block: self.head(), offset: self.state.free });
+        let is_first = !self.is_in_use();
+        Ok(self.volume.flash.prepare_write(address, is_first).await?)
+    }
+}
