@@ -57,7 +57,7 @@ row records 'with store and log'
 row files 'with littlefs too'
 binaries=(flash)
 row asynch 'async, store and log'
-build size $M4 --bin=bootloader
+build size $M4 --features bootloader --bin=bootloader
 cp "$out/$M4/release/bootloader" "$results/bootloader.elf"
 read -r text data bss < <(sections "$results/bootloader.elf")
 echo

@@ -22,7 +22,7 @@ if [ "$*" = --lint ]; then
     host_cargo clippy --all-targets -- -D warnings
     for package in "${boards[@]}" qemu; do lint "$package" $M4; done
     lint qemu $M0
-    for layer in "" driver records files asynch; do lint size $M4 --features "$layer"; done
+    for layer in "" driver records files asynch bootloader; do lint size $M4 --features "$layer"; done
 fi
 
 for board in "${boards[@]}"; do

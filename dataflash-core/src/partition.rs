@@ -172,7 +172,10 @@ async fn locate<'a, H: PartitionHost>(
     pages: u32,
 ) -> Result<(&'a mut Chip<H::Bus, H::Geometry>, u32, u32), H::Bus> {
     let chip = host.chip_for(sectors.clone()).await?;
-    chip.identify().await?;
+    if chip.capacity() == 0 {
+        // With `Any`, only the chip knows its size.
+        chip.identify().await?;
+    }
     let shape = chip.shape();
     if u32::from(sectors.end) > shape.sectors() {
         return Err(Error::OutOfBounds);

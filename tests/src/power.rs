@@ -27,7 +27,7 @@ impl Scenario {
     pub fn eventful(part: Model) -> Self {
         let sim = Sim::new(dataflash_sim::Config::new(part).rewrite_limit(4096));
         let mut model = FlashModel::preload(&sim, SMALL);
-        let mut calls = vec![model.erase(FAILING), model.write(FAILING, 0, 3, 1)];
+        let mut calls = vec![model.erase(FAILING), model.write(FAILING, 0, 3, 1), Call::Maintain];
         for round in 0..3 {
             calls.extend([model.erase(HOT), model.write(HOT, 0, 2, round)]);
         }
@@ -37,10 +37,10 @@ impl Scenario {
                 [0, 20].map(|at| Call::WriteBytes(HOT * model.block + 2 * model.page + at, noise(2, 20))),
             );
         }
-        // Last, as levelling is left to it from then on.
-        calls.push(Call::Maintain);
 
         let mut flash = mounted(&sim, SMALL);
+        // Levelling then comes as late as it does among the calls.
+        flash.maintain().unwrap();
         for round in 0..20_000 {
             model.run(&mut flash, &model.erase(HOT)).unwrap();
             model.run(&mut flash, &model.write(HOT, 0, 1, round)).unwrap();

@@ -20,6 +20,12 @@ pub fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from(u16_at(bytes, at)) | u32::from(u16_at(bytes, at + 2)) << 16
 }
 
+/// The bits that differ. A Cortex-M has no instruction for it, and each inlined count takes 40 bytes.
+#[inline(never)]
+fn distance(one: u32, other: u32) -> u32 {
+    (one ^ other).count_ones()
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Label {
     Blank,
@@ -84,19 +90,19 @@ impl Trace {
     pub fn of(bytes: &[u8], sequence: u32, previous_crc: u32) -> Self {
         let [magic, number, complement, link] = [0, 4, 8, 12].map(|at| u32_at(bytes, at));
         let numbers = [number, !complement];
-        let wrong_magic = (magic ^ u32::from_le_bytes(RECORD_MAGIC)).count_ones();
-        let wrong_numbers = numbers.map(|number| (number ^ sequence).count_ones());
+        let wrong_magic = distance(magic, u32::from_le_bytes(RECORD_MAGIC));
+        let wrong_numbers = numbers.map(|number| distance(number, sequence));
         // A wrong bit can make either number anything, but hardly one of the next few.
         let may_be_later = numbers.iter().any(|number| number.wrapping_sub(sequence) < 3);
-        if magic.count_zeros() + number.count_zeros() + complement.count_zeros() <= FEW_BITS {
+        if distance(magic, !0) + distance(number, !0) + distance(complement, !0) <= FEW_BITS {
             Self::Blank
         } else if matches!(Label::decode(bytes), Label::Floor(_)) {
             Self::Floor
-        } else if wrong_magic + (number ^ !complement).count_ones() > FEW_BITS {
+        } else if wrong_magic + distance(number, !complement) > FEW_BITS {
             Self::Unknown
         } else if numbers.contains(&sequence)
             && !numbers.iter().any(|number| (1..3).contains(&number.wrapping_sub(sequence)))
-            || wrong_numbers[0] + wrong_numbers[1] + (link ^ previous_crc).count_ones() <= FEW_BITS
+            || wrong_numbers[0] + wrong_numbers[1] + distance(link, previous_crc) <= FEW_BITS
         {
             Self::Attempt
         } else if !may_be_later && number.min(!complement) < sequence {

@@ -138,16 +138,16 @@ impl Index<'_> {
         }
         let (Ok(gap) | Err(gap)) = self.search(entry.hash);
         if self.entries.push(entry).is_ok() {
-            // Swaps, here and below, keep 1.5 kB of `memmove` out of the firmware.
-            (gap + 1..self.entries.len()).rev().for_each(|at| self.entries.swap(at - 1, at));
+            shift(self.entries[gap..].iter_mut(), entry);
         }
     }
 
     pub fn remove(&mut self, hash: Hash) {
         self.adopt(hash);
         if let (true, Ok(found)) = (self.notes.window.contains(hash), self.search(hash)) {
-            (found + 1..self.entries.len()).for_each(|at| self.entries.swap(at - 1, at));
-            self.entries.pop();
+            if let Some(last) = self.entries.pop() {
+                shift(self.entries[found..].iter_mut().rev(), last);
+            }
         }
     }
 
@@ -191,4 +191,10 @@ impl Index<'_> {
     pub fn bytes(&self) -> u32 {
         self.entries.iter().map(Entry::size).sum()
     }
+}
+
+/// Moves each entry to the next place, and `first` to the first. It keeps 1.5 kB of `memmove` out of the
+/// firmware.
+fn shift<'a>(places: impl Iterator<Item = &'a mut Entry>, first: Entry) {
+    places.fold(first, |carried, place| core::mem::replace(place, carried));
 }

@@ -1,6 +1,7 @@
 fn main() {
     println!("cargo::rerun-if-changed=../qemu/memory.x");
     println!("cargo::rustc-link-search={}/../qemu", env!("CARGO_MANIFEST_DIR"));
+    println!("cargo::rustc-link-search={}", env!("CARGO_MANIFEST_DIR"));
     println!("cargo::rustc-link-arg-bins=--nmagic");
     println!("cargo::rustc-link-arg-bins=-Tlink.x");
 }

@@ -68,6 +68,11 @@ fn frame_ends(len: usize, frame: usize) -> impl Iterator<Item = usize> {
     (1..=len.div_ceil(frame)).map(move |count| len.min(count * frame))
 }
 
+/// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
+pub(super) fn agree(one: &[u8], other: &[u8]) -> bool {
+    one.iter().zip(other).fold(0, |bits, (one, other)| bits | one ^ other) == 0
+}
+
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Runs an erase of `count` pages from `first`. EPE stays clear after one that was aborted (§9.4.6).
@@ -219,7 +224,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
         let kept = &mut [0; SAMPLE][..SAMPLE.min(bytes.len())];
         self.read_buffer(buffer, byte, kept).await?;
-        Ok(bytes.starts_with(kept) && self.holds(page.0 * self.page_size() + byte, bytes).await?)
+        Ok(agree(bytes, kept) && self.holds(page.0 * self.page_size() + byte, bytes).await?)
     }
 
     /// A compare only proves that the page is the buffer. So the last byte of each frame is first
@@ -258,7 +263,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         for chunk in expected.chunks(CHUNK) {
             let found = &mut scratch[..chunk.len()];
             self.read(offset, found).await?;
-            if found != chunk {
+            if !agree(found, chunk) {
                 return Ok(false);
             }
             offset += chunk.len() as u32;
@@ -287,10 +292,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let again = &mut scratch[..chunk.len()];
             for _ in 0..MORE_READINGS {
                 self.read(offset, again).await?;
-                if again == chunk {
+                // In one pass, which keeps `memcpy` out of a bootloader.
+                let changes = chunk
+                    .iter_mut()
+                    .zip(&*again)
+                    .fold(0, |bits, (old, &new)| bits | core::mem::replace(old, new) ^ new);
+                if changes == 0 {
                     break;
                 }
-                chunk.copy_from_slice(again);
             }
             offset += chunk.len() as u32;
         }

@@ -166,10 +166,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Whether pages `first..=last` share a sector with a suspended operation.
     pub(super) fn in_suspended_sector(&self, first: u32, last: u32) -> bool {
         let size = self.shape().sector_pages;
-        let hit = |job: Job| {
+        let hit = |job: &Job| {
             job.kind == Kind::EraseChip || (first / size..=last / size).contains(&(job.page / size))
         };
-        self.suspended_erase.is_some_and(hit) || self.suspended_program.is_some_and(hit)
+        [&self.suspended_erase, &self.suspended_program].into_iter().any(|job| job.as_ref().is_some_and(hit))
     }
 
     /// Table 6-4.

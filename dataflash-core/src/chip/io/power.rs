@@ -2,6 +2,7 @@
 
 use embedded_hal::digital::OutputPin;
 
+use super::evidence::agree;
 use super::{Bus, Chip, Left, Result, bisync};
 use crate::chip::command::{Job, Kind};
 use crate::chip::identity::ATMEL;
@@ -124,7 +125,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if !self.named {
             self.part = found;
         }
-        let size = |shape: Shape| (shape.pages, shape.sector_pages, shape.page_size.ilog2());
+        let size = |shape: Shape| (shape.pages, shape.sector_pages, shape.page_size.leading_zeros());
         let other_size = G::SHAPE.is_some_and(|shape| size(shape) != size(Shape::standard(found)));
         if other_size || !self.part.answers(id) { Err(Error::WrongChip { found }) } else { Ok(found) }
     }
@@ -142,7 +143,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             // A floating line can read as anything, but a maker's code has odd parity (JEP106).
             let id = self.raw_id().await?;
             let answers = id[0].count_ones() % 2 == 1 && id != [id[0]; 5];
-            if answers && (id[0] != ATMEL || self.raw_id().await?[..4] == id[..4]) {
+            if answers && (id[0] != ATMEL || agree(&self.raw_id().await?, &id[..4])) {
                 return Ok(id);
             }
             self.bus.delay_us(WAKE_US).await;

@@ -1,5 +1,6 @@
 //! Moving data over the bus: array reads, and buffer reads and writes.
 
+use super::evidence::agree;
 use super::{Bus, Chip, Result, bisync};
 use crate::chip::command::{Buffers, Job};
 use crate::error::check_span;
@@ -86,7 +87,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let header = shape.header(spec.opcode, offset / shape.page_size, offset % shape.page_size);
             self.fetch_wide(&header[..4 + usize::from(spec.dummies.min(4))], spec.lanes, chunk).await?;
             // A dead bus reads as all ones or all zeros, which must not pass for data.
-            if chunk.iter().all(|&byte| byte == chunk[0] && matches!(byte, 0 | 0xFF)) {
+            if matches!(chunk[0], 0 | 0xFF) && agree(chunk, &chunk[1..]) {
                 self.checked_status().await?;
             }
             offset += chunk.len() as u32;

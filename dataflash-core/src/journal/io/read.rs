@@ -78,8 +78,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     async fn survey(&mut self) -> Result<Survey, B> {
         let (mut survey, mut behind_a_try) = (Survey::default(), false);
         for index in 0..self.table.extent.journal_pages() {
-            let bytes = self.label(self.table.extent.journal_page(index)).await?;
-            let label = Label::decode(&bytes);
+            let mut bytes = [0; label::WITH_LINK];
+            let label = self.read_label(self.table.extent.journal_page(index), &mut bytes).await?;
             match (label, survey.highest) {
                 (Label::Record(sequence), Some((most, _))) if sequence < most => {}
                 (Label::Record(sequence), _) => survey.highest = Some((sequence, index)),
@@ -115,7 +115,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             for back in 0..extent.journal_pages() {
                 let index = (start + extent.journal_pages() - back) % extent.journal_pages();
                 let at = extent.journal_page(index);
-                if (back == 0 || Label::decode(&self.label(at).await?) == Label::Record(sequence))
+                if (back == 0 || self.label(at).await? == Label::Record(sequence))
                     && self.record(at, page).await?.is_some_and(suits)
                 {
                     return Ok(Some(index));
@@ -223,7 +223,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         // The first two records, or the first after a dead block.
         for index in [0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
-            if let Label::Record(_) = Label::decode(&self.label(at).await?)
+            if let Label::Record(_) = self.label(at).await?
                 && let Some(record) = self.record(at, page).await?
                 && record.volume().1 == end
                 && record.volume().0 < extent.first_sector + extent.sectors
@@ -248,14 +248,21 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         }
     }
 
-    /// The start of a page. A record's label checks itself, and anything else is read again.
-    pub(super) async fn label(&mut self, page: u32) -> Result<[u8; label::WITH_LINK], B> {
-        let mut bytes = [0; label::WITH_LINK];
-        self.chip.read(page * self.chip.page_size(), &mut bytes).await?;
-        if !Label::decode(&bytes).is_record() {
-            self.chip.confirm_read(page * self.chip.page_size(), &mut bytes).await?;
+    pub(super) async fn label(&mut self, page: u32) -> Result<Label, B> {
+        self.read_label(page, &mut [0; label::WITH_LINK]).await
+    }
+
+    /// Reads the start of a page. A record's label checks itself, and anything else is read again.
+    pub(super) async fn read_label(
+        &mut self,
+        page: u32,
+        bytes: &mut [u8; label::WITH_LINK],
+    ) -> Result<Label, B> {
+        self.chip.read(page * self.chip.page_size(), bytes).await?;
+        if !Label::decode(bytes).is_record() {
+            self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
         }
-        Ok(bytes)
+        Ok(Label::decode(bytes))
     }
 
     pub(super) async fn record<'a>(

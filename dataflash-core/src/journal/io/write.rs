@@ -63,7 +63,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             && self.state.head.on_first_lap()
             && self.state.head.index < last
             && !self.state.head.is_dead(last)
-            && !Label::decode(&self.label(extent.journal_page(last)).await?).is_record()
+            && !self.label(extent.journal_page(last)).await?.is_record()
         {
             // The journal is whole without it.
             let _ = self.write_floor(last).await?;
@@ -141,7 +141,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Whether a page holds a record before the head that the map may depend on.
     async fn is_needed(&mut self, index: u16, buffer: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
         let (page, needed) = (self.table.extent.journal_page(index), 1..=bytes::needed(&self.table.extent));
-        Ok(match Label::decode(&self.label(page).await?) {
+        Ok(match self.label(page).await? {
             Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
                 self.record(page, buffer).await?.is_some()
             }
@@ -150,7 +150,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     async fn trace(&mut self, index: u16) -> Result<Trace, B> {
-        let label = self.label(self.table.extent.journal_page(index)).await?;
+        let mut label = [0; label::WITH_LINK];
+        self.read_label(self.table.extent.journal_page(index), &mut label).await?;
         Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
     }
 
@@ -254,7 +255,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             let Some(other) = sectors.and_then(|sectors| Extent::new(shape, Some(sectors))) else { continue };
             // Its first pages last, so that a repeated format still finds it.
             for page in (0..other.journal_pages()).rev().map(|index| other.journal_page(index)) {
-                if let Label::Record(_) | Label::Floor(_) = Label::decode(&self.label(page).await?) {
+                if let Label::Record(_) | Label::Floor(_) = self.label(page).await? {
                     self.chip.erase(page * size, (page + 1) * size).await?;
                 }
             }

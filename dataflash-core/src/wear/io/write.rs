@@ -17,14 +17,21 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.begin_span(from, len as usize, BLOCK_PAGES).await?;
         let (mut block, end) = (from / self.block_size(), to / self.block_size());
         // Ahead, so that the records of the leases save it.
-        (block..end).for_each(|block| self.add_wear(Slot(block as u16)));
+        let mut was_watching = false;
+        for slot in (block as u16..end as u16).map(Slot) {
+            self.add_wear(slot);
+            was_watching |= self.table[slot].stop_watching();
+        }
+        // Otherwise a later boot could take the watched page for one that was prepared in vain.
+        if was_watching
+            && self.boot.is_maintained
+            && !plan::records_wear(self.boot.unsaved_erases, self.boot.erases)
+        {
+            self.lease(Slot(block as u16), BLOCK_PAGES).await?;
+        }
         while block < end {
             let slot = Slot(block as u16);
             self.catch_up().await?;
-            // A later boot would take the watched page for one that was prepared in vain.
-            if self.boot.is_maintained && self.table[slot].stop_watching() {
-                self.lease(slot, BLOCK_PAGES).await?;
-            }
             block += match self.erase_sector(slot, end - block).await? {
                 0 => self.insist(slot, Work::Erase, Edit::truncate(0)).await.map(|()| 1)?,
                 blocks => blocks,

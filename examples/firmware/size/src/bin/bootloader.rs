@@ -11,9 +11,15 @@ use dataflash_core::{Chip, Partition, Spi};
 use embassy_boot::{BootLoader, BootLoaderConfig};
 use embedded_storage::nor_flash::{ErrorType, NorFlash, NorFlashErrorKind, ReadNorFlash};
 use size::Wire;
+use static_cell::ConstStaticCell;
 
 #[path = "../unwired.rs"]
 mod unwired;
+
+/// As many as an nRF52840 has. Without a device, cortex-m-rt would reserve 240.
+#[unsafe(link_section = ".vector_table.interrupts")]
+#[unsafe(no_mangle)]
+static __INTERRUPTS: [u32; 48] = [0; 48];
 
 /// Stands for a HAL's driver of so many bytes of the MCU's own flash.
 struct McuFlash(usize);
@@ -55,11 +61,14 @@ impl NorFlash for McuFlash {
 
 #[cortex_m_rt::entry]
 fn main() -> ! {
-    let dfu = Partition::new(Chip::new(Spi::new(Wire, Wire), At45db161), 0..2);
+    // Statics of zeros need no code to set them up.
+    static CHIP: ConstStaticCell<Chip<Spi<Wire, Wire>, At45db161>> = ConstStaticCell::new(Chip::new(Spi::new(Wire, Wire), At45db161));
+    static BUFFER: ConstStaticCell<[u8; 512]> = ConstStaticCell::new([0; 512]);
+    let dfu = Partition::new(CHIP.take(), 0..2);
     let config = BootLoaderConfig { active: McuFlash(248 << 10), dfu, state: McuFlash(4096) };
-    if BootLoader::new(config).prepare_boot(&mut [0; 512]).is_err() {
+    if BootLoader::new(config).prepare_boot(BUFFER.take()).is_err() {
         cortex_m::peripheral::SCB::sys_reset();
     }
     // SAFETY: on a board, the application's vector table lies there.
-    unsafe { cortex_m::asm::bootload(0x3000 as *const u32) }
+    unsafe { cortex_m::asm::bootload(0x2000 as *const u32) }
 }

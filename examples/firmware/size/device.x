@@ -1,0 +1,1 @@
+/* The bootloader enables no interrupt, and so names no handler. */
