@@ -8,7 +8,7 @@ use dataflash_sim::{BusError, Cut, Model, Sim, Tear};
 use fastrand::Rng;
 
 use crate::flash_model::{Call, FlashModel};
-use crate::{chip, mounted, noise, part};
+use crate::{chip, mounted, noise, part, quick_flash};
 
 /// A way to hammer the flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -92,10 +92,11 @@ pub fn hammer(
 ) -> u64 {
     let mut model = FlashModel::preload(sim, config);
     let mut rng = Rng::with_seed(seed);
-    let mut flash = mounted(sim, config);
+    let mut flash = quick_flash(sim, config);
     let (mut done, mut cuts) = (0, 0);
     while done < operations {
         sim.cancel_cut();
+        flash.mount().unwrap();
         let calls = workload.round(&model, &mut flash, &mut rng);
         if let Power::Cuts(within) = power {
             arm_random_cut(sim, &mut rng, within);
@@ -103,7 +104,7 @@ pub fn hammer(
         for call in calls {
             if power == Power::ColdStarts {
                 sim.power_cycle();
-                flash = mounted(sim, config);
+                flash = quick_flash(sim, config);
             }
             match model.run(&mut flash, &call) {
                 Ok(()) => done += if matches!(call, Call::Erase(_)) { 8 } else { 1 },
@@ -111,7 +112,7 @@ pub fn hammer(
                     assert_eq!(error, Error::Bus(BusError::PowerOff));
                     cuts += 1;
                     sim.power_on();
-                    flash = mounted(sim, config);
+                    flash = quick_flash(sim, config);
                     if workload == Workload::Mixed || cuts % 64 == 0 {
                         model.check(&mut flash);
                     }
@@ -132,7 +133,7 @@ pub fn life(model: Model, endurance: u32) -> f64 {
     let sim = Sim::new(dataflash_sim::Config::new(model).endurance(endurance + 100));
     let config = Config::new().part(part(model));
     let mut contents = FlashModel::preload(&sim, config);
-    let mut flash = crate::mounted(&sim, config);
+    let mut flash = quick_flash(&sim, config);
     let (erase, write) = (contents.erase(5), contents.write(5, 0, 1, 7));
     let mut erases = 0u64;
     // Looking costs a scan of the chip, and wear rises by at most one for each round.
@@ -160,7 +161,7 @@ pub fn cold_starts(model: Model, endurance: u32, len: u32) -> u64 {
     while let left @ 1.. = endurance.saturating_sub(sim.max_wear()) {
         for _ in 0..left.div_ceil(2) {
             sim.power_cycle();
-            let mut flash = mounted(&sim, config);
+            let mut flash = quick_flash(&sim, config);
             if boots % per_block == 0 {
                 contents.run(&mut flash, &contents.erase(5)).unwrap();
             }

@@ -20,9 +20,10 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// power cut leaves the old one or the whole copy, and a damaged source gives [`Error::Damaged`].
     /// Attributes from [`set_attribute`](Self::set_attribute) stay with their paths.
     pub fn copy(&mut self, from: &str, to: &str) -> Result<(), B> {
-        let (from, to) = (Path::new(from)?, Path::new(to)?);
-        match self.with(|loan| copy(loan, &from, &to, Reading::Once)) {
-            Err(Error::Damaged) => self.with(|loan| copy(loan, &from, &to, Reading::Confirmed)),
+        let [source, target] = &mut [Path::root(), Path::root()];
+        let (from, to) = (source.join(from)?, target.join(to)?);
+        match self.with(|loan| copy(loan, from, to, Reading::Once)) {
+            Err(Error::Damaged) => self.with(|loan| copy(loan, from, to, Reading::Confirmed)),
             result => result,
         }
     }

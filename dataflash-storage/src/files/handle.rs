@@ -105,7 +105,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn handle(&mut self, path: &str, open: Open) -> Result<Handle<G>, B> {
-        let (path, mut buffer) = (Path::new(path)?, [G::ZERO_PAGE]);
+        let (text, mut path, mut buffer) = (path, Path::root(), [G::ZERO_PAGE]);
+        path.join(text)?;
         let (ticket, content, progress, expected) =
             self.with_buffer(&mut buffer).with(|loan| start(loan, &path, open))?;
         Ok(Handle { state: State { ticket, open, path, content, progress, expected }, buffer: buffer[0] })

@@ -174,10 +174,11 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// visited, and the result is [`Error::BadPath`]. If damage has rolled the folder back, its
     /// earlier entries are visited, and the result is [`Error::Damaged`] until it is next changed.
     pub fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
-        let path = Path::new(path)?;
+        let mut root = Path::root();
+        let path = root.join(path)?;
         self.reading(|filesystem| {
             let mut all_text = Ok(());
-            filesystem.list(&path, &mut |name, entry| match core::str::from_utf8(name) {
+            filesystem.list(path, &mut |name, entry| match core::str::from_utf8(name) {
                 Ok(TEMPORARY) if path.is_root() => {}
                 Ok(name) => visit(DirEntry { name, is_dir: entry.is_folder(), len: entry.len() }),
                 Err(_) => all_text = Err(Failure::BadPath),
@@ -188,15 +189,16 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Creates a folder, and any missing folders above it.
     pub fn create_dir_all(&mut self, path: &str) -> Result<(), B> {
-        let mut missing = Path::new::<B::Error>(path)?.names().count() as u32;
+        let mut missing = Path::root().join::<B::Error>(path)?.names().count() as u32;
         let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
         for end in ends.filter(|&end| end > 0 && path.as_bytes()[end - 1] != b'/') {
-            let folder = Path::new(&path[..end])?;
+            let mut root = Path::root();
+            let folder = root.join(&path[..end])?;
             missing -= 1;
-            self.reading(|filesystem| match filesystem.find(&folder, 0)?.entry {
+            self.reading(|filesystem| match filesystem.find(folder, 0)?.entry {
                 Some(entry) if entry.structure.is_folder() => Ok(()),
                 Some(_) => Err(Failure::AlreadyExists),
-                None => filesystem.tidy().and_then(|()| filesystem.create_folder(&folder, missing)),
+                None => filesystem.tidy().and_then(|()| filesystem.create_folder(folder, missing)),
             })?;
         }
         self.reading(|_| Ok(()))
@@ -204,14 +206,16 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Removes a file or an empty folder. This works on a full disk.
     pub fn remove(&mut self, path: &str) -> Result<(), B> {
-        let path = Path::new(path)?;
-        self.writing(|filesystem| filesystem.remove(&path))
+        let mut root = Path::root();
+        let path = root.join(path)?;
+        self.writing(|filesystem| filesystem.remove(path))
     }
 
     /// Moves a file or a folder, replacing a file at `to`. A power cut leaves it in one place.
     pub fn rename(&mut self, from: &str, to: &str) -> Result<(), B> {
-        let (from, to) = (Path::new(from)?, Path::new(to)?);
-        self.writing(|filesystem| filesystem.rename(&from, &to))
+        let [source, target] = &mut [Path::root(), Path::root()];
+        let (from, to) = (source.join(from)?, target.join(to)?);
+        self.writing(|filesystem| filesystem.rename(from, to))
     }
 
     /// The bytes in the free blocks. This walks the whole filesystem.
@@ -236,9 +240,10 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Reads a littlefs attribute into the start of `buffer`.
     pub fn attribute<'b>(&mut self, path: &str, id: u8, buffer: &'b mut [u8]) -> Result<Option<&'b [u8]>, B> {
-        let path = Path::new(path)?;
+        let mut root = Path::root();
+        let path = root.join(path)?;
         let len = self.reading(|filesystem| {
-            let place = filesystem.find(&path, id)?;
+            let place = filesystem.find(path, id)?;
             let Some(item) = place.existing()?.attribute else { return Ok(None) };
             let len = item.tag.len() as usize;
             let bytes = buffer.get_mut(..len).unwrap_or_default();
@@ -255,15 +260,17 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         if bytes.len() > tag::MAX_LEN as usize {
             return Err(Error::TooLarge { max: tag::MAX_LEN as u16 });
         }
-        let path = Path::new(path)?;
-        self.writing(|filesystem| filesystem.set_attribute(&path, id, bytes))
+        let mut root = Path::root();
+        let path = root.join(path)?;
+        self.writing(|filesystem| filesystem.set_attribute(path, id, bytes))
     }
 
     fn metadata(&mut self, path: &str) -> Result<(Metadata, folder::Structure), B> {
-        let path = Path::new(path)?;
+        let mut root = Path::root();
+        let path = root.join(path)?;
         self.with(|mut loan| {
             let explain = |failure| loan.fault.explain(failure);
-            let place = loan.filesystem.find(&path, ATTRIBUTE).map_err(explain)?;
+            let place = loan.filesystem.find(path, ATTRIBUTE).map_err(explain)?;
             let structure = place.existing().map_err(explain)?.structure;
             Ok((Metadata::load(&mut loan, &place)?, structure))
         })
@@ -293,11 +300,12 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         attributes: Attributes<'_>,
         work: &mut Work<'_, B::Error>,
     ) -> Result<(), B> {
-        let path = Path::new(path)?;
+        let mut root = Path::root();
+        let path = root.join(path)?;
         self.with(|mut loan| {
             let fault = loan.fault;
             let explain = |failure| fault.explain(failure);
-            let (place, mut content) = look_up(&mut loan.filesystem, &path, mode).map_err(explain)?;
+            let (place, mut content) = look_up(&mut loan.filesystem, path, mode).map_err(explain)?;
             let mut metadata =
                 if mode == Mode::Replace { Metadata::EMPTY } else { Metadata::load(&mut loan, &place)? };
             metadata.update(attributes)?;
@@ -306,7 +314,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
             let progress = &mut Progress::new(content.size(), metadata.checksum(content.size()), access);
             let mut file = loan.file(&mut content, progress);
             work(&mut file)?;
-            if mode == Mode::Read { Ok(()) } else { file.store(&path, place, &metadata) }
+            if mode == Mode::Read { Ok(()) } else { file.store(path, place, &metadata) }
         })
     }
 }

@@ -15,10 +15,14 @@ pub struct Path {
 }
 
 impl Path {
-    pub fn new<E>(text: &str) -> Result<Self, Error<E>> {
-        let mut path = Self { bytes: [0; MAX_PATH_LEN + 1], len: 0 };
+    pub const fn root() -> Self {
+        Self { bytes: [0; MAX_PATH_LEN + 1], len: 0 }
+    }
+
+    /// Adds the names in `text`. It works in place, as each copy of a path costs its size in stack.
+    pub fn join<E>(&mut self, text: &str) -> Result<&Self, Error<E>> {
         for part in text.as_bytes().split(|&byte| byte == b'/').filter(|part| !part.is_empty()) {
-            let start = path.len + usize::from(path.len > 0);
+            let start = self.len + usize::from(self.len > 0);
             let reserved = start == 0 && part == TEMPORARY.as_bytes();
             if reserved
                 || matches!(part, b"." | b"..")
@@ -27,11 +31,11 @@ impl Path {
             {
                 return Err(Error::BadPath);
             }
-            path.bytes[path.len] = b'/';
-            path.len = start + part.len();
-            path.bytes[start..path.len].copy_from_slice(part);
+            self.bytes[self.len] = b'/';
+            self.len = start + part.len();
+            self.bytes[start..self.len].copy_from_slice(part);
         }
-        Ok(path)
+        Ok(self)
     }
 
     pub fn temporary() -> &'static Self {

@@ -8,7 +8,9 @@ use crate::map::table::{Slot, Watch};
 use crate::wear::plan::{Levelling, Refresh};
 
 /// The most operations of a write of a page's length: it may erase and program two.
-const SMALL_WRITE: u32 = 6;
+const SMALL_WRITE: u32 = 4;
+/// The operations after which a boot is expected to write again.
+const SHORT_BOOT: u32 = 64;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
@@ -44,7 +46,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if is_first && !self.is_trusted(slot, index) {
             return self.prepare_page(slot, index).await;
         }
-        let is_leased = self.table.clock(self.table[slot].physical()).lease >= SMALL_WRITE;
+        // A short boot may end first. Its write can record the lease itself if it has no page to erase too.
+        let can_wait = self.boot.demand < SHORT_BOOT && self.table[slot].blank_from().is_some();
+        let is_leased = can_wait || self.table.clock(self.table[slot].physical()).lease >= SMALL_WRITE;
         if is_leased && !self.journal.head.is_unconfirmed(slot) {
             return Ok(false);
         }

@@ -62,7 +62,8 @@ impl NorFlash for McuFlash {
 #[cortex_m_rt::entry]
 fn main() -> ! {
     // Statics of zeros need no code to set them up.
-    static CHIP: ConstStaticCell<Chip<Spi<Wire, Wire>, At45db161>> = ConstStaticCell::new(Chip::new(Spi::new(Wire, Wire), At45db161));
+    static CHIP: ConstStaticCell<Chip<Spi<Wire, Wire>, At45db161>> =
+        ConstStaticCell::new(Chip::new(Spi::new(Wire, Wire), At45db161));
     static BUFFER: ConstStaticCell<[u8; 512]> = ConstStaticCell::new([0; 512]);
     let dfu = Partition::new(CHIP.take(), 0..2);
     let config = BootLoaderConfig { active: McuFlash(248 << 10), dfu, state: McuFlash(4096) };
