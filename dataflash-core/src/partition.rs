@@ -161,8 +161,10 @@ impl<H: PartitionHost> Partition<H> {
     }
 }
 
-/// Checks a span that must be aligned to so many `pages`. Returns the chip, the page in which the span
-/// starts, and the bytes that are used of each page.
+/// The chip, the page in which a span starts, and the bytes that are used of each page.
+type Located<'a, B, G> = (&'a mut Chip<B, G>, u32, u32);
+
+/// Checks a span that must be aligned to so many `pages`.
 #[bisync]
 async fn locate<'a, H: PartitionHost>(
     host: &'a mut H,
@@ -170,7 +172,7 @@ async fn locate<'a, H: PartitionHost>(
     offset: u32,
     len: usize,
     pages: u32,
-) -> Result<(&'a mut Chip<H::Bus, H::Geometry>, u32, u32), H::Bus> {
+) -> Result<Located<'a, H::Bus, H::Geometry>, H::Bus> {
     let chip = host.chip_for(sectors.clone()).await?;
     if chip.capacity() == 0 {
         // With `Any`, only the chip knows its size.

@@ -82,10 +82,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.begin().await?;
         self.catch_up().await?;
         // That may have moved the block.
-        if !self.is_trusted(slot, index) {
-            if let failed @ Outcome::FailedAt(_) = self.erase_page(slot, index, Watch::Always).await? {
-                self.move_and_edit(slot, Edit { blank_page: Some(index), ..Edit::NONE }, failed).await?;
-            }
+        if !self.is_trusted(slot, index)
+            && let failed @ Outcome::FailedAt(_) = self.erase_page(slot, index, Watch::Always).await?
+        {
+            self.move_and_edit(slot, Edit { blank_page: Some(index), ..Edit::NONE }, failed).await?;
         }
         self.tend(u32::from(slot.0) * self.block_size(), 1).await.map(|()| true)
     }
