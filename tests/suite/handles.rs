@@ -42,7 +42,9 @@ fn several_handles_keep_their_blocks_while_other_calls_go_on_and_all_is_moved() 
         storage.files().resume(&mut handles[2]).write(piece).unwrap();
         storage.kv().set("key", &piece[0]).unwrap();
         churn(&mut storage);
-        (storage, handles) = (Box::new(*storage), handles.drain(..).collect());
+        let mut moved = Vec::new();
+        moved.append(&mut handles);
+        (storage, handles) = (Box::new(*storage), moved);
     }
     assert_eq!(content(&mut storage, "old"), None);
     storage.files().resume(&mut handles[2]).commit_with(Attributes::new().time(7)).unwrap();

@@ -144,10 +144,10 @@ impl Index<'_> {
 
     pub fn remove(&mut self, hash: Hash) {
         self.adopt(hash);
-        if let (true, Ok(found)) = (self.notes.window.contains(hash), self.search(hash)) {
-            if let Some(last) = self.entries.pop() {
-                shift(self.entries[found..].iter_mut().rev(), last);
-            }
+        if let (true, Ok(found)) = (self.notes.window.contains(hash), self.search(hash))
+            && let Some(last) = self.entries.pop()
+        {
+            shift(self.entries[found..].iter_mut().rev(), last);
         }
     }
 

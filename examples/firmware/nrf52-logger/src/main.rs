@@ -100,6 +100,6 @@ async fn record<B: Bus>(
 ) -> Result<(), Error<B::Error>> {
     let number = storage.log().append(sample).await?;
     info!("{}: {}", number, sample);
-    while Instant::now() + UPKEEP_MARGIN < deadline && storage.flash().maintain().await? {}
+    while Instant::now() + UPKEEP_MARGIN < deadline && storage.maintain().await? {}
     Ok(storage.flash().sleep().await?)
 }

@@ -152,7 +152,7 @@ fn work(storage: &mut Storage<'_>, done: &mut Done) -> Result<Infallible> {
             storage.log().append(&(done.records + 1))?;
             done.records += 1;
         }
-        storage.flash().maintain()?;
+        storage.maintain()?;
     }
 }
 
