@@ -7,10 +7,20 @@ use dataflash_storage::{Layout, WhenFull};
 
 use crate::storage_model::Contents;
 
-/// The chip that each image is a dump of, and its file's name.
-pub const IMAGES: [(Model, bool, &str); 2] = [
-    (Model::At45db161e, false, "v1-at45db161e-528.deflate"),
-    (Model::At45db041d, true, "v1-at45db041d-256.deflate"),
+/// What a chip has been through.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Life {
+    /// One boot, which moved blocks, retired one, and took the rings round.
+    Plain,
+    /// The same in many boots, with `maintain` after each write, and a bad page in the journal.
+    Maintained,
+}
+
+/// The chip that each image is a dump of, its life, and its file's name.
+pub const IMAGES: [(Model, bool, Life, &str); 3] = [
+    (Model::At45db161e, false, Life::Plain, "v1-at45db161e-528.deflate"),
+    (Model::At45db041d, true, Life::Plain, "v1-at45db041d-256.deflate"),
+    (Model::At45db161e, false, Life::Maintained, "v1-maintained-at45db161e-528.deflate"),
 ];
 /// Their regions.
 pub const LAYOUT: Layout = Layout::new().kv_blocks(4).log_blocks(5, WhenFull::Overwrite);
@@ -36,10 +46,13 @@ pub fn contents() -> Contents {
     }
 }
 
-/// Gives a chip that life: moved blocks, a retired one, and rings that have gone round.
-pub fn make(model: Model, binary: bool) -> Sim<'static> {
+/// Gives a chip that life.
+pub fn make(model: Model, binary: bool, life: Life) -> Sim<'static> {
     let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));
     sim.fail_programs(0);
+    if life == Life::Maintained {
+        sim.stick_bit(sim.pages() - 5, 100, 0, true);
+    }
     let mut storage = crate::store(&sim, Config::new(), LAYOUT);
     storage.files().create_dir_all("data").unwrap();
     for (path, content) in contents().files {
@@ -50,6 +63,12 @@ pub fn make(model: Model, binary: bool) -> Sim<'static> {
     for round in 0..ROUNDS {
         storage.kv().set_raw(&format!("key/{}", round % 20), &pattern(round, 30)).unwrap();
         storage.log().append_raw(&pattern(round, 25)).unwrap();
+        if life == Life::Maintained {
+            if round % 7 == 0 {
+                storage = crate::store(&sim, Config::new(), LAYOUT);
+            }
+            while storage.maintain().unwrap() {}
+        }
     }
     storage.kv().remove("key/19").unwrap();
     storage.log().discard_before(ROUNDS - 15).unwrap();

@@ -14,7 +14,7 @@ fn unpack(name: &str) -> Vec<u8> {
 
 #[test]
 fn every_frozen_image_opens_whole_and_takes_new_writes() {
-    for (model, binary, name) in IMAGES {
+    for (model, binary, _, name) in IMAGES {
         let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));
         sim.load(&unpack(name)).unwrap();
 
