@@ -2,6 +2,7 @@
 
 use crc::{CRC_32_ISO_HDLC, Crc};
 
+use super::State;
 use super::label::{self, Label, RECORD_MAGIC, u16_at, u32_at};
 use crate::geometry::Geometry;
 use crate::journal::head::{COPIES, Head};
@@ -9,6 +10,10 @@ use crate::map::extent::Extent;
 use crate::map::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
 
 pub const MAX_SIZE: usize = 512;
+/// The bytes of a record that a writer has on the stack at a time. Writes are the deepest calls.
+pub const PIECE: usize = 128;
+/// The CRC of any bytes together with their own.
+pub const WHOLE_CRC: u32 = !CRC_32_ISO_HDLC.residue;
 
 const PAGE_SIZE_AT: usize = 16;
 const SECTORS_AT: usize = 18;
@@ -27,9 +32,12 @@ type Lookup = crc::NoTable;
 #[cfg(not(target_os = "none"))]
 type Lookup = crc::Table<16>;
 
-fn crc32(bytes: &[u8]) -> u32 {
+/// The CRC of some bytes that have `crc`, followed by these.
+pub fn extend_crc(crc: u32, bytes: &[u8]) -> u32 {
     static CRC: Crc<u32, Lookup> = Crc::<u32, Lookup>::new(&CRC_32_ISO_HDLC);
-    CRC.checksum(bytes)
+    let mut digest = CRC.digest_with_initial((!crc).reverse_bits());
+    digest.update(bytes);
+    digest.finalize()
 }
 
 pub fn size(extent: &Extent) -> usize {
@@ -59,34 +67,57 @@ fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
     (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
 }
 
-/// Writes the record for `head` and sets its CRC. The search for unsaved entries starts at `focus`.
-pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head, limit: u16, focus: Slot) {
-    let extent = table.extent;
-    out.fill(0xFF);
-    let mut at = 0;
+/// The slots that a record has out of rotation.
+pub struct Extras([u16; EXTRAS]);
+
+impl Extras {
+    /// The search for unsaved entries starts at `focus`.
+    pub fn choose<G: Geometry>(table: &Table<G>, head: &Head, focus: Slot) -> Self {
+        let slots = table.extent.slots;
+        let mut candidates = (0..slots).map(|step| Slot((focus.0 + step) % slots));
+        Self(core::array::from_fn(|extra| {
+            let slot = match head.recent.get(extra / 2) {
+                Some(change) => change.map(|slots| slots[extra % 2]),
+                None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
+            };
+            slot.map_or(NO_SLOT, |slot| slot.0)
+        }))
+    }
+
+    /// Notes that their record, which has this number, is on the chip.
+    pub fn note_saved<G: Geometry>(&self, sequence: u32, table: &mut Table<G>) {
+        let extras = self.0.iter().filter(|&&slot| slot != NO_SLOT).map(|&slot| Slot(slot));
+        extras.chain(slice(&table.extent, sequence)).for_each(|slot| table[slot].mark_saved());
+    }
+}
+
+/// Fills in a blank piece at offset `from` of the head's record. Taken in order, they set the head's CRC.
+pub fn encode<G: Geometry>(
+    piece: &mut [u8; PIECE],
+    from: usize,
+    table: &mut Table<G>,
+    state: &mut State,
+    extras: &Extras,
+) {
+    let (extent, head) = (table.extent, &mut state.head);
+    let mut at = from.wrapping_neg();
     let mut put = |bytes: &[u8]| {
-        out[at..at + bytes.len()].copy_from_slice(bytes);
-        at += bytes.len();
+        for &byte in bytes {
+            if let Some(place) = piece.get_mut(at) {
+                *place = byte;
+            }
+            at = at.wrapping_add(1);
+        }
     };
     put(&label::encode(RECORD_MAGIC, head.sequence));
     put(&head.previous_crc.to_le_bytes());
     put(&extent.page_size.to_le_bytes());
     put(&[extent.first_sector, extent.sectors]);
     put(&head.dead);
-    put(&limit.to_le_bytes());
-
-    let mut candidates = (0..extent.slots).map(|step| Slot((focus.0 + step) % extent.slots));
-    for extra in 0..EXTRAS {
-        let slot = match head.recent.get(extra / 2) {
-            Some(change) => change.map(|slots| slots[extra % 2]),
-            None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
-        };
-        if let Some(slot) = slot {
-            put(&slot.0.to_le_bytes());
-            put(&table.encode(slot));
-        } else {
-            put(&[0xFF; EXTRA_SIZE]);
-        }
+    put(&state.limit.to_le_bytes());
+    for &slot in &extras.0 {
+        put(&slot.to_le_bytes());
+        put(&if slot == NO_SLOT { [0xFF; Entry::SIZE] } else { table.encode(Slot(slot)) });
     }
     for clock in table.clocks() {
         let ticks = clock.now.wrapping_add(clock.lease + TICK - 1) / TICK;
@@ -95,16 +126,9 @@ pub fn encode<G: Geometry>(out: &mut [u8], table: &mut Table<G>, head: &mut Head
     for slot in slice(&extent, head.sequence) {
         put(&table.encode(slot));
     }
-    let (body, trailer) = out.split_at_mut(out.len() - 4);
-    head.crc = crc32(body);
-    trailer.copy_from_slice(&head.crc.to_le_bytes());
-}
-
-/// Notes that the record in `bytes`, which [`encode`] made, is on the chip.
-pub fn note_saved<G: Geometry>(bytes: &[u8], table: &mut Table<G>) {
-    let record = Record(bytes);
-    let extras = (0..EXTRAS).map(|index| record.extra(index).0).filter(|&slot| slot != NO_SLOT).map(Slot);
-    extras.chain(slice(&table.extent, record.sequence())).for_each(|slot| table[slot].mark_saved());
+    let (body, trailer) = piece.split_at_mut(PIECE.min(size(&extent) - 4 - from));
+    head.crc = extend_crc(if from == 0 { 0 } else { head.crc }, body);
+    trailer.iter_mut().zip(head.crc.to_le_bytes()).for_each(|(place, byte)| *place = byte);
 }
 
 /// A record whose CRC holds. Beyond the version, nothing of it may be used until
@@ -114,9 +138,7 @@ pub struct Record<'a>(&'a [u8]);
 
 impl<'a> Record<'a> {
     pub fn decode(bytes: &'a [u8]) -> Option<Self> {
-        let (body, crc) = bytes.split_at(bytes.len() - 4);
-        (matches!(Label::decode(bytes), Label::Record(_)) && crc32(body) == u32_at(crc, 0))
-            .then_some(Self(bytes))
+        (Label::decode(bytes).is_record() && extend_crc(0, bytes) == WHOLE_CRC).then_some(Self(bytes))
     }
 
     /// For bytes that [`decode`](Self::decode) has accepted.

@@ -47,6 +47,13 @@ pub(crate) enum Cells {
     Unknown,
 }
 
+/// What it takes for bytes that are read to be believed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Readings {
+    One,
+    TwoThatAgree,
+}
+
 /// Whole pages on their way to the chip.
 pub(crate) struct Run<'a> {
     /// The pages that are still to be programmed.
@@ -135,9 +142,20 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Programs `bytes` at the start of a page, and leaves the rest blank.
     pub(crate) async fn write_page(&mut self, page: Page, cells: Cells, bytes: &[u8]) -> Result<Outcome, B> {
         self.write_buffer(Buffer::One, 0, bytes).await?;
-        self.fill_buffer(bytes.len() as u32, 0xFF).await?;
+        self.program_loaded(page, cells, bytes.len(), bytes).await
+    }
+
+    /// The same for the first `len` bytes of buffer 1. Only those in `start` are read back.
+    pub(crate) async fn program_loaded(
+        &mut self,
+        page: Page,
+        cells: Cells,
+        len: usize,
+        start: &[u8],
+    ) -> Result<Outcome, B> {
+        self.fill_buffer(len as u32, 0xFF).await?;
         self.start_program(Buffer::One, page, cells).await?;
-        let proven = self.reads_back(Buffer::One, page, 0, bytes).await?;
+        let proven = self.reads_back(Buffer::One, page, 0, start).await?;
         Ok(self.judge(proven, page))
     }
 
@@ -282,6 +300,16 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             offset += len as u32;
         }
         Ok(true)
+    }
+
+    pub(crate) async fn read_as(
+        &mut self,
+        readings: Readings,
+        offset: u32,
+        data: &mut [u8],
+    ) -> Result<(), B> {
+        self.read(offset, data).await?;
+        if readings == Readings::TwoThatAgree { self.confirm_read(offset, data).await } else { Ok(()) }
     }
 
     /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn

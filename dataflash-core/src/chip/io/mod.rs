@@ -9,7 +9,7 @@ mod read;
 mod settings;
 
 pub use bus::Bus;
-pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Run, TRIES};
+pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Readings, Run, TRIES};
 
 use core::marker::PhantomData;
 

@@ -1,13 +1,13 @@
 //! Writing the journal.
 
-use super::{Bus, Cells, Journal, Outcome, RECORD_OPERATIONS, Result, TRIES, bisync};
+use super::{Bus, Cells, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::journal::bytes::{self, MAX_SIZE, Record};
+use crate::journal::bytes::{self, Extras, MAX_SIZE, PIECE, Record, WHOLE_CRC};
 use crate::journal::head::{COPIES, Change, Head};
-use crate::journal::label::{self, Label, Trace};
+use crate::journal::label::{self, Label, RECORD_MAGIC, Trace};
 use crate::map::extent::{Extent, Physical};
 use crate::map::table::Slot;
-use crate::{Error, Page};
+use crate::{Buffer, Error, Page};
 
 /// The pages that are tried again, twice over, when a record has failed in all that it may use.
 const LAST_RESORTS: u16 = 4;
@@ -83,14 +83,13 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// Writes the head's record to the first page from its index on that takes it.
-    #[inline(never)]
     async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
         let (extent, recorded) = (self.table.extent, self.state.head);
-        let (mut buffer, pages) = ([0; MAX_SIZE], extent.journal_pages());
+        let pages = extent.journal_pages();
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
             self.state.head.index = index;
-            if self.prospect(&recorded, &mut buffer).await? == Prospect::Free {
-                if self.try_record(focus, &mut buffer).await? == Outcome::Done {
+            if self.prospect(&recorded).await? == Prospect::Free {
+                if self.try_record(focus).await? == Outcome::Done {
                     return Ok(());
                 } else if self.is_unrecognisable(&recorded, index).await? {
                     self.state.head.abandon_block(&extent);
@@ -102,8 +101,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         for round in 0..LAST_RESORTS {
             for step in 0..pages {
                 self.state.head.index = (recorded.index + pages / LAST_RESORTS * round + step) % pages;
-                if self.prospect(&recorded, &mut buffer).await? != Prospect::Kept {
-                    if self.try_record(focus, &mut buffer).await? == Outcome::Done {
+                if self.prospect(&recorded).await? != Prospect::Kept {
+                    if self.try_record(focus).await? == Outcome::Done {
                         return Ok(());
                     }
                     break;
@@ -118,9 +117,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
-    async fn prospect(&mut self, recorded: &Head, buffer: &mut [u8; MAX_SIZE]) -> Result<Prospect, B> {
+    async fn prospect(&mut self, recorded: &Head) -> Result<Prospect, B> {
         let (extent, head) = (self.table.extent, self.state.head);
-        if head.is_dead(head.index) || self.is_needed(head.index, buffer).await? {
+        if head.is_dead(head.index) || self.is_needed(head.index).await? {
             return Ok(Prospect::Kept);
         }
         if self.is_unrecognisable(recorded, head.index).await? {
@@ -133,17 +132,17 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         }
         let page = extent.journal_page(head.index);
         let spoilt = self.trace(head.index).await? == Trace::Attempt
-            && self.record(page, buffer).await?.is_none()
+            && !self.is_sound(page).await?
             && self.chip.reads_steadily(page).await?;
         Ok(if spoilt { Prospect::Spoilt } else { Prospect::Free })
     }
 
     /// Whether a page holds a record before the head that the map may depend on.
-    async fn is_needed(&mut self, index: u16, buffer: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
+    async fn is_needed(&mut self, index: u16) -> Result<bool, B> {
         let (page, needed) = (self.table.extent.journal_page(index), 1..=bytes::needed(&self.table.extent));
         Ok(match self.label(page).await? {
             Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
-                self.record(page, buffer).await?.is_some()
+                self.is_sound(page).await?
             }
             _ => false,
         })
@@ -162,22 +161,53 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         })
     }
 
-    async fn try_record(&mut self, focus: Slot, buffer: &mut [u8; MAX_SIZE]) -> Result<Outcome, B> {
+    async fn try_record(&mut self, focus: Slot) -> Result<Outcome, B> {
         let (extent, index) = (self.table.extent, self.state.head.index);
-        let mut outcome = Outcome::Done;
+        let (page, extras) =
+            (Page(extent.journal_page(index)), Extras::choose(self.table, &self.state.head, focus));
         for _ in 0..TRIES {
             self.count_write(index);
-            let bytes = &mut buffer[..bytes::size(&extent)];
-            bytes::encode(bytes, self.table, &mut self.state.head, self.state.limit, focus);
+            self.load_record(&extras).await?;
             // Always with an erase, since the page may be torn and still read as blank.
-            outcome = self.chip.write_page(Page(extent.journal_page(index)), Cells::Unknown, bytes).await?;
-            if outcome == Outcome::Done {
-                bytes::note_saved(bytes, self.table);
+            let outcome =
+                self.chip.program_loaded(page, Cells::Unknown, bytes::size(&extent), &RECORD_MAGIC).await?;
+            if outcome == Outcome::Done
+                && self.crc_at(page.0, Readings::One).await? == Some(self.state.head.crc)
+            {
+                extras.note_saved(self.state.head.sequence, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
-                break;
+                return Ok(Outcome::Done);
             }
+            self.chip.forget();
         }
-        Ok(outcome)
+        Ok(Outcome::FailedAt(page))
+    }
+
+    #[inline(never)]
+    async fn load_record(&mut self, extras: &Extras) -> Result<(), B> {
+        for from in (0..bytes::size(&self.table.extent)).step_by(PIECE) {
+            let piece = &mut [0xFF; PIECE];
+            bytes::encode(piece, from, self.table, self.state, extras);
+            self.chip.write_buffer(Buffer::One, from as u32, piece).await?;
+        }
+        Ok(())
+    }
+
+    /// Whether a page's CRC holds. It needs no room for the whole record.
+    async fn is_sound(&mut self, page: u32) -> Result<bool, B> {
+        Ok(self.crc_at(page, Readings::One).await?.is_some()
+            || self.crc_at(page, Readings::TwoThatAgree).await?.is_some())
+    }
+
+    /// A page's CRC, if it holds.
+    #[inline(never)]
+    async fn crc_at(&mut self, page: u32, readings: Readings) -> Result<Option<u32>, B> {
+        let (piece, mut crc) = (&mut [0; PIECE], 0);
+        for from in (0..bytes::size(&self.table.extent) as u32).step_by(PIECE) {
+            self.chip.read_as(readings, page * self.chip.page_size() + from, piece).await?;
+            crc = bytes::extend_crc(crc, piece);
+        }
+        Ok((crc == WHOLE_CRC).then(|| label::u32_at(piece, PIECE - 4)))
     }
 
     async fn is_worn_out(&mut self) -> Result<bool, B> {
@@ -197,7 +227,6 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Takes back the dead blocks that the head has passed since page `before`, if all their pages can be
     /// written now that a record could. Says whether there was one.
-    #[inline(never)]
     async fn retry_dead_blocks(&mut self, before: u16) -> Result<bool, B> {
         let (extent, head) = (self.table.extent, self.state.head);
         let distance = |index: u16| (index + extent.journal_pages() - before) % extent.journal_pages();
@@ -206,8 +235,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             let mut works = head.is_dead(first) && distance(last) < distance(head.index);
             for index in first..=last {
                 works = works
-                    && (self.is_needed(index, &mut [0; MAX_SIZE]).await?
-                        || self.write_floor(index).await? == Outcome::Done);
+                    && (self.is_needed(index).await? || self.write_floor(index).await? == Outcome::Done);
             }
             if works {
                 self.state.head.revive_block(first);

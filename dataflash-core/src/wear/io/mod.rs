@@ -12,7 +12,7 @@ mod write;
 
 pub use nor_flash::Bytes;
 
-use super::chip::{Bus, CHUNK, Cells, Check, Chip, Outcome, Run, TRIES};
+use super::chip::{Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, Run, TRIES};
 use super::journal::Journal;
 use super::{NorFlash, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
@@ -43,12 +43,6 @@ pub struct DataFlash<B, G: Geometry> {
     /// The fields above match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     mounted: bool,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Readings {
-    One,
-    TwoThatAgree,
 }
 
 /// What is known only until the next mount.
@@ -166,10 +160,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let (slot, within) = self.locate(offset);
             let len = data.len().min((self.block_size() - within) as usize);
             let (chunk, rest) = data.split_at_mut(len);
-            self.chip.read(self.address(slot) + within, chunk).await?;
-            if readings == Readings::TwoThatAgree {
-                self.chip.confirm_read(self.address(slot) + within, chunk).await?;
-            }
+            self.chip.read_as(readings, self.address(slot) + within, chunk).await?;
             (offset, data) = (offset + len as u32, rest);
         }
         Ok(())
