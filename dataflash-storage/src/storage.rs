@@ -77,6 +77,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// It is never required. Call it until it gives `false` when there is time, and after the mount. A
     /// device that only boots and maintains soon writes nothing at all. The manual's performance page has
     /// the times.
+    ///
+    /// A log that overwrites loses its oldest block here, instead of in the append that would need it.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
         if self.flash().maintain().await? {

@@ -1,5 +1,7 @@
 //! `Storage::maintain` loses nothing and costs little, whenever it is called and wherever it is cut.
 
+use std::time::Duration;
+
 use dataflash_core::Config;
 use dataflash_core::geometry::Any;
 use dataflash_sim::{Cut, Model, Sim, Tear};
@@ -95,6 +97,49 @@ fn it_costs_little_wear_and_few_records() {
         let [wear, records] = [0, 1].map(|figure| maintained[figure] / plain[figure]);
         assert!(wear < 1.1 && records > 0.97, "{model:?}, {calls_in_a_boot} in a boot: {wear} and {records}");
     }
+}
+
+#[test]
+fn a_log_that_is_filled_and_emptied_wears_alike_and_holds_as_much_whatever_its_records() {
+    for (model, len) in D_AND_E.into_iter().flat_map(|model| [12, 32, 100, 200].map(|len| (model, len))) {
+        let [plain, maintained] = [false, true].map(|maintains| {
+            let sim = chip(model);
+            let mut storage = boot_with(&sim, Config::new().sectors(0..4), WhenFull::Refuse);
+            storage.mount().and_then(|()| storage.log().append_raw(&[0; 500])).unwrap();
+            let (mut count, mut fills) = (0, 0);
+            while fills < 12 {
+                if maintains {
+                    until_idle(&mut storage).unwrap();
+                }
+                match storage.log().append_raw(&noise(count, len)) {
+                    Err(Error::Full) => fills += storage.log().discard_before(u64::MAX).map(|()| 1).unwrap(),
+                    result => count += result.map(|_| 1).unwrap(),
+                }
+            }
+            [sim.stats().erases as f64 / count as f64, count as f64]
+        });
+        let [wear, records] = [0, 1].map(|figure| maintained[figure] / plain[figure]);
+        assert!(wear < 1.1 && records > 0.97, "{model:?}, {len} bytes: {wear} and {records}");
+    }
+}
+
+#[test]
+fn small_sets_stay_quick_after_a_large_one_and_after_an_error_elsewhere() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, WhenFull::Overwrite);
+    (0..180).for_each(|key| storage.kv().set_raw(&format!("key{key:03}"), &[0; 32]).unwrap());
+    storage.kv().set_raw("large", &[1; 500]).unwrap();
+    for round in 0..1_000u32 {
+        if round % 50 == 49 {
+            sim.fail_frame(0);
+            storage.log().append(&round).unwrap_err();
+        }
+        until_idle(&mut storage).unwrap();
+        let start = sim.now();
+        storage.kv().set("small", &round).unwrap();
+        assert!(sim.now() - start < Duration::from_millis(25), "round {round}");
+    }
+    assert_eq!(boot(&sim, WhenFull::Overwrite).kv().get("small"), Ok(Some(999u32)));
 }
 
 #[test]

@@ -14,7 +14,8 @@ use crate::{Cursor, Error, Raw};
 
 /// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
 ///
-/// Numbers start at 0, rise by one and never repeat; a power cut during an append leaves a gap.
+/// Numbers start at 0, rise by one and never repeat; an append or a `maintain` that is interrupted
+/// can leave a gap.
 /// A record may fill a block, up to 4 kB, and takes eight bytes more than its content. A commit
 /// on a D part, and the first after a mount on any part, starts a new page.
 pub struct Log<'a, B, G: Geometry> {
@@ -105,9 +106,12 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         if mark <= self.ring.state.mark {
             return Ok(());
         }
-        self.ring.state.mark = mark;
+        (self.ring.state.mark, self.ring.state.loaded) = (mark, false);
         if self.ring.room() >= OVERHEAD + size_of_val(&mark) as u32 {
             let writer = self.ring.extend().await?;
+            self.write_mark(writer).await?;
+        } else if self.opens_without_loss().await? {
+            let writer = self.open_next().await?;
             self.write_mark(writer).await?;
         } else {
             self.ring.rewrite_header().await?;
@@ -123,7 +127,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// The bytes that can be appended before an undiscarded record is overwritten, or the log is
-    /// full.
+    /// full. `Storage::maintain` can overwrite the oldest block once less than a page of this is left.
     pub async fn free_space(&mut self) -> Result<u32, B> {
         self.ready().await?;
         let (first, _) = self.locate(self.ring.state.mark).await?;
@@ -132,7 +136,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Whether opening the log dropped its last commit. A power cut during an append does that,
-    /// and so does damage to the very last one: the two look alike.
+    /// and so does damage to the very last one: the two look alike. The commit may have been one of
+    /// `Storage::maintain`, which held no record.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
         self.ready().await?;
         Ok(self.ring.state.rolled_back)
@@ -159,7 +164,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             && self.ring.opens_cheaply().await?
         {
             // A block counts once it has a transaction, and this one changes nothing.
-            let writer = self.ring.open(self.ring.head() + 1).await?;
+            let writer = self.open_next().await?;
             self.write_mark(writer).await?;
             self.ring.state.loaded = true;
             return Ok(true);
@@ -169,10 +174,20 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
 
     /// Whether the records that the next block would cost may be lost.
     async fn may_open(&mut self) -> Result<bool, B> {
-        Ok(match self.ring.victim().filter(|_| !self.ring.volume.layout.overwrites) {
+        Ok(self.ring.volume.layout.overwrites || self.opens_without_loss().await?)
+    }
+
+    async fn opens_without_loss(&mut self) -> Result<bool, B> {
+        Ok(match self.ring.victim() {
             Some(victim) => self.bounds(victim + 1).await?.end <= self.ring.state.mark,
             None => true,
         })
+    }
+
+    async fn open_next(&mut self) -> Result<Writer, B> {
+        // One long record must not make `maintain` leave every later block early.
+        self.ring.forget_sizes();
+        self.ring.open(self.ring.head() + 1).await
     }
 
     async fn write_mark(&mut self, mut writer: Writer) -> Result<(), B> {
@@ -196,7 +211,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         let mut writer = match open.take() {
             Some(writer) => writer,
             None if OVERHEAD + len <= self.ring.room() => self.ring.extend().await?,
-            None if self.may_open().await? => self.ring.open(self.ring.head() + 1).await?,
+            None if self.may_open().await? => self.open_next().await?,
             None => return Err(Error::Full),
         };
         self.ring.note_size(OVERHEAD + len);

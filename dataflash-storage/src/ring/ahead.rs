@@ -6,13 +6,18 @@ use super::{Bus, Result, Ring, bisync};
 use crate::encoding::record::Place;
 
 /// The next transaction is taken to have at least so many bytes.
-const SHORTEST_EXPECTED: u32 = 64;
+pub const SHORTEST_EXPECTED: u32 = 64;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Notes the bytes of a transaction that the user has asked for.
     pub fn note_size(&mut self, size: u32) {
         self.state.longest = self.state.longest.max(size.min(self.page_size()));
+    }
+
+    /// Lets the room that is kept ready follow the transactions from here on.
+    pub fn forget_sizes(&mut self) {
+        self.state.longest = self.state.longest.min(SHORTEST_EXPECTED);
     }
 
     /// Whether the user has written to it since the mount.
@@ -42,6 +47,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             return Ok(false);
         }
         let address = self.address(Place { block: self.head(), offset: self.state.free });
+        // After an error in another region. Adding to that page would move the block.
+        if !self.state.free.is_multiple_of(self.page_size()) && !self.volume.flash.is_page_trusted(address) {
+            (self.state.free, self.state.longest) = (self.state.free.next_multiple_of(self.page_size()), 0);
+            return Ok(true);
+        }
         let is_first = !self.is_in_use();
         Ok(self.volume.flash.prepare_write(address, is_first).await?)
     }

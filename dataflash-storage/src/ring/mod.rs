@@ -8,6 +8,7 @@ mod mount;
 mod read;
 mod write;
 
+pub use ahead::SHORTEST_EXPECTED;
 pub use mount::Loaded;
 pub use read::Check;
 pub use write::{Piece, Writer};
@@ -36,7 +37,7 @@ pub struct RingState {
     torn: bool,
     /// The head block's header is unreadable.
     headless: bool,
-    /// The longest transaction since the mount, up to a page. Zero if there has been none.
+    /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
     longest: u32,
     /// In a store: the last record only fills a transaction that `maintain` made.
     pub ends_in_filler: bool,

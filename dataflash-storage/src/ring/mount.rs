@@ -58,7 +58,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Reads the state of the ring.
     pub async fn load(&mut self) -> Result<Loaded, B> {
         let blocks = self.volume.blocks(self.region).await?;
-        self.state.sizes = self.volume.open().await?;
+        (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
         let mut newest: Option<BlockHeader> = None;
         for position in 0..self.blocks() {
             if let Some(header) = self.header_at(position).await?

@@ -70,6 +70,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             && self.table[self.locate(offset).0].blank_from() == Some(0)
     }
 
+    /// For `dataflash-storage`: whether bytes can be added to the page at `offset` without a move or an erase.
+    #[doc(hidden)]
+    pub fn is_page_trusted(&self, offset: u32) -> bool {
+        self.mounted && offset < self.table.extent.capacity() && {
+            let (slot, within) = self.locate(offset);
+            self.is_trusted(slot, within / self.page_size())
+        }
+    }
+
     /// Erases a blank page, and makes it the one that stands for its block's wear. The journal keeps
     /// that. So if it is that one already, an earlier boot prepared it in vain, and a device that never
     /// writes is spared doing so in each.

@@ -8,7 +8,7 @@ use dataflash_core::geometry::Geometry;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::ring::{Check, Loaded, Piece, Ring, Writer};
+use super::ring::{Check, Loaded, Piece, Ring, SHORTEST_EXPECTED, Writer};
 use super::volume::read_flash;
 use super::{Bus, Result, bisync};
 use crate::encoding::record::{self, HEADER_SIZE, Place};
@@ -121,7 +121,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Whether opening the store dropped its last commit. A power cut during a commit does that,
-    /// and so does damage to the very last one: the two look alike.
+    /// and so does damage to the very last one: the two look alike. The commit may have been one of
+    /// `Storage::maintain`, which changed no key.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
         self.ready().await?;
         Ok(self.ring.state.rolled_back)

@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Kv, Piece, Result, Writer, bisync};
+use super::{Bus, Kv, Piece, Result, SHORTEST_EXPECTED, Writer, bisync};
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::kv::compaction::{Plan, Step};
 use crate::kv::index::{Entry, Hash, Window};
@@ -49,14 +49,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// Opens one block, if the next commit would have to.
     async fn open_ahead(&mut self) -> Result<bool, B> {
-        let (size, state) = (self.ring.expected_size(), &self.ring.state);
-        let plan = self.plan(size + OVERHEAD + 1, &|_| false);
-        let free = ((plan.blocks - 1) * plan.room).saturating_sub(self.index.bytes());
+        let room = (self.ring.blocks() - 1) * record::block_room(self.ring.block_size());
+        let size = self.ring.expected_size().min(room.saturating_sub(self.index.bytes()) / WORTHWHILE);
         // A filler shows that the last block was opened in vain. A device that only boots would go on so.
-        let is_wanted = self.ring.room() < size && !state.ends_in_filler;
-        if !is_wanted || free < WORTHWHILE * size || self.index.notes.window != Window::ALL {
+        let is_wanted = self.ring.room() < size && !self.ring.state.ends_in_filler;
+        if !is_wanted || size < SHORTEST_EXPECTED || self.index.notes.window != Window::ALL {
             return Ok(false);
         }
+        let plan = self.plan(size + OVERHEAD + 1, &|_| false);
         let opens_cheaply = self.ring.opens_cheaply().await?;
         let step = match self.ring.victim().map(|victim| victim % plan.blocks) {
             None => Step::Fits,
