@@ -31,7 +31,13 @@ struct Need {
 
 impl Filesystem<'_> {
     /// Creates a file, or replaces the content and the metadata of the one at `place`.
-    pub fn store(&mut self, path: &Path, place: Lookup, content: Finished<'_>, metadata: &[u8]) -> Outcome {
+    pub fn store(
+        &mut self,
+        path: Path<'_>,
+        place: &Lookup,
+        content: Finished<'_>,
+        metadata: &[u8],
+    ) -> Outcome {
         let list;
         let (kind, structure) = match content {
             Finished::Inline(bytes) => (tag::INLINE_STRUCT, bytes),
@@ -41,21 +47,22 @@ impl Filesystem<'_> {
             }
         };
         let bytes = 2 * tag::SIZE + (structure.len() + metadata.len()) as u32;
-        if let Some(old) = place.entry {
+        let mut pair = place.pair;
+        if let Some(old) = &place.entry {
             let replaced = old.structure.size() + old.attribute.map_or(0, |item| item.tag.size());
             let tags = u32::from(old.attribute.is_none());
-            let pair = self.make_room(
+            self.make_room(
                 path,
-                place,
+                &mut pair,
                 Need { bytes: bytes.saturating_sub(replaced), tags, ..Need::default() },
             )?;
             return self.update(&pair, content, metadata);
         }
 
         let bytes = bytes + tag::SIZE + path.name().len() as u32;
-        let pair = self.make_room(
+        self.make_room(
             path,
-            place,
+            &mut pair,
             Need { bytes, tags: 3, appended: bytes + append::OVERHEAD, blocks: 0 },
         )?;
         let items =
@@ -67,7 +74,7 @@ impl Filesystem<'_> {
     }
 
     /// Looks up a path that is to be created or changed.
-    pub fn find_to_change(&mut self, path: &Path, attribute: u8) -> Outcome<Lookup> {
+    pub fn find_to_change(&mut self, path: Path<'_>, attribute: u8) -> Outcome<Lookup> {
         // A rename that could not be finished names its source by an id, and counts on its copy.
         if self.state.moved.is_some() {
             return Err(Failure::Full);
@@ -79,8 +86,8 @@ impl Filesystem<'_> {
     }
 
     /// Creates a folder, if there are blocks for it and for `more` within it.
-    pub fn create_folder(&mut self, path: &Path, more: u32) -> Outcome {
-        let place = self.find_to_change(path, 0)?;
+    pub fn create_folder(&mut self, path: Path<'_>, more: u32) -> Outcome {
+        let mut place = self.find_to_change(path, 0)?;
         // It also reads every pair that littlefs may write to.
         self.scan()?;
         let blocks = PAIR * (1 + more);
@@ -88,25 +95,25 @@ impl Filesystem<'_> {
             return Err(Failure::Full);
         }
         let bytes = 2 * tag::SIZE + 8 + path.name().len() as u32;
-        self.make_room(path, place, Need { bytes, tags: 2, appended: 0, blocks })?;
+        self.make_room(path, &mut place.pair, Need { bytes, tags: 2, appended: 0, blocks })?;
         self.lfs_mkdir(path)
     }
 
-    pub fn set_attribute(&mut self, path: &Path, id: u8, value: &[u8]) -> Outcome {
-        let place = self.find_to_change(path, id)?;
+    pub fn set_attribute(&mut self, path: Path<'_>, id: u8, value: &[u8]) -> Outcome {
+        let mut place = self.find_to_change(path, id)?;
         let old = place.existing()?.attribute;
         let bytes = (tag::SIZE + value.len() as u32).saturating_sub(old.map_or(0, |item| item.tag.size()));
-        self.make_room(path, place, Need { bytes, tags: old.is_none().into(), ..Need::default() })?;
+        self.make_room(path, &mut place.pair, Need { bytes, tags: old.is_none().into(), ..Need::default() })?;
         self.lfs_setattr(path, id, value)
     }
 
-    pub fn rename(&mut self, from: &Path, to: &Path) -> Outcome {
+    pub fn rename(&mut self, from: Path<'_>, to: Path<'_>) -> Outcome {
         // littlefs would do it, and lose the folder.
         if to.is_inside(from) || to.is_root() {
             return Err(Failure::Invalid);
         }
         let source = self.find_to_change(from, 0)?;
-        let (entry, target) = (source.existing()?, self.find_to_change(to, 0)?);
+        let (entry, mut target) = (source.existing()?, self.find_to_change(to, 0)?);
         let mut bytes = entry.bytes - entry.name.tag.len() + to.name().len() as u32;
         let mut tags = entry.tags;
         let within_pair = is_same(source.pair.blocks, target.pair.blocks);
@@ -116,9 +123,10 @@ impl Filesystem<'_> {
         if source.pair.log.entries == 1 || target.entry.is_some_and(|old| old.structure.is_folder()) {
             self.scan()?;
         }
-        let pair = self.make_room(to, target, Need { bytes, tags, ..Need::default() })?;
+        let entries = target.pair.log.entries;
+        self.make_room(to, &mut target.pair, Need { bytes, tags, ..Need::default() })?;
         // A split may have parted the two, and the whole entry must then fit.
-        if within_pair && pair.log.entries != target.pair.log.entries {
+        if within_pair && target.pair.log.entries != entries {
             return self.rename(from, to);
         }
         self.offer_blocks(&source.pair)?;
@@ -126,17 +134,17 @@ impl Filesystem<'_> {
         self.look_again(renamed, from)
     }
 
-    pub fn remove(&mut self, path: &Path) -> Outcome {
+    pub fn remove(&mut self, path: Path<'_>) -> Outcome {
         if path.is_root() {
             return Err(Failure::Invalid);
         }
         let place = self.find_to_change(path, 0)?;
-        let (entry, pair) = (place.existing()?, place.pair);
+        let (entry, pair) = (place.existing()?, &place.pair);
         // A pair leaves the list, so littlefs will write to the one before it.
         if pair.log.entries == 1 || entry.structure.is_folder() {
             self.scan()?;
         }
-        self.offer_blocks(&pair)?;
+        self.offer_blocks(pair)?;
         if let Structure::Folder(blocks) = entry.structure
             && let Err(Failure::Damaged) = Pair::fetch(&mut self.disk, blocks, &[])
         {
@@ -145,7 +153,7 @@ impl Filesystem<'_> {
         let removed = self.lfs_remove(path, [0; 3]);
         match self.look_again(removed, path) {
             Err(Failure::Full) => {
-                self.drop_without_state(&pair, &mut |filesystem, share| filesystem.lfs_remove(path, share))
+                self.drop_without_state(pair, &mut |filesystem, share| filesystem.lfs_remove(path, share))
             }
             outcome => outcome,
         }
@@ -153,7 +161,7 @@ impl Filesystem<'_> {
 
     /// A change to two pairs counts from its first commit on. If its second found no room or met
     /// damage, `path` is gone all the same, and the rest is done before a later change.
-    fn look_again(&mut self, outcome: Outcome, path: &Path) -> Outcome {
+    fn look_again(&mut self, outcome: Outcome, path: Path<'_>) -> Outcome {
         // Damage can also have cut a pair off from littlefs's list, where it is then not found.
         if matches!(outcome, Err(Failure::Full | Failure::Damaged | Failure::NotFound)) {
             self.remount()?;
@@ -174,24 +182,23 @@ impl Filesystem<'_> {
         Ok(())
     }
 
-    /// Compacts and splits the pair at `place` until it has room, and returns it.
-    fn make_room(&mut self, path: &Path, place: Lookup, need: Need) -> Outcome<Pair> {
+    /// Compacts and splits the pair of `path` until it has room, and keeps `pair` up to date.
+    fn make_room(&mut self, path: Path<'_>, pair: &mut Pair, need: Need) -> Outcome {
         let (page_size, block_size) = (self.disk.page_size, self.disk.block_size);
-        let mut pair = place.pair;
         // Each round but the first halves the pair.
         for round in 0..8 {
-            let log = pair.log;
+            let log = &pair.log;
             let fits = log.bytes + need.bytes + RESERVE <= block_size;
             let has_end =
                 need.appended == 0 || pair.is_open(&self.disk) && log.end + need.appended <= block_size;
             let tags = if need.tags == 0 { 0 } else { log.tags + need.tags };
             if need.bytes == 0 && need.tags == 0 || fits && has_end && tags <= SPLIT_TAGS {
-                return self.offer_blocks(&pair).map(|()| pair);
+                return self.offer_blocks(pair);
             }
 
             let can_split = log.entries > 1 && log.bytes > page_size && self.has_free(PAIR + need.blocks)?;
             if !can_split && fits && has_end && tags <= MAX_TAGS {
-                return Ok(pair);
+                return Ok(());
             }
             let is_compact = round > 0 || log.commits == 1 && pair.is_open(&self.disk);
             if !can_split && is_compact {
@@ -203,10 +210,16 @@ impl Filesystem<'_> {
             // The blocks that the change itself takes are not for a split.
             let scanned = self.state.scanned;
             self.state.scanned &= can_split;
-            self.compact(&pair, limit.min(block_size), [0; 3])?;
+            self.compact(pair, limit.min(block_size), [0; 3])?;
             self.state.scanned = scanned;
-            pair = self.find(path, 0)?.pair;
+            self.find_again(path, pair)?;
         }
         Err(Failure::Full)
+    }
+
+    /// Inlined, its lookup would lie on the stack beneath each compaction.
+    #[inline(never)]
+    fn find_again(&mut self, path: Path<'_>, pair: &mut Pair) -> Outcome {
+        self.find(path, 0).map(|place| *pair = place.pair)
     }
 }

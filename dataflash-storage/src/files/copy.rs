@@ -9,7 +9,7 @@ use super::file::{Access, Progress};
 use super::metadata::Metadata;
 use super::mount::Loan;
 use super::path::Path;
-use super::{Files, Mode, Result, look_up};
+use super::{Files, Mode, Result, content_at, look_up};
 use crate::Error;
 use crate::volume::Reading;
 
@@ -20,8 +20,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// power cut leaves the old one or the whole copy, and a damaged source gives [`Error::Damaged`].
     /// Attributes from [`set_attribute`](Self::set_attribute) stay with their paths.
     pub fn copy(&mut self, from: &str, to: &str) -> Result<(), B> {
-        let [source, target] = &mut [Path::root(), Path::root()];
-        let (from, to) = (source.join(from)?, target.join(to)?);
+        let (from, to) = (Path::new(from)?, Path::new(to)?);
         match self.with(|loan| copy(loan, from, to, Reading::Once)) {
             Err(Error::Damaged) => self.with(|loan| copy(loan, from, to, Reading::Confirmed)),
             result => result,
@@ -31,16 +30,19 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
 fn copy<E>(
     mut loan: Loan<'_, E>,
-    from: &Path,
-    to: &Path,
+    from: Path<'_>,
+    to: Path<'_>,
     how: Reading,
 ) -> core::result::Result<(), Error<E>> {
     let fault = loan.fault;
     let explain = |failure| fault.explain(failure);
     // First, as it may move the source's entry.
-    let (target, _) = look_up(&mut loan.filesystem, to, Mode::Replace).map_err(explain)?;
-    let (place, mut source) = look_up(&mut loan.filesystem, from, Mode::Read).map_err(explain)?;
-    let (metadata, size) = (Metadata::load(&mut loan, &place)?, source.size());
+    let target = &look_up(&mut loan.filesystem, to, Mode::Replace).map_err(explain)?;
+    content_at(target, &loan.filesystem, Mode::Replace).map_err(explain)?;
+    let place = &look_up(&mut loan.filesystem, from, Mode::Read).map_err(explain)?;
+    let mut source = content_at(place, &loan.filesystem, Mode::Read).map_err(explain)?;
+    let (mut metadata, size) = (Metadata::EMPTY, source.size());
+    metadata.load(&mut loan, place)?;
     // Without a checksum, only a second reading tells a wrong bit.
     let how = if metadata.checksum(size).is_some() { how } else { Reading::Confirmed };
     let mut read = Progress::new(size, metadata.checksum(size), Access::Read);

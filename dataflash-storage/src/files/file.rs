@@ -131,7 +131,12 @@ impl<E> File<'_, E> {
     }
 
     /// Commits it to `path`, which was looked up as `place`.
-    pub(super) fn store(&mut self, path: &Path, place: Lookup, metadata: &Metadata) -> Result<(), Error<E>> {
+    pub(super) fn store(
+        &mut self,
+        path: Path<'_>,
+        place: &Lookup,
+        metadata: &Metadata,
+    ) -> Result<(), Error<E>> {
         let mut encoded = [0; metadata::MAX_SIZE];
         let encoded = metadata.encode(self.size(), self.checksum()?, &mut encoded)?;
         let stored = self

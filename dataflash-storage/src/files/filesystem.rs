@@ -116,19 +116,16 @@ impl Filesystem<'_> {
     }
 
     /// Looks up a path and one of its attributes. Its folder must exist.
-    pub fn find(&mut self, path: &Path, attribute: u8) -> Outcome<Lookup> {
-        let mut folder = Ok(self.state.root);
-        let mut place = None;
-        for name in path.names() {
-            let found = self.find_name(folder?, name, attribute)?;
-            folder = match found.entry.map(|entry| entry.structure) {
-                Some(Structure::Folder(blocks)) => Ok(blocks),
-                Some(_) => Err(Failure::NotADirectory),
-                None => Err(Failure::NotFound),
-            };
-            place = Some(found);
+    pub fn find(&mut self, path: Path<'_>, attribute: u8) -> Outcome<Lookup> {
+        let (mut folder, mut names) = (self.state.root, path.names());
+        let Some(mut name) = names.next() else { return self.root(attribute) };
+        for next in names {
+            match self.find_name(folder, name, attribute)?.existing()?.structure {
+                Structure::Folder(blocks) => (folder, name) = (blocks, next),
+                _ => return Err(Failure::NotADirectory),
+            }
         }
-        place.map_or_else(|| self.root(attribute), Ok)
+        self.find_name(folder, name, attribute)
     }
 
     /// The root's attributes are the superblock's.
@@ -160,7 +157,7 @@ impl Filesystem<'_> {
     }
 
     /// Visits the name and struct of each entry of a folder, in order.
-    pub fn list(&mut self, path: &Path, visit: &mut dyn FnMut(&[u8], Structure)) -> Outcome {
+    pub fn list(&mut self, path: Path<'_>, visit: &mut dyn FnMut(&[u8], Structure)) -> Outcome {
         let Structure::Folder(mut blocks) = self.find(path, 0)?.existing()?.structure else {
             return Err(Failure::NotADirectory);
         };

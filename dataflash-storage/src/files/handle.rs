@@ -10,9 +10,9 @@ use super::filesystem::Lookup;
 use super::folder::Structure;
 use super::metadata::{ATTRIBUTE, Attributes, Metadata};
 use super::mount::Loan;
-use super::path::Path;
+use super::path::{Joined, Path};
 use super::pins::{MAX_HANDLES, Ticket};
-use super::{Files, Mode, Result, look_up};
+use super::{Files, Mode, Result, content_at, look_up};
 use crate::Error;
 
 /// What a [`Handle`] is for.
@@ -41,7 +41,7 @@ pub struct Handle<G: Geometry> {
 struct State {
     ticket: Ticket,
     open: Open,
-    path: Path,
+    path: Joined,
     content: Content,
     progress: Progress,
     /// What a commit may replace: the file as this handle last knew it, or as a commit that gave an
@@ -105,11 +105,13 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn handle(&mut self, path: &str, open: Open) -> Result<Handle<G>, B> {
-        let (text, mut path, mut buffer) = (path, Path::root(), [G::ZERO_PAGE]);
-        path.join(text)?;
+        let (path, mut buffer) = (Path::new(path)?, [G::ZERO_PAGE]);
         let (ticket, content, progress, expected) =
-            self.with_buffer(&mut buffer).with(|loan| start(loan, &path, open))?;
-        Ok(Handle { state: State { ticket, open, path, content, progress, expected }, buffer: buffer[0] })
+            self.with_buffer(&mut buffer).with(|loan| start(loan, path, open))?;
+        Ok(Handle {
+            state: State { ticket, open, path: path.join(), content, progress, expected },
+            buffer: buffer[0],
+        })
     }
 
     /// Goes on with a handle. This costs nothing, so do it for each piece.
@@ -132,15 +134,19 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
 type Started = (Ticket, Content, Progress, Option<[Version; 2]>);
 
-fn start<E>(mut loan: Loan<'_, E>, path: &Path, open: Open) -> core::result::Result<Started, Error<E>> {
+fn start<E>(mut loan: Loan<'_, E>, path: Path<'_>, open: Open) -> core::result::Result<Started, Error<E>> {
     let (mode, access) = match open {
         Open::Read => (Mode::Read, Access::Read),
         Open::Replace => (Mode::Replace, Access::Write),
         Open::Append => (Mode::Edit, Access::Write),
     };
     let explain = |failure| loan.fault.explain(failure);
-    let (place, mut content) = look_up(&mut loan.filesystem, path, mode).map_err(explain)?;
-    let metadata = if mode == Mode::Replace { Metadata::EMPTY } else { Metadata::load(&mut loan, &place)? };
+    let place = &look_up(&mut loan.filesystem, path, mode).map_err(explain)?;
+    let (mut content, mut metadata) =
+        (content_at(place, &loan.filesystem, mode).map_err(explain)?, Metadata::EMPTY);
+    if mode != Mode::Replace {
+        metadata.load(&mut loan, place)?;
+    }
     let mut progress = Progress::new(content.size(), metadata.checksum(content.size()), access);
     if open == Open::Append {
         progress.position = content.size();
@@ -149,7 +155,7 @@ fn start<E>(mut loan: Loan<'_, E>, path: &Path, open: Open) -> core::result::Res
     detached.map_err(|failure| loan.fault.explain(failure))?;
     let ticket = loan.filesystem.state.pins.add(content.chains());
     let ticket = ticket.ok_or(Error::TooManyHandles { max: MAX_HANDLES as u8 })?;
-    Ok((ticket, content, progress, (mode == Mode::Edit).then_some([Version::at(&place, &metadata); 2])))
+    Ok((ticket, content, progress, (mode == Mode::Edit).then_some([Version::at(place, &metadata); 2])))
 }
 
 impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
@@ -238,7 +244,7 @@ impl State {
     ) -> core::result::Result<(), Error<E>> {
         let fault = loan.fault;
         let explain = |failure| fault.explain(failure);
-        let place = match loan.filesystem.find_to_change(&self.path, ATTRIBUTE) {
+        let place = match loan.filesystem.find_to_change(self.path.as_path(), ATTRIBUTE) {
             // Its folder has gone.
             Err(Failure::NotFound | Failure::NotADirectory)
                 if self.expected.is_some_and(|[was, _]| was != Version::Missing) =>
@@ -252,7 +258,7 @@ impl State {
         }
         let (mut metadata, mut found) = (Metadata::EMPTY, None);
         if let Some(expected) = self.expected {
-            metadata = Metadata::load(loan, &place)?;
+            metadata.load(loan, &place)?;
             if !expected.contains(found.insert(Version::at(&place, &metadata))) {
                 return Err(Error::Conflict);
             }
@@ -265,7 +271,7 @@ impl State {
             self.expected = found.map(|found| [found; 2]);
             return Ok(());
         }
-        let stored = file.store(&self.path, place, &metadata);
+        let stored = file.store(self.path.as_path(), &place, &metadata);
         let new = Version::of(&self.content, crc);
         self.expected = if stored.is_ok() { Some([new; 2]) } else { found.map(|found| [found, new]) };
         stored

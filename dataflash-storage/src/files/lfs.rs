@@ -36,6 +36,8 @@ struct Setup {
 
 // For every `unsafe` block below: `run` passes a pointer that is valid, with all that it leads to,
 // for the length of the closure. Paths end in a NUL, and each buffer is passed with its own length.
+//
+// What is not inlined would otherwise keep its paths on the stack beneath its caller's other calls.
 impl Filesystem<'_> {
     pub fn format(&mut self) -> Outcome {
         (self.state.limits, self.state.scanned) = (Limits::MOST, false);
@@ -44,24 +46,30 @@ impl Filesystem<'_> {
         Ok(())
     }
 
-    pub fn lfs_mkdir(&mut self, path: &Path) -> Outcome {
+    #[inline(never)]
+    pub fn lfs_mkdir(&mut self, path: Path<'_>) -> Outcome {
         // This call alone starts littlefs's count of the blocks anew, which only suits a whole map.
         self.has_free(0)?;
+        let path = path.join();
         self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_mkdir(lfs, path.as_ptr()) })
     }
 
-    pub fn lfs_remove(&mut self, path: &Path, difference: [u32; 3]) -> Outcome {
+    #[inline(never)]
+    pub fn lfs_remove(&mut self, path: Path<'_>, difference: [u32; 3]) -> Outcome {
+        let path = path.join();
         self.run(Setup { difference, ..Setup::default() }, &mut |lfs| unsafe {
             ll::lfs_remove(lfs, path.as_ptr())
         })
     }
 
-    pub fn lfs_rename(&mut self, from: &Path, to: &Path) -> Outcome {
+    #[inline(never)]
+    pub fn lfs_rename(&mut self, from: Path<'_>, to: Path<'_>) -> Outcome {
+        let (from, to) = (&from.join(), &to.join());
         self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_rename(lfs, from.as_ptr(), to.as_ptr()) })
     }
 
-    pub fn lfs_setattr(&mut self, path: &Path, id: u8, bytes: &[u8]) -> Outcome {
-        let (data, len) = (bytes.as_ptr().cast(), bytes.len() as u32);
+    pub fn lfs_setattr(&mut self, path: Path<'_>, id: u8, bytes: &[u8]) -> Outcome {
+        let (path, data, len) = (&path.join(), bytes.as_ptr().cast(), bytes.len() as u32);
         self.run(Setup::default(), &mut |lfs| unsafe { ll::lfs_setattr(lfs, path.as_ptr(), id, data, len) })
     }
 

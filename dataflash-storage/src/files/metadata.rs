@@ -78,10 +78,11 @@ pub struct Metadata {
 impl Metadata {
     pub const EMPTY: Self = Self { content: None, time: None, app: [0; MAX_APP], app_len: 0 };
 
-    /// Reads the metadata at a place that was looked up with [`ATTRIBUTE`].
-    pub(super) fn load<E>(loan: &mut Loan<'_, E>, place: &Lookup) -> Result<Self, Error<E>> {
-        let (mut metadata, mut buffer) = (Self::EMPTY, [0; MAX_SIZE]);
-        let Some(item) = place.entry.and_then(|entry| entry.attribute) else { return Ok(metadata) };
+    /// Fills empty metadata from a place that was looked up with [`ATTRIBUTE`].
+    #[inline(never)]
+    pub(super) fn load<E>(&mut self, loan: &mut Loan<'_, E>, place: &Lookup) -> Result<(), Error<E>> {
+        let mut buffer = [0; MAX_SIZE];
+        let Some(item) = place.entry.and_then(|entry| entry.attribute) else { return Ok(()) };
         let len = item.tag.len() as usize;
         let read =
             loan.filesystem.disk.read(place.pair.blocks[0], item.data, &mut buffer[..len.min(MAX_SIZE)]);
@@ -91,13 +92,13 @@ impl Metadata {
         }
         let bytes = buffer.get(..len).ok_or(Error::Damaged)?;
         let (fields, app) = postcard::take_from_bytes::<Fields>(bytes).map_err(|_| Error::Damaged)?;
-        metadata.app.get_mut(..app.len()).ok_or(Error::Damaged)?.copy_from_slice(app);
-        metadata.app_len = app.len();
-        metadata.time = fields.time;
+        self.app.get_mut(..app.len()).ok_or(Error::Damaged)?.copy_from_slice(app);
+        self.app_len = app.len();
+        self.time = fields.time;
         // We commit it behind the content, so another tool has written any that is newer.
         let is_current = place.entry.is_some_and(|entry| !entry.changed_since);
-        metadata.content = is_current.then_some((fields.len, u32::from_le_bytes(fields.crc)));
-        Ok(metadata)
+        self.content = is_current.then_some((fields.len, u32::from_le_bytes(fields.crc)));
+        Ok(())
     }
 
     pub fn update<E>(&mut self, attributes: Attributes<'_>) -> Result<(), Error<E>> {

@@ -40,7 +40,7 @@ use serde::de::DeserializeOwned;
 use self::content::Content;
 use self::disk::{Failure, Outcome};
 use self::file::{Access, Progress};
-use self::filesystem::Filesystem;
+use self::filesystem::{Filesystem, Lookup};
 use self::folder::tag;
 use self::metadata::{ATTRIBUTE, Metadata};
 use self::mount::Memory;
@@ -161,12 +161,14 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// What is known of a file or a folder.
     pub fn stat(&mut self, path: &str) -> Result<Stat, B> {
-        self.metadata(path).map(|(metadata, entry)| metadata.stat(entry.is_folder(), entry.len()))
+        let mut metadata = Metadata::EMPTY;
+        self.metadata(path, &mut metadata).map(|entry| metadata.stat(entry.is_folder(), entry.len()))
     }
 
     /// The value that [`Attributes::app`] stored with a file.
     pub fn app_metadata<T: DeserializeOwned>(&mut self, path: &str) -> Result<Option<T>, B> {
-        let (metadata, _) = self.metadata(path)?;
+        let mut metadata = Metadata::EMPTY;
+        self.metadata(path, &mut metadata)?;
         Some(metadata.app()).filter(|bytes| !bytes.is_empty()).map(value::decode).transpose()
     }
 
@@ -174,8 +176,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// visited, and the result is [`Error::BadPath`]. If damage has rolled the folder back, its
     /// earlier entries are visited, and the result is [`Error::Damaged`] until it is next changed.
     pub fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
-        let mut root = Path::root();
-        let path = root.join(path)?;
+        let path = Path::new(path)?;
         self.reading(|filesystem| {
             let mut all_text = Ok(());
             filesystem.list(path, &mut |name, entry| match core::str::from_utf8(name) {
@@ -189,11 +190,10 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Creates a folder, and any missing folders above it.
     pub fn create_dir_all(&mut self, path: &str) -> Result<(), B> {
-        let mut missing = Path::root().join::<B::Error>(path)?.names().count() as u32;
+        let mut missing = Path::new::<B::Error>(path)?.names().count() as u32;
         let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
         for end in ends.filter(|&end| end > 0 && path.as_bytes()[end - 1] != b'/') {
-            let mut root = Path::root();
-            let folder = root.join(&path[..end])?;
+            let folder = Path::new(&path[..end])?;
             missing -= 1;
             self.reading(|filesystem| match filesystem.find(folder, 0)?.entry {
                 Some(entry) if entry.structure.is_folder() => Ok(()),
@@ -206,15 +206,13 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Removes a file or an empty folder. This works on a full disk.
     pub fn remove(&mut self, path: &str) -> Result<(), B> {
-        let mut root = Path::root();
-        let path = root.join(path)?;
+        let path = Path::new(path)?;
         self.writing(|filesystem| filesystem.remove(path))
     }
 
     /// Moves a file or a folder, replacing a file at `to`. A power cut leaves it in one place.
     pub fn rename(&mut self, from: &str, to: &str) -> Result<(), B> {
-        let [source, target] = &mut [Path::root(), Path::root()];
-        let (from, to) = (source.join(from)?, target.join(to)?);
+        let (from, to) = (Path::new(from)?, Path::new(to)?);
         self.writing(|filesystem| filesystem.rename(from, to))
     }
 
@@ -240,8 +238,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Reads a littlefs attribute into the start of `buffer`.
     pub fn attribute<'b>(&mut self, path: &str, id: u8, buffer: &'b mut [u8]) -> Result<Option<&'b [u8]>, B> {
-        let mut root = Path::root();
-        let path = root.join(path)?;
+        let path = Path::new(path)?;
         let len = self.reading(|filesystem| {
             let place = filesystem.find(path, id)?;
             let Some(item) = place.existing()?.attribute else { return Ok(None) };
@@ -260,19 +257,17 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         if bytes.len() > tag::MAX_LEN as usize {
             return Err(Error::TooLarge { max: tag::MAX_LEN as u16 });
         }
-        let mut root = Path::root();
-        let path = root.join(path)?;
+        let path = Path::new(path)?;
         self.writing(|filesystem| filesystem.set_attribute(path, id, bytes))
     }
 
-    fn metadata(&mut self, path: &str) -> Result<(Metadata, folder::Structure), B> {
-        let mut root = Path::root();
-        let path = root.join(path)?;
+    fn metadata(&mut self, path: &str, metadata: &mut Metadata) -> Result<folder::Structure, B> {
+        let path = Path::new(path)?;
         self.with(|mut loan| {
             let explain = |failure| loan.fault.explain(failure);
             let place = loan.filesystem.find(path, ATTRIBUTE).map_err(explain)?;
             let structure = place.existing().map_err(explain)?.structure;
-            Ok((Metadata::load(&mut loan, &place)?, structure))
+            metadata.load(&mut loan, &place).map(|()| structure)
         })
     }
 
@@ -300,14 +295,16 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         attributes: Attributes<'_>,
         work: &mut Work<'_, B::Error>,
     ) -> Result<(), B> {
-        let mut root = Path::root();
-        let path = root.join(path)?;
+        let path = Path::new(path)?;
         self.with(|mut loan| {
             let fault = loan.fault;
             let explain = |failure| fault.explain(failure);
-            let (place, mut content) = look_up(&mut loan.filesystem, path, mode).map_err(explain)?;
-            let mut metadata =
-                if mode == Mode::Replace { Metadata::EMPTY } else { Metadata::load(&mut loan, &place)? };
+            let place = &look_up(&mut loan.filesystem, path, mode).map_err(explain)?;
+            let (mut content, mut metadata) =
+                (content_at(place, &loan.filesystem, mode).map_err(explain)?, Metadata::EMPTY);
+            if mode != Mode::Replace {
+                metadata.load(&mut loan, place)?;
+            }
             metadata.update(attributes)?;
 
             let access = if mode == Mode::Read { Access::Read } else { Access::Write };
@@ -328,26 +325,23 @@ enum Mode {
     Replace,
 }
 
-/// Finds a file, and the content that it starts from.
-fn look_up(
-    filesystem: &mut Filesystem<'_>,
-    path: &Path,
-    mode: Mode,
-) -> Outcome<(filesystem::Lookup, Content)> {
-    let place = if mode == Mode::Read {
-        filesystem.find(path, ATTRIBUTE)?
-    } else {
-        filesystem.tidy()?;
-        filesystem.find_to_change(path, ATTRIBUTE)?
-    };
-    let content = match (place.entry, mode) {
-        (None, Mode::Read) => return Err(Failure::NotFound),
+fn look_up(filesystem: &mut Filesystem<'_>, path: Path<'_>, mode: Mode) -> Outcome<Lookup> {
+    if mode == Mode::Read {
+        return filesystem.find(path, ATTRIBUTE);
+    }
+    filesystem.tidy()?;
+    filesystem.find_to_change(path, ATTRIBUTE)
+}
+
+/// The content that a file starts from.
+fn content_at(place: &Lookup, filesystem: &Filesystem<'_>, mode: Mode) -> Outcome<Content> {
+    match (&place.entry, mode) {
+        (None, Mode::Read) => Err(Failure::NotFound),
         (Some(entry), _) if mode != Mode::Replace || entry.structure.is_folder() => {
-            Content::of(entry.structure, &filesystem.disk)?
+            Content::of(entry.structure, &filesystem.disk)
         }
-        _ => Content::EMPTY,
-    };
-    Ok((place, content))
+        _ => Ok(Content::EMPTY),
+    }
 }
 
 crate::opaque::opaque! {

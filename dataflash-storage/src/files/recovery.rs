@@ -197,8 +197,8 @@ impl Filesystem<'_> {
             }
             (self.state.global, self.state.moved) = ([0; 3], None);
         }
-        if self.find(Path::temporary(), 0)?.entry.is_some() {
-            self.remove(Path::temporary())?;
+        if self.find(Path::TEMPORARY, 0)?.entry.is_some() {
+            self.remove(Path::TEMPORARY)?;
         }
         self.state.tidy = true;
         Ok(())
