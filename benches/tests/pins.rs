@@ -83,7 +83,8 @@ fn the_published_worst_cases_hold() {
     let page = include_str!("../../docs/performance.md");
     for setup in [E, D] {
         let table = latency::Table::measure(setup);
-        table.rows().for_each(|row| assert!(page.contains(&row), "the page lacks {row}"));
+        let missing: Vec<_> = table.rows().filter(|row| !page.contains(row)).collect();
+        assert!(missing.is_empty(), "the page lacks:\n{}", missing.join("\n"));
         for [set, _, append, _, file, _, step] in table.maintained() {
             at_most(step.worst.max(file.worst), 0.25);
             if setup.is_e() {

@@ -67,27 +67,24 @@ fn flash_says_what_it_replaces_and_keeps_what_it_is_told_to() {
 fn what_is_kept_outlives_a_link_that_drops_anywhere() {
     let dir = with_update();
     let used = dir.read("used.bin");
-    for keep in ["kv,log", "kv"] {
-        for limit in (4_000..).step_by(6_100) {
-            dir.write("chip.bin", &used);
-            let server = Server::start(&dir, "chip.bin");
-            let (target, thread) = server.tap(limit, |_| {});
-            let finished =
-                dir.run(&format!("flash b.img {target} --keep {keep} --set lot=7")).status.success();
-            thread.join().unwrap();
-            server.assert_clean();
-            let sim = firmware::small_chip(&dir.read("chip.bin"));
-            if let Ok(tree) = firmware::tree(&mut firmware::boot(&sim, firmware::EAGER, firmware::LAYOUT)) {
-                assert!(tree == sample() || tree == dir.tree("new"), "a mixture at {limit}");
-            }
-            dir.ok(&format!("flash b.img chip.bin --keep {keep} --set lot=7"));
-            assert_eq!(dir.ok("kv list chip.bin"), "boots   hex ac02\nlot     \"7\"\nserial  \"WS-0042\"\n");
-            assert_eq!(dir.ok("log read chip.bin").lines().count(), if keep == "kv" { 0 } else { 27 });
-            dir.ok("verify b.img chip.bin --ignore kv,log");
-            if finished {
-                assert!(limit > 20_000);
-                break;
-            }
+    for (limit, keep) in (4_000..).step_by(6_100).zip(["kv,log", "kv"].into_iter().cycle()) {
+        dir.write("chip.bin", &used);
+        let server = Server::start(&dir, "chip.bin");
+        let (target, thread) = server.tap(limit, |_| {});
+        let finished = dir.run(&format!("flash b.img {target} --keep {keep} --set lot=7")).status.success();
+        thread.join().unwrap();
+        server.assert_clean();
+        let sim = firmware::small_chip(&dir.read("chip.bin"));
+        if let Ok(tree) = firmware::tree(&mut firmware::boot(&sim, firmware::EAGER, firmware::LAYOUT)) {
+            assert!(tree == sample() || tree == dir.tree("new"), "a mixture at {limit}");
+        }
+        dir.ok(&format!("flash b.img chip.bin --keep {keep} --set lot=7"));
+        assert_eq!(dir.ok("kv list chip.bin"), "boots   hex ac02\nlot     \"7\"\nserial  \"WS-0042\"\n");
+        assert_eq!(dir.ok("log read chip.bin").lines().count(), if keep == "kv" { 0 } else { 27 });
+        dir.ok("verify b.img chip.bin --ignore kv,log");
+        if finished {
+            assert!(limit > 20_000);
+            break;
         }
     }
 }

@@ -190,11 +190,10 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Creates a folder, and any missing folders above it.
     pub fn create_dir_all(&mut self, path: &str) -> Result<(), B> {
-        let mut missing = Path::new::<B::Error>(path)?.names().count() as u32;
-        let ends = path.match_indices('/').map(|(at, _)| at).chain([path.len()]);
-        for end in ends.filter(|&end| end > 0 && path.as_bytes()[end - 1] != b'/') {
-            let folder = Path::new(&path[..end])?;
-            missing -= 1;
+        let path = Path::new(path)?;
+        let depth = path.names().count();
+        for missing in (0..depth).rev() {
+            let (folder, missing) = (path.first(depth - missing), missing as u32);
             self.reading(|filesystem| match filesystem.find(folder, 0)?.entry {
                 Some(entry) if entry.structure.is_folder() => Ok(()),
                 Some(_) => Err(Failure::AlreadyExists),

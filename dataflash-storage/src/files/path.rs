@@ -35,6 +35,13 @@ impl<'a> Path<'a> {
         Names(self.0)
     }
 
+    /// The path of its first names.
+    pub fn first(self, count: usize) -> Self {
+        let mut rest = self.names();
+        (0..count).for_each(|_| _ = rest.next());
+        Self(&self.0[..self.0.len() - rest.0.len()])
+    }
+
     /// The last name.
     pub fn name(self) -> &'a [u8] {
         self.names().last().unwrap_or_default()
