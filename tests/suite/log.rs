@@ -133,7 +133,7 @@ fn a_damaged_block_header_costs_no_record() {
     storage.log().discard_before(3).unwrap();
     for block in 484..487 {
         let sim = sim.fork();
-        flip(&sim, block * 4224 + 15, 1);
+        flip(&sim, block * 4224 + 15, 3);
         assert_eq!(boot(&sim, WhenFull::Refuse).log().append(&0), Ok(100));
         assert_eq!(numbers(&mut boot(&sim, WhenFull::Refuse), Cursor::oldest()), all(3..101));
     }

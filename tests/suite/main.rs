@@ -19,6 +19,7 @@ mod maintain;
 mod partition;
 mod peers;
 mod power_cuts;
+mod ring_headers;
 mod rule;
 mod storage_properties;
 mod store_limits;

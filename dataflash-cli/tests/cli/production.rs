@@ -97,6 +97,8 @@ fn what_may_be_a_store_or_half_a_log_is_neither_overwritten_nor_called_kept() {
     dir.ok("kv set chip.bin calibration precious");
     let header = places(&dir.read("chip.bin"), b"DFK\x01")[0];
     dir.change("chip.bin", |raw| raw[header + 12] ^= 1);
+    assert!(dir.ok("kv get chip.bin calibration").contains("precious"));
+    dir.change("chip.bin", |raw| raw[header + 12] ^= 2);
     let before = dir.read("chip.bin");
     dir.fails("check chip.bin", "its header is damaged");
     dir.fails("flash k.img chip.bin --keep kv", "something lies where its kv would");

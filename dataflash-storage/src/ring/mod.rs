@@ -35,7 +35,7 @@ pub struct RingState {
     free: u32,
     /// The head block holds the remains of a transaction beyond `end`.
     torn: bool,
-    /// The head block's header is unreadable.
+    /// The head block's header must be written again.
     headless: bool,
     /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
     longest: u32,

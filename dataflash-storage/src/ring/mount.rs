@@ -74,7 +74,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let blank = self.volume.is_blank(self.region, blocks).await?;
             return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.region)) };
         };
-        self.state.headless = self.header(block).await?.is_none();
+        self.state.headless = self.header(block).await?.is_none_or(|header| header.mended);
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;

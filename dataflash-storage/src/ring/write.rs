@@ -126,6 +126,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             block,
             base: state.base,
             mark: state.mark,
+            mended: false,
         }
     }
 

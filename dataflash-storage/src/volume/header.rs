@@ -18,6 +18,8 @@ pub struct BlockHeader {
     pub base: u64,
     /// In a log: the records below this number are discarded.
     pub mark: u64,
+    /// One bit of it is wrong on the chip.
+    pub mended: bool,
 }
 
 impl BlockHeader {
@@ -47,9 +49,23 @@ impl BlockHeader {
             block: u32::from_le_bytes(field(bytes, 10)),
             base: u64::from_le_bytes(field(bytes, 14)),
             mark: u64::from_le_bytes(field(bytes, 22)),
+            mended: false,
         };
         // No chip lives to count this far, and refusing it rules out overflow.
         let sane = header.block < 1 << 31 && header.base < 1 << 63;
         (sane && checksum::of(&bytes[..30]).to_le_bytes() == bytes[30..]).then_some(header)
+    }
+
+    /// The header that is one bit away from `bytes`. A store may have no other, and its records cannot be
+    /// checked without the block's number.
+    pub fn mend(bytes: &mut [u8; BLOCK_HEADER_SIZE as usize]) -> Option<Self> {
+        for bit in 0..8 * bytes.len() {
+            bytes[bit / 8] ^= 1 << (bit % 8);
+            if let Some(header) = Self::decode(bytes) {
+                return Some(Self { mended: true, ..header });
+            }
+            bytes[bit / 8] ^= 1 << (bit % 8);
+        }
+        None
     }
 }

@@ -171,7 +171,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let address = block * self.flash.block_size();
         for reading in Reading::IN_TURN {
             read_flash(&mut self.flash, address, &mut bytes, reading).await?;
-            match BlockHeader::decode(&bytes) {
+            let mut header = BlockHeader::decode(&bytes);
+            if header.is_none() && reading == Reading::Confirmed {
+                header = BlockHeader::mend(&mut bytes);
+            }
+            match header {
                 Some(BlockHeader { version, .. }) if version != VERSION => {
                     return Err(Error::NewerFormat { version });
                 }
@@ -180,7 +184,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                     // Most blocks are no ring's, and a second look at the magic shows that quicker.
                     let mut magic = [0; 2];
                     self.flash.read(address, &mut magic).await?;
-                    if magic != *b"DF" && magic == bytes[..2] {
+                    let wrong_bits = u16::from_le_bytes(magic) ^ u16::from_le_bytes(*b"DF");
+                    if wrong_bits.count_ones() > 1 && magic == bytes[..2] {
                         break;
                     }
                 }
