@@ -1,7 +1,7 @@
 //! The record log as users call it.
 
 use dataflash_core::Config;
-use dataflash_sim::{Model, Sim};
+use dataflash_sim::{Cut, Model, Sim, Tear};
 use dataflash_storage::{Cursor, Error, Layout, Raw, WhenFull};
 use dataflash_tests::{D_AND_E, Store, StoreError, chip, flip, noise, store};
 
@@ -126,6 +126,40 @@ fn the_number_of_a_damaged_last_record_is_not_used_again() {
 }
 
 #[test]
+fn nor_once_its_remains_are_gone_and_the_power_fails() {
+    // The commit before it ends within a page, just short of the page's end, and at it.
+    for (model, len) in D_AND_E.into_iter().flat_map(|model| [9, 517, 520].map(|len| (model, len))) {
+        let sim = chip(model);
+        boot(&sim, WhenFull::Refuse).log().append_raw(&noise(0, len)).unwrap();
+        assert_eq!(boot(&sim, WhenFull::Refuse).log().append_all([b"FIRST ONE", b"OTHER ONE"]), Ok(1..3));
+        flip(&sim, find(&sim, b"OTHER ONE"), 1);
+        let survives = |operation, maintains| {
+            let sim = sim.fork();
+            sim.cut_power(Cut::InOperation(operation), Tear::Blank);
+            let mut storage = boot(&sim, WhenFull::Refuse);
+            if maintains {
+                while storage.maintain() == Ok(true) {}
+            } else {
+                _ = storage.log().append(&0);
+            }
+            let survived = sim.is_powered();
+            sim.cancel_cut();
+            sim.power_on();
+            let mut storage = boot(&sim, WhenFull::Refuse);
+            let number = storage.log().append(&0).unwrap();
+            let found = numbers(&mut storage, Cursor::oldest());
+            assert!(number > 2 && found[0] == Ok(0) && found.last() == Some(&Ok(number)), "{found:?}");
+            assert!(found.iter().all(Result::is_ok), "{found:?}");
+            sim.assert_clean();
+            survived
+        };
+        for maintains in [false, true] {
+            assert!((0..).find(|&operation| survives(operation, maintains)) > Some(3));
+        }
+    }
+}
+
+#[test]
 fn a_damaged_block_header_costs_no_record() {
     let sim = chip(Model::At45db161e);
     let mut storage = boot(&sim, WhenFull::Refuse);
@@ -155,11 +189,11 @@ fn appends_stay_readable_after_many_cuts_have_skipped_numbers() {
     for _ in 0..40 {
         let cut_at = |operation| {
             let sim = sim.fork();
-            sim.cut_power(dataflash_sim::Cut::InOperation(operation), dataflash_sim::Tear::Blank);
+            sim.cut_power(Cut::InOperation(operation), Tear::Blank);
             boot(&sim, WhenFull::Overwrite).log().append_raw(&[0; 4000]).is_err()
         };
         let last = (0..).take_while(|&operation| cut_at(operation)).last().unwrap();
-        sim.cut_power(dataflash_sim::Cut::InOperation(last), dataflash_sim::Tear::Blank);
+        sim.cut_power(Cut::InOperation(last), Tear::Blank);
         boot(&sim, WhenFull::Overwrite).log().append_raw(&[0; 4000]).unwrap_err();
         sim.power_on();
     }

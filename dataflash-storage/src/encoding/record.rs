@@ -24,7 +24,7 @@ pub enum Kind {
     Remove,
     /// Keeps a key whose value was damaged, so that reading it stays an error.
     Lost,
-    /// Empties the store. In a log, it only opens the first block.
+    /// Empties the store. In a log, it only carries the next number.
     Reset,
 }
 

@@ -86,8 +86,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         // Skipped numbers must not take a new record beyond those that a reader expects here.
         let far_ahead = state.next - base > self.block_size().into();
         // The rest of the last page may be torn and only look blank.
-        self.state.free =
-            if far_ahead { self.block_size() } else { tail.commit.end.next_multiple_of(self.page_size()) };
+        let end = self.gap_record().map_or(tail.commit.end, |record| record.end());
+        self.state.free = if far_ahead { self.block_size() } else { end.next_multiple_of(self.page_size()) };
         Ok(Loaded::Ring)
     }
 

@@ -81,7 +81,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                     lost_tags = [Some(header.tag), has_key.then_some(found.hash.tag())];
                 }
             } else if let Check::Whole(base) = check {
-                plausible &= header.sequence(base) - base < u64::from(3 * self.block_size());
+                plausible &= self.is_within_reach(header.sequence(base), base);
             }
 
             if plausible {
@@ -105,6 +105,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             (found.damage_end, found.lost_tags) = (Some(place.offset), lost_tags);
         }
         Ok(found)
+    }
+
+    /// Whether a block of a log that starts at `base` can hold this number.
+    pub(super) fn is_within_reach(&self, sequence: u64, base: u64) -> bool {
+        sequence - base < u64::from(3 * self.block_size())
     }
 
     /// Whether a second reading agrees with one that starts with padding.

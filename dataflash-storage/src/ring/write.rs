@@ -3,12 +3,12 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Ring, bisync, read_flash};
-use crate::Error;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place, Then};
 use crate::encoding::value::Encode;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
+use crate::{Error, Region};
 
 /// A stretch of a record's body.
 #[derive(Clone, Copy)]
@@ -106,7 +106,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     pub(super) async fn begin(&mut self) -> Result<(), B> {
         self.state.loaded = false;
         if self.state.torn {
-            self.volume.flash.truncate_block(self.address(self.state.end)).await?;
+            let record = self.gap_record();
+            let bytes = record.map(|record| [record.encode(), record.trailer(0)]);
+            let bytes = bytes.as_ref().map_or(&[][..], |bytes| bytes.as_flattened());
+            self.volume.flash.replace_tail(self.address(self.state.end), bytes).await?;
+            self.state.end.offset += bytes.len() as u32;
             self.state.torn = false;
         }
         if self.state.headless {
@@ -115,6 +119,14 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.state.headless = false;
         }
         Ok(())
+    }
+
+    /// What takes the place of a log's torn remains. Only they show which numbers have been skipped.
+    pub(super) fn gap_record(&self) -> Option<Header> {
+        let (place, next) = (self.state.end, self.state.next);
+        let record = Header { place, kind: Kind::Reset, first: true, last: true, len: 0, tag: next as u16 };
+        let fits = record.end() <= self.block_size() && self.is_within_reach(next, self.state.base);
+        (self.region == Region::Log && self.state.torn && fits).then_some(record)
     }
 
     fn block_header(&self, block: u32) -> BlockHeader {

@@ -32,8 +32,9 @@ impl<'a> Edit<'a> {
         Self { keep: u32::MAX, blank_page: None, at, data }
     }
 
-    pub const fn truncate(keep: u32) -> Self {
-        Self { keep, blank_page: None, at: 0, data: &[] }
+    /// The block ends with `data`.
+    pub const fn tail(at: u32, data: &'a [u8]) -> Self {
+        Self { keep: at, blank_page: None, at, data }
     }
 
     /// How many of the `len` old bytes from `start`, within a page of `size`, are copied.

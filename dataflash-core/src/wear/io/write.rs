@@ -33,7 +33,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let slot = Slot(block as u16);
             self.catch_up().await?;
             block += match self.erase_sector(slot, end - block).await? {
-                0 => self.insist(slot, Work::Erase, Edit::truncate(0)).await.map(|()| 1)?,
+                0 => self.insist(slot, Work::Erase, Edit::tail(0, &[])).await.map(|()| 1)?,
                 blocks => blocks,
             };
         }
@@ -91,8 +91,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Erases from `offset` to the end of its block, so that a power cut leaves all of the old
     /// bytes or none. It moves the block.
     pub async fn truncate_block(&mut self, offset: u32) -> Result<(), B> {
+        self.replace_tail(offset, &[]).await
+    }
+
+    /// For `dataflash-storage`: the same, with `data` written at `offset` in the same step.
+    #[doc(hidden)]
+    pub async fn replace_tail(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.mount().await?;
-        self.edit_block(offset, Edit::truncate(self.locate(offset).1)).await
+        let (_, within) = self.locate(offset);
+        check_span(within, data.len(), self.block_size(), 1)?;
+        self.edit_block(offset, Edit::tail(within, data)).await
     }
 
     /// Makes the page at `offset` read the same from now on, and says whether that took a move.
