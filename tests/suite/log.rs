@@ -127,8 +127,8 @@ fn the_number_of_a_damaged_last_record_is_not_used_again() {
 
 #[test]
 fn nor_once_its_remains_are_gone_and_the_power_fails() {
-    // The commit before it ends within a page, just short of the page's end, and at it.
-    for (model, len) in D_AND_E.into_iter().flat_map(|model| [9, 517, 520].map(|len| (model, len))) {
+    // The commit before it ends within a page, just short of the page's end, at it, and at the block's.
+    for (model, len) in D_AND_E.into_iter().flat_map(|model| [9, 517, 520, 3_688].map(|len| (model, len))) {
         let sim = chip(model);
         boot(&sim, WhenFull::Refuse).log().append_raw(&noise(0, len)).unwrap();
         assert_eq!(boot(&sim, WhenFull::Refuse).log().append_all([b"FIRST ONE", b"OTHER ONE"]), Ok(1..3));

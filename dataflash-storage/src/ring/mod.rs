@@ -37,6 +37,8 @@ pub struct RingState {
     torn: bool,
     /// The head block's header must be written again.
     headless: bool,
+    /// In a log: only the remains in the next block show that numbers have been skipped.
+    skips_numbers: bool,
     /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
     longest: u32,
     /// In a store: the last record only fills a transaction that `maintain` made.
@@ -59,6 +61,7 @@ impl RingState {
         free: 0,
         torn: false,
         headless: false,
+        skips_numbers: false,
         longest: 0,
         ends_in_filler: false,
         rolled_back: false,

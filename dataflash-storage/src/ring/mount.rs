@@ -71,6 +71,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let Some((Head { block, base, tail }, lost)) = self.find_head(newest).await? else {
             (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
             (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
+            self.state.skips_numbers = false;
             let blank = self.volume.is_blank(self.region, blocks).await?;
             return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.region)) };
         };
@@ -78,8 +79,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let state = &mut *self.state;
         state.end = Place { block, offset: tail.commit.end };
         state.torn = tail.written > tail.commit.end;
-        let skips_numbers = self.region == Region::Log && lost > 0;
-        state.rolled_back = state.torn || skips_numbers || newest.is_some_and(|header| header.block > block);
+        state.skips_numbers = self.region == Region::Log && lost > 0;
+        state.rolled_back =
+            state.torn || state.skips_numbers || newest.is_some_and(|header| header.block > block);
         (state.base, state.mark, state.ends_in_filler) = (base, tail.commit.mark, tail.commit.is_filler);
         state.next =
             tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;

@@ -53,7 +53,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.begin().await?;
         let place = Place { block, offset: 0 };
         let address = self.address(place);
-        self.volume.flash.erase(address, address + self.block_size()).await?;
+        // Otherwise the first page replaces the block in one step, as its header keeps the gap.
+        if !self.state.skips_numbers {
+            self.volume.flash.erase(address, address + self.block_size()).await?;
+        }
         self.state.base = self.state.next;
         let mut writer = Writer { place, flushed: 0, first: true, crc: 0 };
         self.put(&mut writer, Piece::Bytes(&self.block_header(block).encode())).await?;
@@ -87,7 +90,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         if header.last {
             (self.state.end, self.state.ends_in_filler) = (writer.place, header.is_filler());
             self.flush(writer).await?;
-            self.state.free = writer.flushed;
+            (self.state.free, self.state.skips_numbers) = (writer.flushed, false);
             if header.kind == Kind::Reset {
                 // Damage to a format's page looks like a cut in it, so no data may lie there.
                 self.state.free = writer.flushed.next_multiple_of(self.page_size());
@@ -184,16 +187,21 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         }
         let address = self.address(Place { block: writer.place.block, offset: writer.flushed });
         let (flash, page) = (&mut self.volume.flash, &mut self.volume.page.as_mut()[..page_size as usize]);
-        if len < page_size && flash.chip().identify().await?.has_byte_writes() {
-            flash
-                .write_bytes(address, &page[(writer.flushed % page_size) as usize..][..len as usize])
-                .await?;
-            writer.flushed += len;
+        let is_partial = len < page_size && flash.chip().identify().await?.has_byte_writes();
+        let bytes = if is_partial {
+            &page[(writer.flushed % page_size) as usize..][..len as usize]
         } else {
             page[len as usize..].fill(0xFF);
-            flash.write(address, page).await?;
-            writer.flushed += page_size;
+            page
+        };
+        if writer.flushed == 0 && self.state.skips_numbers {
+            flash.replace_tail(address, bytes).await?;
+        } else if is_partial {
+            flash.write_bytes(address, bytes).await?;
+        } else {
+            flash.write(address, bytes).await?;
         }
+        writer.flushed += bytes.len() as u32;
         Ok(())
     }
 }
