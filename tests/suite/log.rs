@@ -201,3 +201,31 @@ fn appends_stay_readable_after_many_cuts_have_skipped_numbers() {
     assert!(number > 3 * 4224);
     assert_eq!(numbers(&mut boot(&sim, WhenFull::Overwrite), Cursor::oldest()), [Ok(0), Ok(number)]);
 }
+
+#[test]
+fn no_misread_bit_of_a_records_header_is_believed() {
+    let (config, layout) = (Config::new().sectors(0..1), Layout::new().log_blocks(3, WhenFull::Refuse));
+    let read_all = |storage: &mut dataflash_tests::Store<'_>| {
+        let mut cursor = Cursor::oldest();
+        std::iter::from_fn(|| storage.log().read::<u8>(&mut cursor).unwrap()).collect::<Vec<_>>()
+    };
+    let sim = chip(Model::At45db041e);
+    let mut storage = store(&sim, config, layout);
+    storage.log().append_all([10u8, 11, 12]).unwrap();
+    storage.log().discard_before(1).unwrap();
+    storage.log().append(&13u8).unwrap();
+    for bit in 0..32 {
+        for frame in 0.. {
+            let sim = sim.fork();
+            let mut storage = store(&sim, config, layout);
+            storage.flash().mount().unwrap();
+            sim.misread_bit(frame, bit);
+            assert_eq!(read_all(&mut storage), [(1, 11), (2, 12), (3, 13)], "bit {bit} of frame {frame}");
+            assert_eq!(storage.log().next_sequence(), Ok(4), "bit {bit} of frame {frame}");
+            if sim.stats().passing_faults == 0 {
+                assert!(frame > 50);
+                break;
+            }
+        }
+    }
+}

@@ -85,12 +85,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             }
 
             if plausible {
+                let (size, tag) = (header.size(), header.tag);
                 // Amid damage, a 16-bit tag is too weak to trust.
                 let crc = match (check, damage_end) {
                     (Check::Key, None) => Some(0),
                     // The page buffer may hold a transaction.
-                    (Check::Key, Some(_)) => self.fetch(place, header.size(), Some(&mut bytes)).await?,
-                    (Check::Whole(_), _) => self.fetch(place, header.size(), None).await?,
+                    (Check::Key, Some(_)) => self.fetch(place, size, tag, Some(&mut bytes)).await?,
+                    (Check::Whole(_), _) => self.fetch(place, size, tag, None).await?,
                 };
                 if let Some(crc) = crc {
                     return Ok(Found { record: Some(header), crc, damage_end, ..found });
@@ -119,16 +120,18 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(second == first)
     }
 
-    /// Reads the record of `size` bytes at `place` through `scratch`, or else through the page
-    /// buffer. If it is whole, returns the CRC of its body.
+    /// Reads the record at `place` through `scratch`, or else through the page buffer. If it is
+    /// whole, and has this size and tag, returns the CRC of its body. The tag is salted with the
+    /// rest of the header, so it shows whether an earlier reading of that was right.
     pub async fn fetch(
         &mut self,
         place: Place,
         size: u32,
+        tag: u16,
         mut scratch: Option<&mut [u8]>,
     ) -> Result<Option<u32>, B> {
         for reading in Reading::IN_TURN {
-            if let Some(crc) = self.fetch_by(reading, place, size, scratch.as_deref_mut()).await? {
+            if let Some(crc) = self.fetch_by(reading, place, size, tag, scratch.as_deref_mut()).await? {
                 return Ok(Some(crc));
             }
         }
@@ -140,6 +143,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         reading: Reading,
         place: Place,
         size: u32,
+        tag: u16,
         scratch: Option<&mut [u8]>,
     ) -> Result<Option<u32>, B> {
         let (address, page_size) = (self.address(place), self.page_size() as usize);
@@ -156,7 +160,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             if len == left {
                 let (body, trailer) = chunk.split_at(len - 4);
                 crc = checksum::extend(crc, &body[skip..]);
-                return Ok((header.size() == size && header.trailer(crc) == trailer).then_some(crc));
+                let is_expected = header.size() == size && header.tag == tag;
+                return Ok((is_expected && header.trailer(crc) == trailer).then_some(crc));
             }
             crc = checksum::extend(crc, &chunk[skip..]);
             done += len as u32;

@@ -190,7 +190,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             (done, step) = (done + count, (step * 4).min(128));
         }
         // Setting the same value again must mend a record whose header or CRC is damaged.
-        Ok(self.ring.fetch(place, entry.size(), None).await? != Some(crc))
+        Ok(self.ring.fetch(place, entry.size(), entry.hash.tag(), None).await? != Some(crc))
     }
 
     /// Adds a record and indexes it. A copy must come out with the `expected` CRC.

@@ -164,7 +164,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 Ok(None)
             };
         };
-        let crc = self.ring.fetch(self.place(entry), entry.size(), None).await?;
+        let crc = self.ring.fetch(self.place(entry), entry.size(), entry.hash.tag(), None).await?;
         let crc = crc.filter(|_| !entry.is_lost()).ok_or(Error::Damaged)?;
         let another = match self.ring.fetched_body(entry.size(), 0) {
             Ok(body) => key_of(body) != Some(key.as_bytes()),

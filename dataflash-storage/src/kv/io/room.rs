@@ -135,8 +135,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Result<(), B> {
         let (place, len) = (self.place(entry), entry.size() - OVERHEAD);
         let mut scratch = [0; MAX_KEY_LEN + 1];
-        let crc =
-            self.ring.fetch(place, entry.size(), Some(&mut scratch)).await?.filter(|_| !entry.is_lost());
+        let crc = self.ring.fetch(place, entry.size(), entry.hash.tag(), Some(&mut scratch)).await?;
+        let crc = crc.filter(|_| !entry.is_lost());
         // Only a whole copy is checked against the old CRC.
         let (kind, kept, reading) = match crc {
             Some(_) => (Kind::Data, len, Reading::Once),
