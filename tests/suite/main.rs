@@ -23,4 +23,5 @@ mod ring_headers;
 mod rule;
 mod storage_properties;
 mod store_limits;
+mod superblock;
 mod update;

@@ -2,6 +2,9 @@
 
 use crc::{CRC_32_ISO_HDLC, Crc};
 
+/// Reflected.
+const POLYNOMIAL: u32 = 0xEDB8_8320;
+
 static CRC: Crc<u32> = Crc::<u32>::new(&CRC_32_ISO_HDLC);
 
 /// The CRC of some bytes and then `more`, from the CRC of those bytes. That of no bytes is 0.
@@ -13,4 +16,15 @@ pub fn extend(crc: u32, more: &[u8]) -> u32 {
 
 pub fn of(bytes: &[u8]) -> u32 {
     extend(0, bytes)
+}
+
+/// The offset and mask of the one wrong bit that leaves this remainder behind `len` bytes.
+pub fn wrong_bit(remainder: u32, len: u32) -> Option<(u32, u8)> {
+    // It is the remainder that a lone 1 has after as many shifts as bits follow it.
+    let mut lone_bit = 1;
+    let distance = (0..8 * len).find(|_| {
+        lone_bit = lone_bit >> 1 ^ if lone_bit & 1 == 1 { POLYNOMIAL } else { 0 };
+        lone_bit == remainder
+    })?;
+    Some((len - 1 - distance / 8, 0x80 >> (distance % 8)))
 }

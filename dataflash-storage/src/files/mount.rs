@@ -148,7 +148,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         let block_size = self.volume.flash.block_size();
         if !self.volume.is_blank(Region::Files, blocks)? {
             let foreign =
-                self.volume.superblocks()?.iter().flatten().any(|found| found.block_size != block_size);
+                self.volume.superblocks()?.iter().flatten().any(|found| found.block_size() != block_size);
             return Err(if foreign {
                 Error::ForeignFilesystem { field: "block_size" }
             } else {

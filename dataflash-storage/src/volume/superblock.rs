@@ -1,24 +1,36 @@
 //! The few fields of littlefs's superblock that tell its geometry, read without the C code.
 
+use crate::encoding::record::field;
+
 /// The revision count, the first tag and the name.
 pub const PREFIX_SIZE: usize = 16;
 /// A tag and the fields that may follow it.
 pub const ENTRY_SIZE: usize = 20;
+/// The last tag of a commit, and its CRC.
+pub const END_SIZE: u32 = 8;
 
-const FIRST_TAG: u32 = 4;
+/// The first tag, which is always that of the name.
+const NAME_OF_ENTRY_0: u32 = 0x0FF << 20 | 8;
+const FIELDS_OF_ENTRY_0: u32 = 0x201 << 20 | 24;
 
-const FIELDS_OF_ENTRY_0: u32 = 0x201 << 10;
-
+/// The first fields, as they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Superblock {
-    pub version: u32,
-    pub block_size: u32,
-    pub block_count: u32,
-    pub name_max: u32,
+pub struct Superblock(pub [u8; 16]);
+
+impl Superblock {
+    pub fn block_size(&self) -> u32 {
+        u32::from_le_bytes(field(&self.0, 4))
+    }
+
+    pub fn block_count(&self) -> u32 {
+        u32::from_le_bytes(field(&self.0, 8))
+    }
 }
 
+/// One bit of it may have decayed.
 pub fn has_magic(prefix: &[u8; PREFIX_SIZE]) -> bool {
-    prefix[8..] == *b"littlefs"
+    let wrong = u64::from_le_bytes(field(prefix, 8)) ^ u64::from_le_bytes(*b"littlefs");
+    wrong & wrong.wrapping_sub(1) == 0
 }
 
 /// A walk over the tags of a block's first commit. Once the superblock has been rewritten, its
@@ -29,32 +41,31 @@ pub struct Walk {
 }
 
 pub enum Step {
-    Found(Superblock),
+    /// And the offset of its fields.
+    Found(Superblock, u32),
     Next,
     End,
 }
 
 impl Walk {
-    pub const START: Self = Self { offset: FIRST_TAG, previous: u32::MAX };
+    pub const START: Self = Self { offset: PREFIX_SIZE as u32, previous: NAME_OF_ENTRY_0 };
 
     /// Takes the bytes at `offset`.
     pub fn step(&mut self, bytes: &[u8; ENTRY_SIZE]) -> Step {
-        let field = |at: usize| u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]]);
-        let tag = field(0).swap_bytes() ^ self.previous;
+        let (mut tag, data) = (u32::from_be_bytes(field(bytes, 0)) ^ self.previous, self.offset + 4);
+        // Where the fields lie unless they were rewritten, one bit of their tag may have decayed.
+        if self.offset == Self::START.offset && (tag ^ FIELDS_OF_ENTRY_0).is_power_of_two() {
+            tag = FIELDS_OF_ENTRY_0;
+        }
         let (invalid, ends_commit, len) = (tag >> 31 == 1, tag >> 28 == 5, tag & 0x3FF);
         if invalid || ends_commit {
             return Step::End;
         }
-        if tag >> 10 == FIELDS_OF_ENTRY_0 {
-            return Step::Found(Superblock {
-                version: field(4),
-                block_size: field(8),
-                block_count: field(12),
-                name_max: field(16),
-            });
+        (self.previous, self.offset) = (tag, data + if len == 0x3FF { 0 } else { len });
+        if tag >> 10 == FIELDS_OF_ENTRY_0 >> 10 {
+            Step::Found(Superblock(field(bytes, 4)), data)
+        } else {
+            Step::Next
         }
-        self.previous = tag;
-        self.offset += 4 + if len == 0x3FF { 0 } else { len };
-        Step::Next
     }
 }

@@ -7,23 +7,15 @@ use super::commits;
 use crate::encoding::checksum;
 use crate::files::disk::{Bit, Disk, Outcome, Reader, Request, unless_read_only};
 
-/// CRC-32's polynomial, reflected.
-const POLYNOMIAL: u32 = 0xEDB8_8320;
 /// A tag and the CRC, as in a commit that only pads.
 const SHORTEST_COMMIT: u32 = 8;
 
 /// Mends the commit at `start` if one bit is all that is wrong with it, and says whether it was.
 pub fn commit(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
-    any_end(disk, block, start, &mut |disk, end, remainder| {
-        // A wrong bit leaves the remainder that a lone 1 has after as many shifts as bits follow it.
-        let mut lone_bit = 1;
-        for distance in 0..8 * (end - start) {
-            lone_bit = lone_bit >> 1 ^ if lone_bit & 1 == 1 { POLYNOMIAL } else { 0 };
-            if lone_bit == remainder {
-                return invert(disk, block, start, end - 1 - distance / 8, 0x80 >> (distance % 8));
-            }
-        }
-        Ok(false)
+    any_end(disk, block, start, &mut |disk, end, remainder| match checksum::wrong_bit(remainder, end - start)
+    {
+        Some((offset, mask)) => invert(disk, block, start, start + offset, mask),
+        None => Ok(false),
     })
 }
 

@@ -1,6 +1,7 @@
 //! What the regions share: the flash, a page of RAM, and the check of the layout.
 
 mod page_mode;
+mod superblocks;
 
 use core::ops::Range;
 
@@ -11,7 +12,7 @@ use crate::encoding::record::BLOCK_HEADER_SIZE;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::layout::Sizes;
-use crate::volume::superblock::{self, Step, Superblock, Walk};
+use crate::volume::superblock::Superblock;
 use crate::{Error, Layout, Region};
 
 pub(crate) struct Volume<B, G: Geometry> {
@@ -124,7 +125,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         region: Region,
     ) -> Error<B::Error> {
         match superblocks[0].or(superblocks[1]) {
-            Some(found) if found.block_size != self.flash.block_size() => {
+            Some(found) if found.block_size() != self.flash.block_size() => {
                 Error::ForeignFilesystem { field: "block_size" }
             }
             Some(_) if foreign => Error::LayoutMismatch,
@@ -195,30 +196,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(None)
     }
 
-    pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
-        Ok([self.superblock(0).await?, self.superblock(self.flash.block_size()).await?])
-    }
-
-    async fn superblock(&mut self, start: u32) -> Result<Option<Superblock>, B> {
-        let (mut prefix, mut walk) = ([0; superblock::PREFIX_SIZE], Walk::START);
-        self.read(start, &mut prefix).await?;
-        while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
-            let mut bytes = [0; superblock::ENTRY_SIZE];
-            self.read(start + walk.offset, &mut bytes).await?;
-            match walk.step(&bytes) {
-                Step::Found(found) => return Ok(Some(found)),
-                Step::Next => {}
-                Step::End => break,
-            }
-        }
-        Ok(None)
-    }
-
     fn has_filesystem(&self, superblocks: &[Option<Superblock>; 2], blocks: u32) -> bool {
         superblocks
             .iter()
             .flatten()
-            .any(|found| (found.block_size, found.block_count) == (self.flash.block_size(), blocks))
+            .any(|found| (found.block_size(), found.block_count()) == (self.flash.block_size(), blocks))
     }
 
     async fn total_blocks(&mut self) -> Result<u32, B> {

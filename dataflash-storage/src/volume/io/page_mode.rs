@@ -26,7 +26,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let mut wrong = superblocks
             .iter()
             .flatten()
-            .any(|found| (found.block_size, found.block_count) == (PAGES * other, files));
+            .any(|found| (found.block_size(), found.block_count()) == (PAGES * other, files));
         let (mut ours, mut theirs) = (0, 0);
         for block in files..sizes.blocks(Region::Log).end {
             // A few blocks are evidence enough, and this is done at each boot until the first write.

@@ -1,0 +1,59 @@
+//! Reading both copies of littlefs's superblock as they were written.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Volume, bisync};
+use crate::encoding::checksum;
+use crate::volume::superblock::{self, END_SIZE, ENTRY_SIZE, PREFIX_SIZE, Step, Superblock, Walk};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fields {
+    AsStored,
+    /// With one decayed bit put right, which takes a reading of the whole commit.
+    Mended,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Volume<B, G> {
+    /// Copies that agree vouch for each other. It writes nothing: a mount of the files mends the chip.
+    pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
+        let mut copies = [None; 2];
+        for fields in [Fields::AsStored, Fields::Mended] {
+            for (block, copy) in (0..).zip(&mut copies) {
+                *copy = self.superblock(block * self.flash.block_size(), fields).await?;
+            }
+            if copies[0] == copies[1] {
+                break;
+            }
+        }
+        Ok(copies)
+    }
+
+    async fn superblock(&mut self, start: u32, fields: Fields) -> Result<Option<Superblock>, B> {
+        let (mut prefix, mut walk, mut found) = ([0; PREFIX_SIZE], Walk::START, None);
+        self.read(start, &mut prefix).await?;
+        let mut bytes = [0; ENTRY_SIZE];
+        while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
+            self.read(start + walk.offset, &mut bytes).await?;
+            match walk.step(&bytes) {
+                Step::Found(copy, _) if fields == Fields::AsStored => return Ok(Some(copy)),
+                Step::Found(copy, offset) => found = found.or(Some((copy, offset))),
+                Step::Next => {}
+                Step::End => break,
+            }
+        }
+        let Some((mut copy, first_field)) = found else { return Ok(None) };
+        let (mut crc, len) = (0, (walk.offset + END_SIZE).min(self.flash.block_size()));
+        for done in (0..len).step_by(ENTRY_SIZE) {
+            let chunk = &mut bytes[..ENTRY_SIZE.min((len - done) as usize)];
+            self.read(start + done, chunk).await?;
+            crc = checksum::extend(crc, chunk);
+        }
+        if let Some((offset, mask)) = checksum::wrong_bit(!crc, len)
+            && let Some(byte) = copy.0.get_mut(offset.wrapping_sub(first_field) as usize)
+        {
+            *byte ^= mask;
+        }
+        Ok(Some(copy))
+    }
+}
