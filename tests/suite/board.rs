@@ -82,6 +82,7 @@ fn a_cut_at_any_time_or_a_hang_in_any_operation_loses_nothing() {
     sweep(|sim, frame| {
         sim.cut_power(Cut::After(Duration::from_micros(frame * 250)), Tear::ALL[frame as usize % 4])
     });
+    sweep(|sim, operation| sim.hang(operation));
     let (base, mut hangs) = (chip(Model::At45db161e), 0);
     let start = FlashModel::preload(&base, SMALL);
     for operation in 0..16 {
