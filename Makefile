@@ -25,10 +25,10 @@ bench:
 	@scripts/setup.sh
 	cargo run --release --locked -p dataflash-bench
 
-# Millions of power cuts, and a chip's whole life.
+# Millions of faults, and a chip's whole life. The test profile is optimised, and keeps the assertions.
 soak:
 	@scripts/setup.sh
-	cargo run --release --locked -p dataflash-tests --bin soak
+	cargo run --locked -p dataflash-tests --bin soak
 
 FUZZ_SECONDS ?= 120
 fuzz:

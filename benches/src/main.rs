@@ -3,7 +3,8 @@
 use dataflash_bench::files::{self, Stack};
 use dataflash_bench::records::{self, Base, KEYS, KvTimes, VALUE};
 use dataflash_bench::{Setup, bulk, latency};
-use dataflash_tests::{D_AND_E, part, wear};
+use dataflash_tests::flash_model::workloads;
+use dataflash_tests::{D_AND_E, part};
 
 const LITTLEFS: &str = "littlefs2";
 const SEQUENTIAL: &str = "sequential-storage";
@@ -157,7 +158,7 @@ impl Table {
         for limit in
             [10_000, 20_000, 50_000].into_iter().filter(|&limit| limit <= part(setup.model).rewrite_limit())
         {
-            let cost = wear::cost(setup.model, limit, 8);
+            let cost = workloads::cost(setup.model, limit, 8);
             slowest = slowest.max(cost.slowest.as_secs_f64());
             self.row(&format!("Cost of the rule at a limit of {limit}"), cost.extra, &[], None, |extra| {
                 format!("+{:.1}%", 100.0 * extra)

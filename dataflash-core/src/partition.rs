@@ -129,6 +129,7 @@ impl<H: PartitionHost> Partition<H> {
                 (cells, self.erased.start) = (Cells::Erased, page + 1);
             }
             for _ in 0..TRIES {
+                chip.permit(2);
                 if chip.write_page(Page(page), cells, bytes).await? == Outcome::Done {
                     continue 'pages;
                 }
@@ -148,7 +149,7 @@ impl<H: PartitionHost> Partition<H> {
         while self.erased.end < first + len / size {
             let (page, mut tries) = (self.erased.end, 0);
             let erase = Operation::EraseBlock(Block(page / BLOCK_PAGES));
-            while chip.erase_pages(erase, Page(page), BLOCK_PAGES).await? != Outcome::Done {
+            while chip.erase_uncounted(erase, Page(page), BLOCK_PAGES).await? != Outcome::Done {
                 tries += 1;
                 if tries == TRIES {
                     return Err(Error::WriteFailed);

@@ -3,7 +3,7 @@
 use crate::{
     chip::{Chip, NANOSECOND, State, Time},
     frame::Frame,
-    power::{Mode, Restart},
+    power::Mode,
 };
 use embedded_hal::spi::{self, Operation};
 
@@ -21,6 +21,9 @@ pub enum BusError {
     /// A wide transfer asked for this many lanes.
     #[error("a transfer has 1, 2 or 4 lanes, not {0}")]
     Lanes(u8),
+    /// The frame has more bytes than [`Config::max_frame`](crate::Config::max_frame) allows.
+    #[error("the frame is too long for the controller")]
+    TooLong,
 }
 
 impl spi::Error for BusError {
@@ -29,40 +32,18 @@ impl spi::Error for BusError {
     }
 }
 
-/// Frames are named by the value of `Stats::frames` before them.
-#[derive(Clone, Default)]
-pub(crate) struct Faults {
-    pub fail_frame: Option<u64>,
-    pub drop_frame: Option<u64>,
-    pub disconnected: Option<u8>,
-    pub restart: Option<(u64, Restart)>,
-    /// The first frame that may be hit, and the bit.
-    pub misread: Option<(u64, u32)>,
-    /// What the line reads as while the chip drives nothing, if not FFh.
-    pub floating: Option<u8>,
-    /// The programs that are still to pass, and then to be weak.
-    pub weak: (u64, u64),
-    /// The value of `Stats::operations` before the operation that never ends.
-    pub hang: Option<u64>,
-}
-
-impl Faults {
-    fn spare(&self, frame: u64) -> bool {
-        self.disconnected.is_none()
-            && self.fail_frame != Some(frame)
-            && self.drop_frame != Some(frame)
-            && self.restart.is_none_or(|(at, _)| at > frame)
-            && self.misread.is_none_or(|(from, _)| from > frame)
-    }
-}
-
 /// A transaction in progress.
 struct Wire {
     frame: Frame,
-    /// What every byte reads as, when the frame does not reach the chip.
-    floating: Option<u8>,
+    /// What every byte reads as once the contact is open.
+    level: u8,
+    /// The bytes that still reach the chip.
+    connected: u64,
     /// Bytes until an injected failure.
     budget: u64,
+    /// The byte, counted from the start of the frame, that arrives with these bits inverted.
+    flip: Option<(u64, u8)>,
+    done: u64,
 }
 
 impl State {
@@ -79,6 +60,7 @@ impl State {
             && self.running.as_ref().is_none_or(|running| running.until > end)
             && self.stats.bus_bytes + bytes <= self.cut.byte
             && end < self.cut.time
+            && self.now >= self.faults.supply_up_at
             && self.faults.spare(self.stats.frames);
         if quiet {
             let status = self.status();
@@ -86,8 +68,25 @@ impl State {
             self.now = end;
             self.stats.bus_bytes += bytes;
             self.stats.frames += 1;
+            self.leave_gap();
         }
         quiet
+    }
+
+    /// Lets the time pass for which another task has the bus after the frame that has just ended.
+    #[inline]
+    fn leave_gap(&mut self) {
+        let frames = self.stats.frames;
+        if let Some((_, time)) = self.faults.pause.take_if(|(at, _)| *at < frames) {
+            self.now += time;
+        }
+        if let Some((percent, longest)) = self.faults.gaps
+            && self.rng.u8(..100) < percent
+        {
+            // Each power of two is as likely as any other, so that the gaps match operations of every length.
+            let scale = longest >> self.rng.u32(..12);
+            self.now += Time::from(self.rng.u64(scale / 2..=scale)) * NANOSECOND;
+        }
     }
 }
 
@@ -110,23 +109,25 @@ impl Chip<'_> {
         if state.mode == Mode::Off {
             return Err(BusError::PowerOff);
         }
-        let frame = state.stats.frames;
+        let (frame, len) = (state.stats.frames, operations.iter().map(bytes_in).sum::<u64>());
+        if len > state.config.max_frame.into() {
+            return Err(BusError::TooLong);
+        }
         if let Some((_, restart)) = state.faults.restart.take_if(|(at, _)| *at <= frame) {
             state.stats.passing_faults += 1;
             self.restart(restart);
         }
-        let (state, number) = (&mut *self.state, Some(frame));
+        let state = &mut *self.state;
         state.stats.frames += 1;
-        let fails = state.faults.fail_frame == number;
-        let dropped = state.faults.drop_frame == number;
+        let fails = state.faults.fail_frame == Some(frame);
+        let connected = state.connected_bytes(frame, len);
         let mut wire = Wire {
             frame: Frame::default(),
-            floating: state.faults.disconnected.or(dropped.then_some(state.faults.floating.unwrap_or(0xFF))),
-            budget: if fails {
-                state.rng.u64(..=operations.iter().map(bytes_in).sum::<u64>())
-            } else {
-                u64::MAX
-            },
+            level: state.faults.disconnected.or(state.faults.floating).unwrap_or(0xFF),
+            connected: connected.unwrap_or(u64::MAX),
+            budget: if fails { state.rng.u64(..=len) } else { u64::MAX },
+            flip: state.flipped_bit(frame, operations),
+            done: 0,
         };
         let outcome = operations.iter_mut().enumerate().try_for_each(|(index, operation)| {
             self.operate(&mut wire, operation, if index == 0 { 1 } else { lanes })
@@ -134,10 +135,11 @@ impl Chip<'_> {
         if outcome == Err(BusError::PowerOff) {
             return outcome;
         }
-        if wire.floating.is_none() {
+        if connected != Some(0) {
             self.release(&wire.frame);
         }
         self.misread(frame, operations);
+        self.state.leave_gap();
         if fails { Err(BusError::Injected) } else { Ok(()) }
     }
 
@@ -200,13 +202,21 @@ impl Chip<'_> {
         let rx = rx.get_mut(..len as usize).unwrap_or_default();
         // Some CPUs are very slow to fill nothing at a dangling address.
         if !rx.is_empty() {
-            rx.fill(wire.floating.or(self.state.faults.floating).unwrap_or(0xFF));
+            rx.fill(wire.level);
         }
-        if wire.floating.is_some() {
-            self.state.now += Time::from(self.state.byte_time / u64::from(lanes)) * Time::from(len);
-        } else {
-            self.shift(&mut wire.frame, tx, rx, lanes);
+        let arriving = len.min(wire.connected);
+        let tx = tx.get(..arriving as usize).unwrap_or_default();
+        let rx = rx.get_mut(..arriving as usize).unwrap_or_default();
+        match wire.flip.map(|(at, mask)| (at.wrapping_sub(wire.done) as usize, mask)) {
+            Some((at, mask)) if at < tx.len() && rx.is_empty() => {
+                for bytes in [&tx[..at], &[tx[at] ^ mask], &tx[at + 1..]] {
+                    self.shift(&mut wire.frame, bytes, &mut [], lanes);
+                }
+            }
+            _ => self.shift(&mut wire.frame, tx, rx, lanes),
         }
+        self.state.now += Time::from(self.state.byte_time / u64::from(lanes)) * Time::from(len - arriving);
+        (wire.connected, wire.done) = (wire.connected - arriving, wire.done + len);
         self.state.stats.bus_bytes += len;
         wire.budget -= len;
         if len == wanted {

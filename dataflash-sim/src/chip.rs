@@ -4,13 +4,13 @@ use crate::{
     Config, Timing,
     ages::Ages,
     breach::Log,
-    bus::Faults,
     cells::Shadows,
     memory::{Layout, Memory},
     model::{MAX_PAGE, Part, Series, Span},
     operation::{Running, Suspended},
     power::{ArmedCut, Mode},
     registers::Registers,
+    schedule::Faults,
 };
 use fastrand::Rng;
 
@@ -39,8 +39,10 @@ pub struct Stats {
     pub bus_bytes: u64,
     /// Chip-select frames.
     pub frames: u64,
-    /// Restarts, misread bits, weak programs and hangs that have struck.
+    /// Restarts, misread and flipped bits, weak programs and hangs that have struck.
     pub passing_faults: u64,
+    /// Frames that were dropped, or that an open contact has cut short.
+    pub lost_frames: u64,
 }
 
 #[derive(Clone)]

@@ -26,6 +26,8 @@ pub struct Config {
     pub(crate) seed: u64,
     pub(crate) rewrite_limit: u32,
     pub(crate) endurance: u32,
+    pub(crate) max_frame: u32,
+    pub(crate) has_lockdown: bool,
 }
 
 impl Config {
@@ -39,6 +41,8 @@ impl Config {
             seed: 0,
             rewrite_limit: model.part().rewrite_limit,
             endurance: 100_000,
+            max_frame: u32::MAX,
+            has_lockdown: true,
         }
     }
 
@@ -79,6 +83,18 @@ impl Config {
     /// Sets how many erases a page survives. Beyond that, its erases and programs fail.
     pub const fn endurance(mut self, erases: u32) -> Self {
         self.endurance = erases;
+        self
+    }
+
+    /// Refuses a frame of more than `bytes`, header included, as Linux's spidev does above 4096.
+    pub const fn max_frame(mut self, bytes: u32) -> Self {
+        self.max_frame = bytes;
+        self
+    }
+
+    /// Makes the chip ignore a read of the lockdown register, as an AT25PE part does.
+    pub const fn without_lockdown(mut self) -> Self {
+        self.has_lockdown = false;
         self
     }
 

@@ -2,9 +2,11 @@
 
 use crate::{
     Restart, Sim,
-    bus::Faults,
+    chip::NANOSECOND,
     memory::{Record, STUCK_BITS},
+    schedule::Faults,
 };
+use core::time::Duration;
 
 /// Faults. Those of cells are permanent, and set EPE when they spoil a result on a part that has it.
 impl Sim<'_> {
@@ -48,7 +50,60 @@ impl Sim<'_> {
     /// Lets `after` frames pass, then loses one: it never reaches the chip, reads FFh and succeeds.
     /// A second call replaces the first.
     pub fn drop_frame(&self, after: u64) {
-        self.state.borrow_mut().faults.drop_frame = self.stats().frames.checked_add(after);
+        self.drop_frames(after, 1);
+    }
+
+    /// Like [`drop_frame`](Self::drop_frame), for a contact that bounces. Each bit of `pattern`, from
+    /// the lowest, stands for one of the next 64 frames, which is lost if the bit is set.
+    pub fn drop_frames(&self, after: u64, pattern: u64) {
+        self.state.borrow_mut().faults.drop_frames = Some((self.frame_after(after), pattern));
+    }
+
+    /// Lets `after` frames pass, then opens the contact for `count` frames. It opens at a seeded byte
+    /// of the first one, and the chip acts on the bytes before that. A second call replaces the first.
+    pub fn open_contact(&self, after: u64, count: u64) {
+        let first = self.frame_after(after);
+        self.state.borrow_mut().faults.open_contact = Some((first, first.saturating_add(count)));
+    }
+
+    /// Lets `after` frames pass, then inverts one bit that the chip receives in the next frame that
+    /// writes a header and then data. `bit / 8` is its byte, modulo the bytes of the data. A second
+    /// call replaces the first.
+    pub fn flip_data_bit(&self, after: u64, bit: u32) {
+        self.state.borrow_mut().faults.flip_data = Some((self.frame_after(after), bit));
+    }
+
+    /// Lets `after` frames pass, then inverts bit `bit % 8` of the opcode in the next frame that writes
+    /// a header and then reads. The chip obeys what it receives. A second call replaces the first.
+    pub fn flip_read_opcode(&self, after: u64, bit: u32) {
+        self.state.borrow_mut().faults.flip_read_opcode = Some((self.frame_after(after), bit));
+    }
+
+    /// From now on, lets time pass after `percent` of the frames, as when another task has the bus or
+    /// the CPU. The gaps are seeded, and spread evenly over the 12 powers of two up to `longest`.
+    /// Gaps are no fault, so [`cancel_faults`](Self::cancel_faults) keeps them. 0 percent ends them.
+    pub fn leave_gaps(&self, percent: u8, longest: Duration) {
+        let longest = u64::try_from(longest.as_nanos()).unwrap_or(u64::MAX);
+        self.state.borrow_mut().faults.gaps = (percent > 0).then_some((percent, longest));
+    }
+
+    /// Lets `after` frames pass, then leaves one gap of `time` behind the next. A second call replaces
+    /// the first.
+    pub fn pause(&self, after: u64, time: Duration) {
+        self.state.borrow_mut().faults.pause = Some((self.frame_after(after), time.as_nanos() * NANOSECOND));
+    }
+
+    /// Like [`power_cycle`](Self::power_cycle), with a supply that takes `rise` to come up. Until then
+    /// every frame is lost in silence, and tPUW only starts then.
+    pub fn power_on_slowly(&self, rise: Duration) {
+        self.power_cycle();
+        let (state, rise) = (&mut *self.state.borrow_mut(), rise.as_nanos() * NANOSECOND);
+        state.faults.supply_up_at = state.now + rise;
+        state.writable_at += rise;
+    }
+
+    fn frame_after(&self, frames: u64) -> u64 {
+        self.stats().frames.saturating_add(frames)
     }
 
     /// With `Some`, nothing reaches the chip and every byte reads as `level`. `None` reconnects it.
@@ -65,13 +120,13 @@ impl Sim<'_> {
     /// Lets `after` frames pass, then restarts the chip alone before the next. Nothing tells the host.
     /// A second call replaces the first.
     pub fn restart(&self, after: u64, restart: Restart) {
-        self.state.borrow_mut().faults.restart = Some((self.stats().frames.saturating_add(after), restart));
+        self.state.borrow_mut().faults.restart = Some((self.frame_after(after), restart));
     }
 
     /// Lets `after` frames pass, then inverts one bit that the host receives in the next frame that
     /// reads. `bit / 8` is its byte, modulo the bytes read. A second call replaces the first.
     pub fn misread_bit(&self, after: u64, bit: u32) {
-        self.state.borrow_mut().faults.misread = Some((self.stats().frames.saturating_add(after), bit));
+        self.state.borrow_mut().faults.misread = Some((self.frame_after(after), bit));
     }
 
     /// Lets `after` programs pass, then makes `count` in a row miss a few bits, as on a low supply.
@@ -86,11 +141,10 @@ impl Sim<'_> {
         self.state.borrow_mut().faults.hang = self.stats().operations.checked_add(after);
     }
 
-    /// Disarms the failed or lost frame, restart, misread bit, weak programs and hang that are still
-    /// to come.
+    /// Disarms each fault that waits for a frame, a program or an operation.
     pub fn cancel_faults(&self) {
         let faults = &mut self.state.borrow_mut().faults;
-        *faults =
-            Faults { disconnected: faults.disconnected, floating: faults.floating, ..Faults::default() };
+        let Faults { disconnected, floating, gaps, supply_up_at, .. } = *faults;
+        *faults = Faults { disconnected, floating, gaps, supply_up_at, ..Faults::default() };
     }
 }

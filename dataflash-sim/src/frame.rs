@@ -184,6 +184,7 @@ impl Chip<'_> {
                 rx.iter_mut().zip(id).for_each(|(out, byte)| *out = *byte);
             }
             ReadConfiguration => rx.fill(u8::from(self.state.registers.quad) << 7 | 0x08),
+            ReadLockdown if !self.state.config.has_lockdown => {}
             ReadProtection | ReadLockdown | ReadSecurity => {
                 let state = &mut *self.state;
                 let register = match command {

@@ -32,6 +32,8 @@ pub enum Restart {
     /// A dip in the supply. It also loses the buffers and the volatile state, and writes are ignored
     /// for tPUW. That is no [`Breach`], as the host cannot know of it.
     Supply(Tear),
+    /// The same, but the buffers keep their content. No datasheet rules that out.
+    ShallowDip(Tear),
 }
 
 /// How an interrupted erase or program leaves the cells that it was changing.
@@ -104,10 +106,14 @@ impl Chip<'_> {
     pub fn restart(&mut self, restart: Restart) {
         match restart {
             Restart::Reset => self.interrupt(Tear::Partial),
-            Restart::Supply(tear) => {
+            Restart::Supply(tear) | Restart::ShallowDip(tear) => {
                 let cut = self.state.cut;
                 self.power_off(tear);
+                let buffers = self.state.buffers;
                 self.power_cycle();
+                if restart == Restart::ShallowDip(tear) {
+                    self.state.buffers = buffers;
+                }
                 (self.state.cut, self.state.restarted_unseen) = (cut, true);
             }
         }
@@ -126,7 +132,7 @@ impl Chip<'_> {
         self.power_off(Tear::Partial);
         let state = &mut *self.state;
         state.mode = Mode::Awake;
-        state.awake_at = 0;
+        (state.awake_at, state.faults.supply_up_at) = (0, 0);
         state.restarted_unseen = false;
         state.writable_at = state.now + micros(state.part.series.delays().power_up);
         state.registers.protect = false;

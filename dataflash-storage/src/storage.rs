@@ -55,7 +55,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Each region also opens at its first use. So if one is damaged, the others still work.
     pub async fn mount(&mut self) -> Result<(), B> {
         let sizes = self.volume.open().await?;
-        for region in [Region::Files, Region::Kv, Region::Log] {
+        for &region in &[Region::Files, Region::Kv, Region::Log] {
             if !sizes.blocks(region).is_empty() {
                 self.mount_region(region).await?;
             }
@@ -84,7 +84,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         if self.flash().maintain().await? {
             return Ok(true);
         }
-        for region in [Region::Files, Region::Kv, Region::Log] {
+        for &region in &[Region::Files, Region::Kv, Region::Log] {
             let step = match region {
                 _ if sizes.blocks(region).is_empty() => continue,
                 Region::Files => self.files.maintain(&mut self.volume),

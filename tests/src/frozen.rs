@@ -5,7 +5,7 @@ use dataflash_core::Config;
 use dataflash_sim::{Model, Sim};
 use dataflash_storage::{Layout, WhenFull};
 
-use crate::storage_model::Contents;
+use crate::contents::Contents;
 
 /// What a chip has been through.
 #[derive(Clone, Copy, PartialEq)]

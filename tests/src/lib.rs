@@ -1,16 +1,17 @@
-//! What the tests, the long runs and the fuzz targets share: plain models to compare the stack
-//! with, and the scenarios that drive both.
+//! What the tests, the long runs and the fuzz targets share.
+//!
+//! There are two models: [`flash_model`] says what a `DataFlash` must hold, and [`storage_model`] what a
+//! whole `Storage` must. Both get their faults from the one scheduler in [`faults`].
 
-pub mod board;
+pub mod contents;
 pub mod damage;
+pub mod either;
 mod ekv_pages;
+pub mod faults;
 pub mod flash_model;
 pub mod frozen;
-pub mod history;
 pub mod littlefs_image;
-pub mod power;
 pub mod storage_model;
-pub mod wear;
 
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
@@ -79,6 +80,33 @@ pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
+/// Bytes of a kind that `seed` chooses. Half are noise. The others are what a check could mistake for blank
+/// cells, a dead line or other bytes with the same CRC.
+pub fn payload(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = noise(seed, len);
+    match seed % 10 {
+        0 => bytes.fill(0xFF),
+        1 => bytes.fill(0),
+        2 => bytes[len.min(seed as usize / 10 % 64)..].fill(0xFF),
+        3 => bytes[..len - len.min(seed as usize / 10 % 64)].fill(0),
+        4 if len >= 4 => {
+            let crc = crc32fast::hash(&bytes[..len - 4]);
+            bytes[len - 4..].copy_from_slice(&crc.to_le_bytes());
+        }
+        _ => {}
+    }
+    bytes
+}
+
+/// The chip's offset of the only copy of some bytes.
+pub fn find(sim: &Sim<'_>, bytes: &[u8]) -> usize {
+    let image = sim.image();
+    let mut places = image.windows(bytes.len()).enumerate().filter(|(_, window)| *window == bytes);
+    let (at, _) = places.next().expect("the bytes are on the chip");
+    assert!(places.next().is_none());
+    at
+}
+
 /// The simulator's byte offset of a logical one.
 pub fn physical(flash: &mut Flash<'_>, offset: u32) -> usize {
     let size = flash.block_size();
@@ -131,12 +159,23 @@ impl embedded_hal::delay::DelayNs for SlowTick<'_> {
     }
 }
 
+impl embedded_hal_async::delay::DelayNs for SlowTick<'_> {
+    async fn delay_ns(&mut self, ns: u32) {
+        self.0.delay_ns(ns.max(500_000)).await;
+    }
+}
+
 /// The simulator as a bus, for long runs.
 pub type QuickBus<'a> = Spi<dataflash_sim::Spi<'a>, SlowTick<'a>>;
 
+/// A bus to `sim` for long runs.
+pub fn quick_bus<'a>(sim: &'a Sim<'_>) -> QuickBus<'a> {
+    Spi::new(sim.spi(), SlowTick(sim.delay()))
+}
+
 /// A driver for long runs, which has not mounted yet.
 pub fn quick_flash<'a>(sim: &'a Sim<'_>, config: Config) -> DataFlash<QuickBus<'a>, Any> {
-    DataFlash::with_config(Spi::new(sim.spi(), SlowTick(sim.delay())), Any, config)
+    DataFlash::with_config(quick_bus(sim), Any, config)
 }
 
 #[cfg(doctest)]

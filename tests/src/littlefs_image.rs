@@ -1,4 +1,4 @@
-//! A littlefs reader for tests, which shares nothing with the product and takes microseconds.
+//! A littlefs reader for tests, which shares nothing with the product and is quick.
 
 use std::collections::BTreeMap;
 
@@ -26,6 +26,8 @@ struct Log {
     tail: Option<[u32; 2]>,
     split: bool,
     global: [u32; 3],
+    /// The offset behind its last commit.
+    end: usize,
 }
 
 fn word(bytes: &[u8], index: usize) -> u32 {
@@ -47,6 +49,7 @@ impl Log {
                 let log: &mut Self = log.get_or_insert_default();
                 pending.drain(..).for_each(|(tag, data)| log.apply(tag, data));
                 (previous, start) = (tag ^ kind << 31, at + 4 + len);
+                log.end = start;
             } else {
                 break;
             }
@@ -76,6 +79,22 @@ impl Log {
     }
 }
 
+/// Completes the last commit of a block if it lacks one bit, as the product does.
+fn mend(block: &mut [u8], other_revision: u32) {
+    let end = |block: &[u8]| Log::parse(block).map_or(0, |log| log.end);
+    let (start, used) = (end(block), block.iter().rposition(|&byte| byte != 0xFF).map_or(0, |last| last + 1));
+    if start == 0 && (word(block, 0) ^ other_revision.wrapping_add(1)).count_ones() > 1 {
+        return;
+    }
+    for (at, bit) in (start..used).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit))) {
+        block[at] ^= bit;
+        if end(block) > start {
+            return;
+        }
+        block[at] ^= bit;
+    }
+}
+
 /// Reads every path, with a `/` before each name. `block` gives a block that is in range.
 ///
 /// # Panics
@@ -84,6 +103,10 @@ pub fn read(block: &dyn Fn(u32) -> Option<Vec<u8>>) -> BTreeMap<String, Node> {
     let (mut logs, mut global, mut next) = (BTreeMap::new(), [0; 3], Some([0, 1]));
     while let Some(pair) = next {
         let mut both = pair.map(|number| block(number).expect("a pair in range"));
+        for side in 0..2 {
+            let other_revision = word(&both[side ^ 1], 0);
+            mend(&mut both[side], other_revision);
+        }
         if word(&both[1], 0).wrapping_sub(word(&both[0], 0)) as i32 > 0 {
             both.reverse();
         }

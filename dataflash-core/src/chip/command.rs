@@ -164,11 +164,22 @@ impl ReadCommand {
         clock_hz <= u32::from(self.max_mhz(part)) * 1_000_000
     }
 
+    /// The command for this bus whose opcode is not one bit away from an erase or a program.
+    ///
+    /// 01h, 03h and 1Bh are one bit from 81h, 83h and 9Bh. 0Bh works at any clock at which the chip's
+    /// other commands do (§18.4).
+    pub(crate) fn harmless(lanes: Lanes) -> Self {
+        match lanes {
+            Lanes::Four => Self::Quad,
+            Lanes::Two => Self::Dual,
+            Lanes::One => Self::HighFrequency,
+        }
+    }
+
     /// The cheapest command for this bus.
     pub(crate) fn choose(part: Part, lanes: Lanes, clock_hz: Option<u32>) -> Self {
         match (lanes, clock_hz) {
-            (Lanes::Four, _) => Self::Quad,
-            (Lanes::Two, _) => Self::Dual,
+            (Lanes::Four | Lanes::Two, _) => Self::harmless(lanes),
             (_, Some(hz)) if part.has(E_SERIES) && Self::LowPower.suits(part, hz) => Self::LowPower,
             (_, Some(hz)) if Self::LowFrequency.suits(part, hz) => Self::LowFrequency,
             (_, Some(hz)) if part.has(E_SERIES) && !Self::HighFrequency.suits(part, hz) => {

@@ -44,13 +44,14 @@ impl<S, D> Spi<S, D> {
 }
 
 impl<S, D, R> Spi<S, D, R> {
-    /// States the SPI clock, so that the cheapest read command for it is used.
+    /// States the SPI clock, so that one that is too fast for the part is refused.
     pub const fn with_clock_hz(mut self, hz: u32) -> Self {
         self.clock_hz = Some(hz);
         self
     }
 
-    /// Caps the data bytes in one frame. See [`Bus::max_transfer`](crate::Bus::max_transfer).
+    /// Caps the data bytes in one frame. See [`Bus::max_transfer`](crate::Bus::max_transfer). The
+    /// default is 4088, which suits Linux's spidev.
     pub const fn with_max_transfer(mut self, bytes: usize) -> Self {
         self.max_transfer = NonZeroUsize::new(if bytes == 0 { 1 } else { bytes });
         self

@@ -175,6 +175,11 @@ impl<'a> Record<'a> {
         u16_at(self.0, LIMIT_AT)
     }
 
+    /// Whether it is the first record of a move or a retirement.
+    pub fn has_change(self) -> bool {
+        self.extra(0).0 != NO_SLOT
+    }
+
     fn extra(self, index: usize) -> (u16, &'a [u8]) {
         let at = HEADER_SIZE + index * EXTRA_SIZE;
         (u16_at(self.0, at), &self.0[at + 2..at + EXTRA_SIZE])

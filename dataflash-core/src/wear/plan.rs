@@ -58,12 +58,12 @@ impl Rule {
         let blocks = extent.sector_blocks();
         let (lost_lease, cut_moves) = (limit / 20, limit / 32);
         let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / bytes::rotation(extent));
-        let overdue = limit - lost_lease - cut_moves - (STEP + BLOCK_PAGES) * blocks;
+        let overdue = limit - lost_lease - cut_moves - (2 * STEP + BLOCK_PAGES) * blocks;
         // The journal must go round once within the limit, at one record for each lease.
         let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());
         Self {
             limit,
-            due: overdue - lost_lease - 2 * STEP * blocks,
+            due: overdue - lost_lease - STEP * blocks,
             overdue,
             max_lease: max_lease as u16,
             shared_lease: per_record.saturating_sub(4).min(max_lease) as u16,

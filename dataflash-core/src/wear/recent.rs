@@ -11,6 +11,14 @@ impl Recent {
         self.0.contains(&!number)
     }
 
+    pub fn newest(&self) -> Option<u16> {
+        (self.0[0] != 0).then_some(!self.0[0])
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.0[3] != 0
+    }
+
     /// The oldest is forgotten.
     pub fn push(&mut self, number: u16) {
         let [a, b, c, _] = self.0;
@@ -18,8 +26,8 @@ impl Recent {
     }
 
     pub fn pop(&mut self) -> Option<u16> {
-        let [newest, a, b, c] = self.0;
+        let (newest, [_, a, b, c]) = (self.newest(), self.0);
         self.0 = [a, b, c, 0];
-        (newest != 0).then_some(!newest)
+        newest
     }
 }

@@ -58,8 +58,10 @@ pub enum Request<'a> {
     /// So many blocks, unless the first is known to be erased.
     Erase(u32),
     Replace(u8),
+    /// The same for a call that only reads. It counts as read-only on a supply that is too low.
+    Mend(u8),
     TruncateBlock,
-    /// Notes whether the page had to be rewritten.
+    /// Notes whether the page now reads differently.
     Settle(&'a mut bool),
 }
 
@@ -75,21 +77,24 @@ pub trait Medium {
 
 impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
     fn serve(&mut self, address: u32, request: Request<'_>) -> Outcome {
-        use dataflash_core::Error::{Protected, WornOut};
+        use dataflash_core::Error::{Protected, WornOut, WriteFailed};
         let flash = &mut *self.flash;
+        let is_optional = matches!(request, Request::Mend(_));
         let result = match request {
             Request::Read(bytes) => flash.read(address, bytes),
             Request::ReadConfirmed(bytes) => flash.read_confirmed(address, bytes),
             Request::Write(pages) => flash.write_and_read_back(address, pages),
             Request::Erase(_) if flash.is_erased(address) => Ok(()),
             Request::Erase(blocks) => flash.erase(address, address + blocks * flash.block_size()),
-            Request::Replace(byte) => flash.replace(address, &[byte]),
+            Request::Mend(_) if flash.has_failed_to_write() => Err(WriteFailed),
+            Request::Replace(byte) | Request::Mend(byte) => flash.replace(address, &[byte]),
             Request::TruncateBlock => flash.truncate_block(address),
-            Request::Settle(rewritten) => flash.settle(address).map(|moved| *rewritten |= moved),
+            Request::Settle(rewritten) => flash.settle_reads(address).map(|moved| *rewritten |= moved),
         };
         result.map_err(|error| {
-            let failure =
-                if matches!(error, Protected | WornOut) { Failure::ReadOnly } else { Failure::Flash };
+            let is_read_only =
+                matches!(error, Protected | WornOut) || is_optional && matches!(error, WriteFailed);
+            let failure = if is_read_only { Failure::ReadOnly } else { Failure::Flash };
             self.fault.0.set(Some(error));
             failure
         })
@@ -115,6 +120,8 @@ pub struct Disk<'a> {
     pub blocks: u32,
     /// A bit that confirmed reads give inverted, while it is not mended on the chip.
     pub inverted: Option<Bit>,
+    /// The call is to change the filesystem, so it must not go on without a repair.
+    pub is_writing: bool,
 }
 
 impl Disk<'_> {
@@ -129,6 +136,15 @@ impl Disk<'_> {
 
     pub fn request(&mut self, block: u32, offset: u32, request: Request<'_>) -> Outcome {
         self.medium.serve(self.address(block, offset)?, request)
+    }
+
+    /// Puts a decayed byte right on the chip.
+    pub fn mend(&mut self, block: u32, offset: u32, byte: u8) -> Outcome {
+        self.request(
+            block,
+            offset,
+            if self.is_writing { Request::Replace(byte) } else { Request::Mend(byte) },
+        )
     }
 
     /// Reads bytes that a write may depend on.

@@ -88,6 +88,7 @@ impl<G: Geometry> Memory<G> {
                 block_size,
                 blocks,
                 inverted: None,
+                is_writing: false,
             },
             state: &mut self.state,
             map: Map(self.map.as_mut()),

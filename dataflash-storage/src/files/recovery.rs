@@ -146,6 +146,7 @@ impl Filesystem<'_> {
 
     /// Clears up what the mount found. With no room for that, `state.tidy` stays false.
     pub fn tidy(&mut self) -> Outcome {
+        (self.disk.is_writing, self.disk.inverted) = (true, None);
         if self.state.tidy {
             return Ok(());
         }

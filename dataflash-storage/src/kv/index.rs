@@ -140,6 +140,7 @@ impl Index<'_> {
         if self.entries.push(entry).is_ok() {
             shift(self.entries[gap..].iter_mut(), entry);
         }
+        debug_assert!(self.entries.is_sorted_by(|one, next| one.hash < next.hash));
     }
 
     pub fn remove(&mut self, hash: Hash) {

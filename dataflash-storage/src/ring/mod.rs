@@ -129,8 +129,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The header at a block's position, from whichever lap wrote it.
-    async fn header_at(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
-        let header = self.volume.block_header(self.logical_block(block)).await?;
+    async fn header_at(&mut self, block: u32, reading: Reading) -> Result<Option<BlockHeader>, B> {
+        let header = self.volume.block_header(self.logical_block(block), reading).await?;
         let ours = |header: &BlockHeader| {
             header.region == self.region
                 && header.sizes == self.state.sizes
@@ -141,6 +141,6 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// The header of exactly this block, unless it is damaged.
     pub async fn header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
-        Ok(self.header_at(block).await?.filter(|header| header.block == block))
+        Ok(self.header_at(block, Reading::Confirmed).await?.filter(|header| header.block == block))
     }
 }

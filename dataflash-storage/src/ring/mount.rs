@@ -4,6 +4,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Check, Result, Ring, bisync};
 use crate::encoding::record::{BLOCK_HEADER_SIZE, Kind, OVERHEAD, Place};
+use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 use crate::{Error, Region};
 
@@ -60,8 +61,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let blocks = self.volume.blocks(self.region).await?;
         (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
         let mut newest: Option<BlockHeader> = None;
-        for position in 0..self.blocks() {
-            if let Some(header) = self.header_at(position).await?
+        // Any one header leads to the head. Only to find none takes readings that a poor contact cannot fool.
+        for step in 0..2 * self.blocks() {
+            let reading = if step < self.blocks() { Reading::Once } else { Reading::Confirmed };
+            if (reading == Reading::Once || newest.is_none())
+                && let Some(header) = self.header_at(step, reading).await?
                 && newest.is_none_or(|newest| header.block > newest.block)
             {
                 newest = Some(header);
@@ -87,10 +91,23 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
         // Skipped numbers must not take a new record beyond those that a reader expects here.
         let far_ahead = state.next - base > self.block_size().into();
+        if !self.state.torn {
+            self.state.torn = self.has_stray_bits(tail.commit.end.next_multiple_of(self.page_size())).await?;
+        }
         // The rest of the last page may be torn and only look blank.
         let end = self.gap_record().map_or(tail.commit.end, |record| record.end());
         self.state.free = if far_ahead { self.block_size() } else { end.next_multiple_of(self.page_size()) };
         Ok(Loaded::Ring)
+    }
+
+    /// Whether the head block's page at `offset` is not quite blank. A cut early in a program can leave a few
+    /// bits far into the page. Behind the next record, they would look like damage.
+    async fn has_stray_bits(&mut self, offset: u32) -> Result<bool, B> {
+        let address = self.address(Place { block: self.head(), offset });
+        let (size, is_inside) = (self.page_size() as usize, offset < self.block_size());
+        let page = &mut self.volume.page.as_mut()[..if is_inside { size } else { 0 }];
+        self.volume.flash.read(address, page).await?;
+        Ok(page.iter().any(|&byte| byte != 0xFF))
     }
 
     /// The newest block in which a transaction has committed, and the most records that later
@@ -109,10 +126,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         // A block whose header is torn or damaged still shows by its records that it is the next.
         let first = newest.map_or(0, |header| header.block + 1);
         for block in first..first + self.blocks() {
-            if self.header_at(block).await?.is_some_and(|header| header.block < block) {
+            // The search for the newest header read each only once, and may have missed this one.
+            let own = self.header_at(block, Reading::Confirmed).await?;
+            if own.is_some_and(|header| header.block < block) {
                 break;
             }
-            let start = head.map(|head| (head.tail.commit.next, head.tail.commit.mark));
+            let start = own.map(|header| (header.base, header.mark));
+            let start = start.or(head.map(|head| (head.tail.commit.next, head.tail.commit.mark)));
             let start = start.or(newest.map(|header| (header.base, header.mark))).unwrap_or((0, 0));
             let tail = self.settled_tail(block, start).await?;
             if !tail.counts() {
@@ -154,7 +174,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             last
         };
         for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
-            if self.volume.settle(self.address(Place { block, offset })).await? {
+            let address = self.address(Place { block, offset });
+            if self.volume.flash.settle_reads(address).await? {
                 return self.tail(block, start).await;
             }
         }
@@ -169,7 +190,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         };
         // What stands if the last transaction turns out to be torn.
         let mut before = None;
-        let mut damage_end = None;
+        let (mut damage_end, mut expected) = (None, base);
         loop {
             let place = Place { block, offset: tail.written };
             let found = self.next_record(place, self.block_size(), Check::Whole(base)).await?;
@@ -186,13 +207,22 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             if record.first {
                 (before, damage_end) = (None, None);
             }
+            if self.region == Region::Log {
+                // A cut that misses the same bit of a record's tag and of its CRC leaves a good record with
+                // a wrong number. Numbers never fall, and have no gap within a transaction.
+                let sequence = record.sequence(base);
+                if sequence < expected || sequence > expected && !record.first && damage_end.is_none() {
+                    damage_end = Some(record.end());
+                }
+                expected = sequence + u64::from(record.kind == Kind::Data);
+            }
             if record.last {
                 // Pages are written in order, so a bad record on an earlier page is not torn.
                 let last_page = (record.end() - 1) / self.page_size() * self.page_size();
                 before = damage_end.take().filter(|&end| end > last_page).map(|_| tail.commit);
                 (tail.commit.end, tail.commit.is_filler) = (record.end(), record.is_filler());
                 if self.region == Region::Log {
-                    tail.commit.next = record.sequence(base) + u64::from(record.kind == Kind::Data);
+                    tail.commit.next = expected;
                     if let (Kind::Remove, Ok(Ok(mark))) =
                         (record.kind, self.fetched_body(record.size(), 0).map(<[u8; 8]>::try_from))
                     {

@@ -113,11 +113,12 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         sequence - base < u64::from(3 * self.block_size())
     }
 
-    /// Whether a second reading agrees with one that starts with padding.
+    /// Whether a second reading agrees with one that starts with padding. It starts in the CRC before
+    /// `place`, which shows that the chip gave it and not a dead line.
     async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Result<bool, B> {
-        let second = &mut [0; PEEK][..first.len()];
-        self.read(place, second, Reading::Once).await?;
-        Ok(second == first)
+        let second = &mut [0; 4 + PEEK][..4 + first.len()];
+        self.read(Place { offset: place.offset - 4, ..place }, second, Reading::Once).await?;
+        Ok(second[..4] != [0xFF; 4] && second[4..] == *first)
     }
 
     /// Reads the record at `place` through `scratch`, or else through the page buffer. If it is
@@ -130,7 +131,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         tag: u16,
         mut scratch: Option<&mut [u8]>,
     ) -> Result<Option<u32>, B> {
-        for reading in Reading::IN_TURN {
+        for &reading in &Reading::IN_TURN {
             if let Some(crc) = self.fetch_by(reading, place, size, tag, scratch.as_deref_mut()).await? {
                 return Ok(Some(crc));
             }
@@ -189,7 +190,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let skip = prefix.len() as u32;
         let needed = size.saturating_sub(OVERHEAD + skip) as usize;
         let buffer = buffer.get_mut(..needed).ok_or(Error::BufferTooSmall { needed })?;
-        for reading in Reading::IN_TURN {
+        for &reading in &Reading::IN_TURN {
             match self.fetched_body(size, skip) {
                 Ok(body) => buffer.copy_from_slice(body),
                 Err(_) => self.read(place.plus(HEADER_SIZE + skip), buffer, reading).await?,

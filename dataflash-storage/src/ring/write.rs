@@ -44,12 +44,14 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Starts a transaction in the head block, which must have [`room`](Self::room) for it.
     pub async fn extend(&mut self) -> Result<Writer, B> {
         self.begin().await?;
+        debug_assert!(self.state.end.offset <= self.state.free, "a transaction would overwrite the last one");
         let place = Place { block: self.head(), offset: self.state.free };
         Ok(Writer { place, flushed: place.offset, first: true, crc: 0 })
     }
 
     /// Erases a block and starts a transaction in it.
     pub async fn open(&mut self, block: u32) -> Result<Writer, B> {
+        debug_assert!(block == 0 || block == self.head() + 1, "only the dead block may be erased");
         self.begin().await?;
         let place = Place { block, offset: 0 };
         let address = self.address(place);
@@ -87,6 +89,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Ends a record with its CRC. After the last one, the transaction is durable.
     pub async fn seal(&mut self, writer: &mut Writer, header: Header) -> Result<(), B> {
         self.put(writer, Piece::Bytes(&header.trailer(writer.crc))).await?;
+        debug_assert_eq!(writer.place.offset, header.end());
         if header.last {
             (self.state.end, self.state.ends_in_filler) = (writer.place, header.is_filler());
             self.flush(writer).await?;
@@ -199,7 +202,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         } else if is_partial {
             flash.write_bytes(address, bytes).await?;
         } else {
-            flash.write(address, bytes).await?;
+            flash.write_and_read_back(address, bytes).await?;
         }
         writer.flushed += bytes.len() as u32;
         Ok(())

@@ -1,61 +1,88 @@
-//! The long runs behind `make soak`. Name some of them to run only those, on a thread each.
+//! The long runs behind `make soak`.
+//!
+//! `soak NAME` makes one of them. `soak storage SEED` and `soak flash SEED` replay the one life that a
+//! failure has named.
+
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use dataflash_sim::Model;
-use dataflash_tests::board::{Life, Report};
-use dataflash_tests::history::{self, Tally};
-use dataflash_tests::power::Scenario;
-use dataflash_tests::{D_AND_E, part, wear};
+use dataflash_tests::flash_model::life::{Life, Report};
+use dataflash_tests::flash_model::scenario::Scenario;
+use dataflash_tests::flash_model::workloads;
+use dataflash_tests::storage_model::{self, Setup, Tally};
+use dataflash_tests::{D_AND_E, part};
 
-const CALLS: u64 = 5_000_000;
 const CALLS_IN_A_LIFE: u64 = 1_000;
 const FAULTS: u64 = 2_000_000;
 
-const RUNS: [(&str, fn()); 4] = [("history", history), ("board", board), ("cuts", cuts), ("life", life)];
-
 fn main() {
-    let names: Vec<_> = std::env::args().skip(1).collect();
-    assert!(
-        names.iter().all(|name| RUNS.iter().any(|run| run.0 == name)),
-        "usage: soak [history|board|cuts|life]..."
-    );
-    std::thread::scope(|scope| {
-        for (_, run) in
-            RUNS.into_iter().filter(|run| names.is_empty() || names.iter().any(|name| name == run.0))
-        {
-            scope.spawn(run);
+    let arguments: Vec<_> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        [] => [storage, flash, cuts, life].into_iter().for_each(|run| run()),
+        ["storage"] => storage(),
+        ["flash"] => flash(),
+        ["cuts"] => cuts(),
+        ["life"] => life(),
+        ["storage", seed] => {
+            let setup = Setup { is_traced: true, ..Setup::draw(parse(seed)) };
+            println!("{setup:?}");
+            println!("{:?}", storage_model::live(setup, CALLS_IN_A_LIFE));
         }
+        ["flash", seed] => println!("{:?}", Life::of(parse(seed)).run()),
+        _ => usage(),
+    }
+}
+
+fn parse(seed: &str) -> u64 {
+    seed.parse().unwrap_or_else(|_| usage())
+}
+
+fn usage() -> ! {
+    eprintln!("usage: soak [storage [SEED] | flash [SEED] | cuts | life]");
+    std::process::exit(2)
+}
+
+/// Runs `live` on each core with the seeds from 0 on, until it says that there have been enough. The first
+/// failure ends the run. Returns the number of lives.
+fn on_all_cores(live: impl Fn(u64) -> bool + Sync) -> u64 {
+    let next = AtomicU64::new(0);
+    let work = || {
+        let live = std::panic::AssertUnwindSafe(|| while live(next.fetch_add(1, Ordering::Relaxed)) {});
+        std::panic::catch_unwind(live).unwrap_or_else(|_| std::process::exit(1));
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| (0..cores).for_each(|_| _ = scope.spawn(work)));
+    next.into_inner()
+}
+
+fn storage() {
+    let total = Mutex::new(Tally::default());
+    let lives = on_all_cores(|seed| {
+        let tally = storage_model::live(Setup::draw(seed), CALLS_IN_A_LIFE);
+        let mut total = total.lock().unwrap();
+        total.add(tally);
+        total.all_faults() < FAULTS
     });
+    let total = total.into_inner().unwrap();
+    println!("storage: nothing lost in {} faults and {lives} lives: {total:?}", total.all_faults());
 }
 
-fn history() {
-    let mut tally = Tally::default();
-    (0..CALLS / CALLS_IN_A_LIFE).for_each(|seed| history::live(seed, CALLS_IN_A_LIFE, &mut tally));
-    println!("history: nothing lost in {tally:?}");
-}
-
-fn board() {
-    let (mut total, mut lives, mut ends) = (Report::default(), 0, 0);
-    while total.faults < FAULTS {
-        let model = [Model::At45db161d, Model::At45db161e, Model::At45db041d, Model::At45db021e][lives % 4];
-        let (small, mortal) = (lives / 4 % 2 == 0, lives / 8 % 4 == 0);
-        let endurance = if mortal { 300 } else { 100_000 };
-        let report = Life {
-            model,
-            small,
-            endurance,
-            faults: if mortal { 200_000 } else { 10_000 },
-            seed: lives as u64,
-        }
-        .run();
+fn flash() {
+    let total = Mutex::new((Report::default(), 0));
+    let lives = on_all_cores(|seed| {
+        let report = Life::of(seed).run();
+        let (total, ends) = &mut *total.lock().unwrap();
         total.faults += report.faults;
         total.errors += report.errors;
         total.wrongly_retired += report.wrongly_retired;
-        (lives, ends) = (lives + 1, ends + u32::from(report.worn_out));
-    }
-    let Report { faults, errors, wrongly_retired, .. } = total;
-    println!("board: nothing lost in {faults} faults, which gave {errors} errors");
+        *ends += u32::from(report.worn_out);
+        total.faults < FAULTS
+    });
+    let (Report { faults, errors, wrongly_retired, .. }, ends) = total.into_inner().unwrap();
+    println!("flash: nothing lost in {faults} faults, which gave {errors} errors");
     println!(
-        "board: {ends} of {lives} lives ran to their end; {wrongly_retired} good blocks were retired until a refresh"
+        "flash: {ends} of {lives} lives ran to their end; {wrongly_retired} good blocks were retired until a refresh"
     );
 }
 
@@ -69,12 +96,12 @@ fn cuts() {
 fn life() {
     let model = Model::At45db161e;
     let (name, endurance) = (model.name(), part(model).endurance());
-    let scaled = 50 * wear::cold_starts(model, endurance / 50, 16);
+    let scaled = 50 * workloads::cold_starts(model, endurance / 50, 16);
     println!("life: {name}: {scaled} cold starts with a 16-byte write each, scaled from 1/50 endurance");
-    let scaled = 10 * wear::cold_starts(model, endurance / 10, 528);
+    let scaled = 10 * workloads::cold_starts(model, endurance / 10, 528);
     println!("life: {name}: {scaled} cold starts with a page write each, scaled from 1/10 endurance");
     println!(
         "life: {name}: user erases reach {:.1}% of blocks x endurance",
-        100.0 * wear::life(model, endurance)
+        100.0 * workloads::life(model, endurance)
     );
 }

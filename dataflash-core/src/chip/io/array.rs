@@ -16,6 +16,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         check_span(offset, data.len(), shape.capacity(), shape.page_size)?;
         let pages = data.len() as u32 / shape.page_size;
         let (first, mut run) = (Page(offset / shape.page_size), Run::new(data, Check::Compare));
+        self.permit(pages);
         let outcome = self.program_pages(first, pages, Cells::Erased, &mut run).await?;
         if outcome == Outcome::Done { Ok(()) } else { Err(Error::WriteFailed) }
     }
@@ -34,7 +35,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub(crate) async fn erase_range(&mut self, Page(mut page): Page, Page(end): Page) -> Result<Outcome, B> {
         while page < end {
             let (operation, pages) = Operation::first_erase(self.part, self.shape(), page, end);
-            if let failed @ Outcome::FailedAt(_) = self.erase_pages(operation, Page(page), pages).await? {
+            if let failed @ Outcome::FailedAt(_) = self.erase_uncounted(operation, Page(page), pages).await? {
                 return Ok(failed);
             }
             page += pages;

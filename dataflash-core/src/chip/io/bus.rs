@@ -7,6 +7,9 @@ use embedded_hal::{digital::InputPin, spi::Operation};
 use super::{DelayNs, SpiDevice, bisync};
 use crate::{Lanes, Spi};
 
+/// Linux's spidev takes 4096 bytes in a frame, and a header has up to eight.
+const SPIDEV_DATA: usize = 4088;
+
 /// A way to exchange frames with the chip. [`Spi`] implements it; implement it yourself for a
 /// dual or quad controller.
 ///
@@ -34,7 +37,7 @@ pub trait Bus {
         Lanes::One
     }
 
-    /// The SPI clock. Without it, reads use 0Bh, which suits any clock up to 66 MHz.
+    /// The SPI clock. It is checked against the part's limit, and `Chip::read` picks its command by it.
     fn clock_hz(&self) -> Option<u32> {
         None
     }
@@ -79,7 +82,7 @@ impl<S: SpiDevice, D: DelayNs, R: InputPin> Bus for Spi<S, D, R> {
     }
 
     fn max_transfer(&self) -> usize {
-        self.max_transfer.map_or(usize::MAX, usize::from)
+        self.max_transfer.map_or(SPIDEV_DATA, usize::from)
     }
 
     fn shows_busy(&mut self) -> bool {

@@ -1,10 +1,15 @@
 //! Erases and programs, each with evidence that it happened.
 //!
-//! The chip can restart alone, ignore a command or be misread, and its status then looks like success.
-//! So the cells are always looked at, and so is the buffer, which a dip in the supply loses. Where
-//! evidence is missing, the next command starts the chip up again and waits out tPUW.
+//! The chip can restart alone, miss a command or be misread, and its status then looks like success.
+//! So the cells are always looked at. Where evidence is missing, the next command starts the chip up
+//! again and waits out tPUW.
+//!
+//! Any time may pass between two frames, so an idle chip does not mean that it missed the command.
+//! Nothing here sends a command twice. Each one uses up a [permit](Chip::permit), which the caller
+//! gives when it has counted the operations.
 
-use super::{Bus, Chip, Result, bisync};
+use super::readings::{agree, is_live};
+use super::{Blank, Bus, CHUNK, Chip, Result, bisync};
 use crate::chip::command::Buffers;
 use crate::chip::part::feature::SECOND_BUFFER;
 use crate::geometry::Geometry;
@@ -14,14 +19,8 @@ use crate::{Buffer, Error, Operation, Page};
 pub(crate) const TRIES: u32 = 2;
 /// A page that a cut left marginal is unlikely to read the same this many times.
 const STEADY_READS: u32 = 16;
-/// The bytes that are handled at a time on the stack. It divides a page as shipped.
-pub(crate) const CHUNK: usize = 88;
-/// The bytes that are looked at to tell a buffer from noise.
+/// The bytes that are looked at to tell a buffer from noise, or a page from a blank one.
 const SAMPLE: usize = 4;
-/// Readings after the first, so that two can agree although two others were wrong.
-const MORE_READINGS: u32 = 5;
-/// A link whose polls are further apart than this may miss that an erase made the chip busy.
-const PROMPT_POLL_US: u32 = 100;
 
 /// How an erase or a program ended.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -31,13 +30,15 @@ pub(crate) enum Outcome {
     FailedAt(Page),
 }
 
-/// How a program is checked.
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// How a program is checked, from the cheapest way to the surest.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Check {
-    /// By a compare inside the chip.
+    /// By a compare inside the chip, and by reading the last bytes of each frame.
     Compare,
     /// By reading the page over the bus.
     ReadBack,
+    /// The same through buffer 1, for data that a dead line could give too.
+    ProvenReadBack,
 }
 
 /// What is known of the pages that are to be programmed.
@@ -47,58 +48,86 @@ pub(crate) enum Cells {
     Unknown,
 }
 
-/// What it takes for bytes that are read to be believed.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Readings {
-    One,
-    TwoThatAgree,
-}
-
 /// Whole pages on their way to the chip.
 pub(crate) struct Run<'a> {
     /// The pages that are still to be programmed.
     pub data: &'a [u8],
     pub check: Check,
-    /// The chip's staged buffer, if it still has one, holds the first of them.
-    ahead: bool,
+    /// The check that the first of them needs, if it was loaded into the chip's staged buffer.
+    ahead: Option<Check>,
 }
 
 impl<'a> Run<'a> {
     pub fn new(data: &'a [u8], check: Check) -> Self {
-        Self { data, check, ahead: false }
+        Self { data, check, ahead: None }
     }
 }
 
-/// The end of each frame that `len` bytes are sent in.
-fn frame_ends(len: usize, frame: usize) -> impl Iterator<Item = usize> {
-    let frame = frame.min(len);
-    (1..=len.div_ceil(frame)).map(move |count| len.min(count * frame))
-}
-
-/// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
-pub(super) fn agree(one: &[u8], other: &[u8]) -> bool {
-    one.iter().zip(other).fold(0, |bits, (one, other)| bits | one ^ other) == 0
+/// The place of the last byte that is neither FFh nor 00h.
+fn last_live_byte(bytes: &[u8]) -> Option<usize> {
+    bytes.iter().rposition(|&byte| !matches!(byte, 0 | 0xFF))
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
-    /// Runs an erase of `count` pages from `first`. EPE stays clear after one that was aborted (§9.4.6).
+    /// Allows the next erases and programs to take so many operations. It replaces any earlier permit.
+    pub(crate) fn permit(&mut self, operations: u32) {
+        self.permitted = operations as u16;
+    }
+
+    /// Runs an erase of `count` pages from `first`.
+    ///
+    /// The result is `None` if the pages are blank, but nothing shows that the chip got the command: it
+    /// was idle at the first poll, and the pages looked blank before. Torn cells can look so too, and
+    /// the caller must then erase once more.
     pub(crate) async fn erase_pages(
         &mut self,
         erase: Operation<'_>,
         first: Page,
         count: u32,
-    ) -> Result<Outcome, B> {
+    ) -> Result<Option<Outcome>, B> {
+        let (address, mut before) = (first.0 * self.page_size(), [0; SAMPLE]);
+        self.read_once(address, &mut before).await?;
         self.write_buffer(Buffer::One, 0, &[0xFF; SAMPLE]).await?;
-        self.start_with_erase(erase).await?;
+        self.start_write(erase, count).await?;
+        let seen_busy = self.seen_busy;
         self.fill_buffer(SAMPLE as u32, 0xFF).await?;
-        let reported = self.reports_success().await?;
-        for page in (first.0..first.0 + count).map(Page) {
-            if !self.compare(Buffer::One, page).await? {
-                return Ok(self.fail_at(page));
+        // EPE stays clear after an erase that was aborted (§9.4.6), so the pages are compared too.
+        let (mut proven, mut page) = (self.reports_success().await?, first);
+        for next in (first.0..first.0 + count).map(Page) {
+            if !self.compare(Buffer::One, next).await? {
+                (proven, page) = (false, next);
+                break;
             }
         }
-        Ok(self.judge(reported, first))
+        let outcome = self.end_write(proven, page).await?;
+        if seen_busy
+            || outcome != Outcome::Done
+            || is_live(&before)
+                && self.stays_equal(Buffer::One, first).await?
+                && self.is_blank(Blank::Proven, address, SAMPLE as u32).await?
+        {
+            return Ok(Some(outcome));
+        }
+        // The chip may have ignored the command because its supply has only just come up.
+        self.warm = false;
+        Ok(None)
+    }
+
+    /// Like [`erase_pages`](Self::erase_pages), for pages whose operations nobody counts.
+    pub(crate) async fn erase_uncounted(
+        &mut self,
+        erase: Operation<'_>,
+        first: Page,
+        count: u32,
+    ) -> Result<Outcome, B> {
+        for _ in 0..TRIES {
+            self.permit(count);
+            if let Some(outcome) = self.erase_pages(erase, first, count).await? {
+                return Ok(outcome);
+            }
+        }
+        Ok(Outcome::Done)
     }
 
     /// Programs up to `count` pages of `run`, loading each while the one before it programs.
@@ -113,41 +142,40 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         for page in (first.0..first.0 + count).map(Page) {
             let (bytes, rest) = run.data.split_at(size);
             // Any use of a buffer since it was loaded, such as for a record, ends the claim.
-            let staged = if core::mem::take(&mut run.ahead) { self.staged } else { Buffers::NONE };
-            let buffer = if staged == Buffers::of(Buffer::Two) { Buffer::Two } else { Buffer::One };
-            if staged == Buffers::NONE {
-                self.load(buffer, bytes).await?;
+            let (buffer, other, check) = match run.ahead.take().filter(|_| self.staged != Buffers::NONE) {
+                Some(check) if self.staged == Buffers::of(Buffer::Two) => (Buffer::Two, Buffer::One, check),
+                Some(check) => (Buffer::One, Buffer::Two, check),
+                None => (Buffer::One, Buffer::Two, self.load(bytes).await?),
+            };
+            let check = check.max(run.check);
+            let next =
+                rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER) && check != Check::ProvenReadBack);
+            // An E part's buffer cannot be read while the chip is busy (§14), so this comes first.
+            if let Some(next) = next {
+                run.ahead = Some(self.mark_frames(other, next).await?);
             }
             self.start_program(buffer, page, cells).await?;
-            let other = if buffer == Buffer::One { Buffer::Two } else { Buffer::One };
-            let next = rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER));
             if let Some(next) = next {
-                self.load(other, next).await?;
+                self.write_buffer(other, 0, next).await?;
             }
-            let proven = match run.check {
-                Check::ReadBack => self.reads_back(buffer, page, 0, bytes).await?,
-                Check::Compare => {
-                    self.compares_equal(buffer, page).await? && self.has_frame_ends(page, bytes).await?
-                }
-            };
-            if !proven {
-                return Ok(self.fail_at(page));
+            if self.verify(check, cells, buffer, page, 0, bytes).await? != Outcome::Done {
+                return Ok(Outcome::FailedAt(page));
             }
-            self.staged = next.map_or(Buffers::NONE, |_| Buffers::of(other));
-            (run.data, run.ahead) = (rest, true);
+            (self.staged, run.data) = (Buffers::of(other), rest);
         }
         Ok(Outcome::Done)
     }
 
     /// Programs `bytes` at the start of a page, and leaves the rest blank.
     pub(crate) async fn write_page(&mut self, page: Page, cells: Cells, bytes: &[u8]) -> Result<Outcome, B> {
-        self.write_buffer(Buffer::One, 0, bytes).await?;
-        self.program_loaded(page, cells, bytes.len(), bytes).await
+        let check = self.load(bytes).await?.max(Check::ReadBack);
+        self.program_loaded(check, page, cells, bytes.len(), bytes).await
     }
 
-    /// The same for the first `len` bytes of buffer 1. Only those in `start` are read back.
+    /// The same for the first `len` bytes of buffer 1. Only those in `start` are checked.
     pub(crate) async fn program_loaded(
         &mut self,
+        check: Check,
         page: Page,
         cells: Cells,
         len: usize,
@@ -155,29 +183,27 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     ) -> Result<Outcome, B> {
         self.fill_buffer(len as u32, 0xFF).await?;
         self.start_program(Buffer::One, page, cells).await?;
-        let proven = self.reads_back(Buffer::One, page, 0, start).await?;
-        Ok(self.judge(proven, page))
+        self.verify(check, cells, Buffer::One, page, 0, start).await
     }
 
     /// Programs erased bytes of a page.
     pub(crate) async fn program_bytes(&mut self, page: Page, byte: u32, bytes: &[u8]) -> Result<Outcome, B> {
-        self.start(Operation::ProgramBytes(page, byte, bytes)).await?;
-        let proven = self.reads_back(Buffer::One, page, byte, bytes).await?;
-        Ok(self.judge(proven, page))
+        let check = if last_live_byte(bytes).is_some() { Check::ReadBack } else { Check::ProvenReadBack };
+        self.start_write(Operation::ProgramBytes(page, byte, bytes), 1).await?;
+        self.verify(check, Cells::Erased, Buffer::One, page, byte, bytes).await
     }
 
     /// Programs an erased page from buffer 1. That the buffer was right is for the caller to show.
     pub(crate) async fn program_buffer(&mut self, page: Page) -> Result<Outcome, B> {
-        self.start(Operation::Program(Buffer::One, page)).await?;
-        let proven = self.compares_equal(Buffer::One, page).await?;
-        Ok(self.judge(proven, page))
+        self.start_program(Buffer::One, page, Cells::Erased).await?;
+        self.verify(Check::Compare, Cells::Erased, Buffer::One, page, 0, &[]).await
     }
 
     /// Sets and clears every bit of a page that holds nothing, in two operations.
     pub(crate) async fn probe(&mut self, page: Page) -> Result<Outcome, B> {
         match self.erase_pages(Operation::ErasePage(page), page, 1).await? {
-            Outcome::Done => self.program_zeros(page).await,
-            failed => Ok(failed),
+            Some(failed @ Outcome::FailedAt(_)) => Ok(failed),
+            _ => self.program_zeros(page).await,
         }
     }
 
@@ -189,79 +215,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Whether a page of the chip reads the same every time.
     pub(crate) async fn reads_steadily(&mut self, page: u32) -> Result<bool, B> {
         self.run(Operation::Transfer(Buffer::One, Page(page))).await?;
-        for _ in 1..STEADY_READS {
-            if !self.compare(Buffer::One, Page(page)).await? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+        self.stays_equal(Buffer::One, Page(page)).await
     }
 
     /// Gives up on a step, so that the next command starts the chip up again.
     pub(crate) fn fail_at(&mut self, page: Page) -> Outcome {
         self.forget();
         Outcome::FailedAt(page)
-    }
-
-    fn judge(&mut self, proven: bool, page: Page) -> Outcome {
-        if proven { Outcome::Done } else { self.fail_at(page) }
-    }
-
-    async fn start_program(&mut self, buffer: Buffer, page: Page, cells: Cells) -> Result<(), B> {
-        match cells {
-            Cells::Erased => self.start(Operation::Program(buffer, page)).await,
-            Cells::Unknown => self.start_with_erase(Operation::EraseAndProgram(buffer, page)).await,
-        }
-    }
-
-    /// Torn cells can look erased. So if the chip may have ignored the command, it gets it again.
-    async fn start_with_erase(&mut self, operation: Operation<'_>) -> Result<(), B> {
-        self.start(operation).await?;
-        if !self.seen_busy && self.bus.min_poll_us() <= PROMPT_POLL_US {
-            (self.running, self.warm) = (None, false);
-            self.start(operation).await?;
-        }
-        Ok(())
-    }
-
-    async fn reports_success(&mut self) -> Result<bool, B> {
-        match self.wait().await {
-            Err(Error::WriteFailed) => Ok(false),
-            other => other.map(|()| true),
-        }
-    }
-
-    async fn compares_equal(&mut self, buffer: Buffer, page: Page) -> Result<bool, B> {
-        Ok(self.reports_success().await? && self.compare(buffer, page).await?)
-    }
-
-    /// A page that a dip in the supply tore can read well, but the buffer is then lost.
-    async fn reads_back(&mut self, buffer: Buffer, page: Page, byte: u32, bytes: &[u8]) -> Result<bool, B> {
-        if !self.reports_success().await? {
-            return Ok(false);
-        }
-        let kept = &mut [0; SAMPLE][..SAMPLE.min(bytes.len())];
-        self.read_buffer(buffer, byte, kept).await?;
-        Ok(agree(bytes, kept) && self.holds(page.0 * self.page_size() + byte, bytes).await?)
-    }
-
-    /// A compare only proves that the page is the buffer. So the last byte of each frame is first
-    /// made wrong, and stays wrong if that frame is lost or cut short.
-    async fn load(&mut self, buffer: Buffer, bytes: &[u8]) -> Result<(), B> {
-        for end in frame_ends(bytes.len(), self.max_transfer()) {
-            self.write_buffer(buffer, end as u32 - 1, &[!bytes[end - 1]]).await?;
-        }
-        self.write_buffer(buffer, 0, bytes).await
-    }
-
-    async fn has_frame_ends(&mut self, page: Page, bytes: &[u8]) -> Result<bool, B> {
-        for end in frame_ends(bytes.len(), self.max_transfer()) {
-            let start = end.saturating_sub(SAMPLE);
-            if !self.holds(page.0 * self.page_size() + start as u32, &bytes[start..end]).await? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
     }
 
     /// Fills buffer 1 from `offset` on.
@@ -275,62 +235,98 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(())
     }
 
-    /// Whether the array holds `expected` at `offset`.
-    pub(crate) async fn holds(&mut self, mut offset: u32, expected: &[u8]) -> Result<bool, B> {
-        let mut scratch = [0; CHUNK];
-        for chunk in expected.chunks(CHUNK) {
-            let found = &mut scratch[..chunk.len()];
-            self.read(offset, found).await?;
-            if !agree(found, chunk) {
-                return Ok(false);
-            }
-            offset += chunk.len() as u32;
-        }
-        Ok(true)
+    /// Loads buffer 1, and returns the cheapest check that shows whether `bytes` have arrived.
+    async fn load(&mut self, bytes: &[u8]) -> Result<Check, B> {
+        let check = self.mark_frames(Buffer::One, bytes).await?;
+        self.write_buffer(Buffer::One, 0, bytes).await.map(|()| check)
     }
 
-    /// Whether `len` bytes at `offset` read as FFh.
-    pub(crate) async fn is_blank(&mut self, mut offset: u32, len: u32) -> Result<bool, B> {
-        let end = offset + len;
-        while offset < end {
-            let len = CHUNK.min((end - offset) as usize);
-            if !self.holds(offset, &[0xFF; CHUNK][..len]).await? {
-                return Ok(false);
-            }
-            offset += len as u32;
-        }
-        Ok(true)
-    }
-
-    pub(crate) async fn read_as(
-        &mut self,
-        readings: Readings,
-        offset: u32,
-        data: &mut [u8],
-    ) -> Result<(), B> {
-        self.read(offset, data).await?;
-        if readings == Readings::TwoThatAgree { self.confirm_read(offset, data).await } else { Ok(()) }
-    }
-
-    /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
-    /// page may never do so.
-    pub(crate) async fn confirm_read(&mut self, mut offset: u32, data: &mut [u8]) -> Result<(), B> {
-        let mut scratch = [0; CHUNK];
-        for chunk in data.chunks_mut(CHUNK) {
-            let again = &mut scratch[..chunk.len()];
-            for _ in 0..MORE_READINGS {
-                self.read(offset, again).await?;
-                // In one pass, which keeps `memcpy` out of a bootloader.
-                let changes = chunk
-                    .iter_mut()
-                    .zip(&*again)
-                    .fold(0, |bits, (old, &new)| bits | core::mem::replace(old, new) ^ new);
-                if changes == 0 {
-                    break;
+    /// Prepares a buffer for `bytes`, and returns the cheapest check that shows whether they arrive.
+    ///
+    /// A buffer keeps its old bytes where a frame is lost or cut short. So the last live byte of each
+    /// frame is first made wrong. A compare is only enough if that byte ends its frame.
+    async fn mark_frames(&mut self, buffer: Buffer, bytes: &[u8]) -> Result<Check, B> {
+        let (mut check, mut start) = (Check::Compare, 0);
+        for frame in bytes.chunks(self.max_transfer()) {
+            match last_live_byte(frame) {
+                Some(at) => {
+                    self.mark_buffer(buffer, start + at as u32, !frame[at]).await?;
+                    check = check.max(if at + 1 == frame.len() { Check::Compare } else { Check::ReadBack });
                 }
+                None => check = Check::ProvenReadBack,
             }
-            offset += chunk.len() as u32;
+            start += frame.len() as u32;
         }
-        Ok(())
+        Ok(check)
+    }
+
+    async fn start_program(&mut self, buffer: Buffer, page: Page, cells: Cells) -> Result<(), B> {
+        match cells {
+            Cells::Erased => self.start_write(Operation::Program(buffer, page), 1).await,
+            Cells::Unknown => self.start_write(Operation::EraseAndProgram(buffer, page), 2).await,
+        }
+    }
+
+    /// Sends every erase and program of this file. One that was not counted is refused.
+    async fn start_write(&mut self, operation: Operation<'_>, operations: u32) -> Result<(), B> {
+        debug_assert!(u32::from(self.permitted) >= operations, "{operation:?} was not counted");
+        self.permitted = self.permitted.checked_sub(operations as u16).ok_or(Error::WriteFailed)?;
+        self.watch_supply().await?;
+        self.start(operation).await
+    }
+
+    /// Ends what [`start_write`](Self::start_write) began. A page that a dip in the supply tore can read
+    /// well, so it fails although it was `proven`.
+    async fn end_write(&mut self, proven: bool, page: Page) -> Result<Outcome, B> {
+        Ok(if self.supply_has_held().await? && proven { Outcome::Done } else { self.fail_at(page) })
+    }
+
+    /// Waits for a program, and checks that `page` holds `bytes` from `byte` on.
+    async fn verify(
+        &mut self,
+        check: Check,
+        cells: Cells,
+        buffer: Buffer,
+        page: Page,
+        byte: u32,
+        bytes: &[u8],
+    ) -> Result<Outcome, B> {
+        // If the chip missed the command, a torn page may be reading as these very bytes.
+        let may_be_torn = cells == Cells::Unknown && !self.seen_busy;
+        let mut proven =
+            self.reports_success().await? && (!may_be_torn || self.stays_equal(buffer, page).await?);
+        let mut address = page.0 * self.page_size() + byte;
+        if check == Check::Compare {
+            proven = proven && self.compare(buffer, page).await?;
+        } else {
+            // Most dips lose the buffers, which shows them where sector protection cannot.
+            let kept = &mut [0; SAMPLE][..SAMPLE.min(bytes.len())];
+            self.fetch_buffer(buffer, byte, kept).await?;
+            proven &= agree(bytes, kept);
+        }
+        let blank = if check == Check::ProvenReadBack { Blank::Proven } else { Blank::Believed };
+        for frame in bytes.chunks(self.max_transfer()) {
+            let skipped = if check == Check::Compare { frame.len().saturating_sub(SAMPLE) } else { 0 };
+            proven = proven && self.holds(blank, address + skipped as u32, &frame[skipped..]).await?;
+            address += frame.len() as u32;
+        }
+        self.end_write(proven, page).await
+    }
+
+    async fn reports_success(&mut self) -> Result<bool, B> {
+        match self.wait().await {
+            Err(Error::WriteFailed) => Ok(false),
+            other => other.map(|()| true),
+        }
+    }
+
+    /// Whether a page that has equalled a buffer once goes on doing so.
+    async fn stays_equal(&mut self, buffer: Buffer, page: Page) -> Result<bool, B> {
+        for _ in 1..STEADY_READS {
+            if !self.compare(buffer, page).await? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }

@@ -6,13 +6,17 @@ mod evidence;
 mod operations;
 mod power;
 mod read;
+mod readings;
 mod settings;
+mod witness;
 
 pub use bus::Bus;
-pub(super) use evidence::{CHUNK, Cells, Check, Outcome, Readings, Run, TRIES};
+pub(super) use evidence::{Cells, Check, Outcome, Run, TRIES};
+pub(super) use readings::{Blank, CHUNK, Readings};
 
 use core::marker::PhantomData;
 
+use self::witness::Protection;
 use super::{DelayNs, NorFlash, ReadNorFlash, Result, SpiDevice, bisync};
 use crate::chip::command::{Buffers, Job};
 use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER, WIDE};
@@ -21,6 +25,8 @@ use crate::{Buffer, Error, Lanes, Part, Status};
 
 /// One may be misread, and the chip may turn ready during the next.
 const STATUS_READINGS: u32 = 4;
+/// A delay on a 32 kHz timer can end one tick early, so this is added to each short one.
+const TICK_US: u32 = 31;
 
 /// An AT45 chip at fixed addresses, with every command of the datasheet and no guard.
 ///
@@ -47,13 +53,16 @@ pub struct Chip<B, G> {
     /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
     /// that an error or a dropped future leads to a fresh start-up.
     known: bool,
-    /// Power is known to have come up at least tPUW ago.
+    /// tPUW has passed since the last start-up.
     warm: bool,
     /// What the next start-up has to get the chip out of.
     left: Left,
     running: Option<Job>,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
+    /// The operations that have been counted, and not sent yet.
+    permitted: u16,
+    protection: Protection,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
     staged: Buffers,
     suspended_erase: Option<Job>,
@@ -64,8 +73,8 @@ pub struct Chip<B, G> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Left {
     Unknown,
+    /// In deep power-down, which only ABh ends.
     Asleep,
-    DeeplyAsleep,
     /// Busy with what is to be aborted.
     Stuck,
 }
@@ -97,6 +106,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             left: Left::Unknown,
             running: None,
             seen_busy: false,
+            permitted: 0,
+            protection: Protection::UNKNOWN,
             staged: Buffers::NONE,
             suspended_erase: None,
             suspended_program: None,
@@ -151,7 +162,6 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Makes the next call start up afresh, as after a power cut.
     pub(super) fn forget(&mut self) {
         self.known = false;
-        self.warm = false;
     }
 
     /// Finds the chip, and refuses if it lacks `features`.
@@ -179,21 +189,16 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
         self.staged = Buffers::NONE;
         let known = core::mem::replace(&mut self.known, false);
-        self.bus.write(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
+        self.bus.write(header, lanes, data).await.map_err(Error::Bus)?;
         self.known = known;
         Ok(())
     }
 
     async fn fetch_wide(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), B> {
         let known = core::mem::replace(&mut self.known, false);
-        self.bus.read(header, lanes, data).await.map_err(|error| self.bus_failed(error))?;
+        self.bus.read(header, lanes, data).await.map_err(Error::Bus)?;
         self.known = known;
         Ok(())
-    }
-
-    fn bus_failed(&mut self, error: B::Error) -> Error<B::Error> {
-        self.forget();
-        Error::Bus(error)
     }
 
     async fn send(&mut self, header: &[u8]) -> Result<(), B> {
@@ -220,10 +225,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             // A 642D can truly answer so, but a frame that was lost does too.
             let is_repeated = core::mem::replace(&mut last, copies[0]) == copies[0];
             if plausible && copies[0] == copies[len] && (copies[0] != 0xFF || is_repeated) {
+                self.protection.is_on = status.protection_enabled();
                 return Ok(status);
             }
         }
-        self.forget();
-        Err(Error::NoChip)
+        Err(self.lose_contact())
     }
 }

@@ -1,6 +1,6 @@
 //! Starting, waiting for, suspending and resuming self-timed operations.
 
-use super::{Bus, Chip, Left, Result, bisync};
+use super::{Bus, Chip, Left, Result, TICK_US, bisync};
 use crate::chip::command::{Buffers, Job, Kind};
 use crate::chip::part::feature::SUSPEND;
 use crate::error::check_span;
@@ -8,7 +8,7 @@ use crate::geometry::Geometry;
 use crate::{Buffer, Error, Lanes, Operation, Page, Sector, Status};
 
 /// tSUSP and tRES of the slowest part, the DQ161 (§18.5).
-const SUSPEND_US: u32 = 40;
+const SUSPEND_US: u32 = 40 + TICK_US;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
@@ -58,6 +58,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.running = Some(job);
 
         // A command that protection blocks sets no error bit; it only never makes the chip busy.
+        // The operation may also have ended already, if another task had the bus.
         self.seen_busy = !self.checked_status().await?.is_ready();
         if !self.seen_busy && job.kind != Kind::Read {
             self.running = None;
@@ -148,10 +149,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Waits until the chip is idle, for a command that is not allowed during a suspend.
     pub(super) async fn exclusive(&mut self, features: u8) -> Result<(), B> {
         self.require(features).await?;
-        if self.suspended_erase.is_some() || self.suspended_program.is_some() {
+        if self.is_suspended() {
             return Err(Error::Suspended);
         }
         self.wait().await
+    }
+
+    pub(super) fn is_suspended(&self) -> bool {
+        self.suspended_erase.is_some() || self.suspended_program.is_some()
     }
 
     /// Waits only if the running operation rules out a command that uses `buffer` (§14).

@@ -2,8 +2,8 @@
 
 use embedded_hal::digital::OutputPin;
 
-use super::evidence::agree;
-use super::{Bus, Chip, Left, Result, bisync};
+use super::readings::agree;
+use super::{Bus, Chip, Left, Result, TICK_US, bisync};
 use crate::chip::command::{Job, Kind};
 use crate::chip::identity::ATMEL;
 use crate::chip::part::Timed;
@@ -12,15 +12,19 @@ use crate::geometry::{Geometry, Shape};
 use crate::{Error, Lanes, Part, PowerDown, ReadCommand, Status};
 
 /// tVCSL (161E §16.1). It also covers entering a power-down and a software reset.
-const SELECT_US: u32 = 70;
+const SELECT_US: u32 = 70 + TICK_US;
 /// tXUDPD of the slowest parts, the 021E and the 041E.
-const WAKE_US: u32 = 240;
-/// No register write takes longer than tEP (161E §11).
+const WAKE_US: u32 = 240 + TICK_US;
+/// tRST, with room for a coarse timer.
+const RESET_US: u32 = 10 + 3 * TICK_US;
+/// No operation that cannot be suspended takes longer than tEP: a register write (161E §11) is the longest.
 const REGISTER_US: u32 = 100_000;
 /// How long a silent chip is waited for, as its supply may still be rising.
 const SUPPLY_US: u32 = 20_000;
 /// How long the last run's operation is taken to last, which sets the time between polls.
 const LEFTOVER_US: u32 = 128_000;
+/// Enough for two suspends, two resumes, a reset and the wait behind it.
+const LEFTOVER_ROUNDS: u32 = 6;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
@@ -30,11 +34,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.raw_id().await
     }
 
-    /// Puts the chip to sleep. The next call wakes it. Its supply may be switched off meanwhile.
+    /// Puts the chip to sleep. The next call wakes it. Its supply may be switched off meanwhile, so
+    /// the first write after that waits out tPUW.
     pub async fn power_down(&mut self, depth: PowerDown) -> Result<(), B> {
         let (opcode, needs, left) = match depth {
             PowerDown::Deep => (0xB9, ALWAYS, Left::Asleep),
-            PowerDown::UltraDeep => (0x79, E_SERIES, Left::DeeplyAsleep),
+            PowerDown::UltraDeep => (0x79, E_SERIES, Left::Unknown),
         };
         self.exclusive(needs).await?;
         self.known = false;
@@ -71,7 +76,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.known = false;
         let pulse = Pulse(pin);
         pulse.0.set_low().map_err(|_| Error::Pin)?;
-        self.bus.delay_us(10).await; // tRST
+        self.bus.delay_us(RESET_US).await;
         pulse.0.set_high().map_err(|_| Error::Pin)?;
         self.start_up().await
     }
@@ -79,15 +84,17 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Brings the chip to idle from any state: asleep, busy, suspended or halfway through a frame.
     pub(super) async fn start_up(&mut self) -> Result<(), B> {
         let found = self.find_part().await?;
-        if self.left == Left::Stuck && self.part.has(E_SERIES) {
-            self.send(&[0xF0, 0, 0, 0]).await?;
-            self.bus.delay_us(SELECT_US).await;
+        let mut status = self.finish_leftovers().await?;
+        // All ones is a status of a 642D with binary pages, and also a dead line. A fixed geometry would
+        // refuse the wrong size. Otherwise a compare that succeeds gives a status with a zero in it.
+        if G::SHAPE.is_none() && status.0[0] == 0xFF {
+            for &opcode in &[0x53, 0x60] {
+                self.send(&[opcode, 0, 0, 0]).await?;
+                self.bus.delay_us(2 * WAKE_US).await;
+            }
+            status = Some(self.checked_status().await?).filter(|it| it.0[0] != 0xFF).ok_or(Error::NoChip)?;
         }
-        let shape = if self.finish_leftovers().await?.binary_pages() {
-            Shape::binary(found)
-        } else {
-            Shape::standard(found)
-        };
+        let shape = if status.binary_pages() { Shape::binary(found) } else { Shape::standard(found) };
         self.left = Left::Unknown;
         if G::SHAPE.is_some_and(|expected| expected.page_size != shape.page_size) {
             return Err(Error::WrongPageSize { found: shape.page_size as u16 });
@@ -95,7 +102,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.shape = shape;
 
         self.quad_off = false;
-        self.check_clock(ReadCommand::choose(self.part, self.lanes(), self.bus.clock_hz()))?;
+        let has_1bh = self.lanes() == Lanes::One && self.part.has(E_SERIES);
+        self.check_clock(if has_1bh {
+            ReadCommand::HighestFrequency
+        } else {
+            ReadCommand::harmless(self.lanes())
+        })?;
         if self.lanes() == Lanes::Four {
             self.write_quad_bit(Lanes::Four).await?;
         }
@@ -105,22 +117,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Checks the ID, which a busy chip gives too, and returns the part that has it.
     async fn find_part(&mut self) -> Result<Part, B> {
-        self.known = false;
+        // Nothing tells a chip that slept from one whose supply has only just come up.
+        (self.known, self.warm, self.protection.is_empty) = (false, false, false);
         (self.running, self.suspended_erase, self.suspended_program) = (None, None, None);
         self.bus.delay_us(SELECT_US).await;
-        let wakes = self.left == Left::Asleep;
-        if wakes || self.left == Left::DeeplyAsleep {
-            // The next frame may start to wake it, even if it fails.
-            self.left = Left::Unknown;
-            // If it is awake, its supply has been off.
-            let mut status = [0];
-            self.fetch(&[0xD7], &mut status).await?;
-            self.warm &= Status([status[0], 0]).density() != self.part.density();
-            self.bus.delay_us(WAKE_US).await;
-        }
         // Ends a frame that a dropped future left open, and ultra-deep power-down.
         self.send(&[]).await?;
-        let id = self.find_id(wakes).await?;
+        let id = self.find_id(self.left == Left::Asleep).await?;
         let found = Part::with_id(id)?;
         if !self.named {
             self.part = found;
@@ -149,7 +152,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             self.bus.delay_us(WAKE_US).await;
             let mut status = [0];
             self.fetch(&[0xD7], &mut status).await?;
-            (waited_us, self.warm) = (waited_us + 3 * WAKE_US, false);
+            waited_us += 3 * WAKE_US;
             // During a register write the chip answers nothing but the status, and B parts have no ID.
             let status = Some(Status([status[0], 0])).filter(|status| !id.contains(&status.0[0]));
             wakes = status.is_none_or(Status::is_ready) || waited_us > REGISTER_US;
@@ -168,18 +171,41 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(id)
     }
 
-    /// Lets whatever the last run started, or suspended, run to its end.
+    /// Lets whatever the last run started, or suspended, run to its end, and resets a chip that hangs.
+    ///
+    /// A chip erase keeps the chip busy for minutes, and must not be aborted. But it can be suspended
+    /// (161E §9.4.10), while a chip that hangs stays busy. Without suspend, only waiting tells them apart.
     async fn finish_leftovers(&mut self) -> Result<Status, B> {
-        // A chip that has timed out already gets no more than a moment.
-        let longest = if self.left == Left::Stuck { Timed::BlockErase } else { Timed::ChipErase };
-        let timeout_us = Job::register(self.part.typical_us(longest)).timeout_us();
-        // A suspended program, a suspended erase, and then idle.
-        for _ in 0..3 {
-            let status = self.poll_until_ready(LEFTOVER_US, timeout_us).await?;
-            if !(status.is_suspended() && self.part.has(SUSPEND)) {
-                return Ok(status);
+        let chip_erase_us = self.part.typical_us(Timed::ChipErase);
+        // It is sent twice, as one frame may be lost.
+        let mut suspends: u8 = if self.part.has(SUSPEND) { 2 } else { 0 };
+        let mut timeout_us = match (suspends, self.part.has(E_SERIES)) {
+            (1.., _) => REGISTER_US,
+            (0, true) => 2 * chip_erase_us,
+            (0, false) => Job::register(chip_erase_us).timeout_us(),
+        };
+        for _ in 0..LEFTOVER_ROUNDS {
+            if self.left == Left::Stuck {
+                (suspends, timeout_us) = (0, REGISTER_US);
+                if self.part.has(E_SERIES) {
+                    self.send(&[0xF0, 0, 0, 0]).await?;
+                    self.bus.delay_us(SELECT_US).await;
+                }
             }
-            self.send_resume().await?;
+            // The result must not live across an await, or every future above this one gets drop code.
+            let is_suspended = match self.poll_until_ready(LEFTOVER_US, timeout_us).await {
+                Ok(status) if status.is_suspended() && self.part.has(SUSPEND) => true,
+                // The timeout has marked the chip as stuck, so the next round resets it.
+                Err(Error::Timeout) if self.part.has(E_SERIES) => false,
+                result => return result,
+            };
+            if is_suspended {
+                (suspends, timeout_us) = (0, Job::register(chip_erase_us).timeout_us());
+                self.send_resume().await?;
+            } else if suspends > 0 {
+                (suspends, self.left) = (suspends - 1, Left::Unknown);
+                self.send(&[0xB0]).await?;
+            }
         }
         Err(Error::Timeout)
     }

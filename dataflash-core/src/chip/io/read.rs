@@ -1,6 +1,6 @@
 //! Moving data over the bus: array reads, and buffer reads and writes.
 
-use super::evidence::agree;
+use super::readings::is_live;
 use super::{Bus, Chip, Result, bisync};
 use crate::chip::command::{Buffers, Job};
 use crate::error::check_span;
@@ -10,6 +10,9 @@ use crate::{Buffer, Error, Lanes, ReadCommand};
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads from a byte offset in the array, with the cheapest command for the bus.
+    ///
+    /// At a stated low clock that is 01h or 03h, which one wrong bit turns into an erase. On poor wiring,
+    /// use [`read_with`](Self::read_with) and [`ReadCommand::HighFrequency`], as `DataFlash` does.
     pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.identify().await?;
         let command = ReadCommand::choose(self.part, self.lanes(), self.bus.clock_hz());
@@ -75,7 +78,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
     }
 
-    async fn read_array(&mut self, command: ReadCommand, mut offset: u32, data: &mut [u8]) -> Result<(), B> {
+    pub(super) async fn read_array(
+        &mut self,
+        command: ReadCommand,
+        mut offset: u32,
+        data: &mut [u8],
+    ) -> Result<(), B> {
         let (shape, spec) = (self.shape(), command.spec());
         check_span(offset, data.len(), shape.capacity(), 1)?;
         let last = (offset + data.len() as u32).saturating_sub(1);
@@ -87,7 +95,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let header = shape.header(spec.opcode, offset / shape.page_size, offset % shape.page_size);
             self.fetch_wide(&header[..4 + usize::from(spec.dummies.min(4))], spec.lanes, chunk).await?;
             // A dead bus reads as all ones or all zeros, which must not pass for data.
-            if matches!(chunk[0], 0 | 0xFF) && agree(chunk, &chunk[1..]) {
+            if !is_live(chunk) {
                 self.checked_status().await?;
             }
             offset += chunk.len() as u32;

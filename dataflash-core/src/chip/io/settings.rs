@@ -16,7 +16,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// the next power cycle (§7.1). It cannot be turned off while WP is low.
     pub async fn set_protection_enabled(&mut self, enabled: bool) -> Result<(), B> {
         self.exclusive(ALWAYS).await?;
-        self.send(&[0x3D, 0x2A, 0x7F, if enabled { 0xA9 } else { 0x9A }]).await?;
+        self.protection.is_ours = false;
+        self.switch_protection(enabled).await?;
         let done = self.checked_status().await?.protection_enabled() == enabled;
         confirm(done, if enabled { Error::WriteFailed } else { Error::Protected })
     }
@@ -46,12 +47,15 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if self.sector_register(0x32).await? == *sectors {
             return Ok(());
         }
+        // An interrupted write may have left protection on.
+        self.stop_watching_supply().await?;
+        (self.protection.is_empty, self.protection.is_ours) = (false, false);
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xCF], &[], Timed::PageErase).await?;
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xFC], used, Timed::Program).await?;
         confirm(self.sector_register(0x32).await? == *sectors, Error::Protected)
     }
 
-    /// Reads the sector lockdown register (35h).
+    /// Reads the sector lockdown register (35h). An AT25PE part has none, and gives no sector.
     pub async fn locked_sectors(&mut self) -> Result<SectorSet, B> {
         self.wait().await?;
         self.sector_register(0x35).await
@@ -169,17 +173,23 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether the chip now ignores erases and programs in `sector`, or else in any sector.
-    #[inline(never)]
     pub(super) async fn is_guarded(&mut self, sector: Option<Sector>) -> Result<bool, B> {
-        let protection = self.checked_status().await?.protection_enabled();
-        let mut set = SectorSet::EMPTY;
-        for opcode in [0x35, 0x32].into_iter().take(1 + usize::from(protection)) {
-            self.read_sectors(opcode, &mut set).await?;
-            if sector.map_or(set.bytes.iter().any(|&byte| byte != 0), |sector| set.contains(sector)) {
+        let protection = self.checked_status().await?.protection_enabled() && !self.protection.is_empty;
+        for &opcode in &[0x35, 0x32][..1 + usize::from(protection)] {
+            // A misread bit must not turn a write that has happened into an error.
+            if self.register_names(opcode, sector).await? && self.register_names(opcode, sector).await? {
                 return Ok(true);
             }
         }
         Ok(false)
+    }
+
+    /// Whether the protection or the lockdown register has `sector`, or else any sector.
+    #[inline(never)]
+    pub(super) async fn register_names(&mut self, opcode: u8, sector: Option<Sector>) -> Result<bool, B> {
+        let mut set = SectorSet::EMPTY;
+        self.read_sectors(opcode, &mut set).await?;
+        Ok(sector.map_or(set.bytes.iter().any(|&byte| byte != 0), |sector| set.contains(sector)))
     }
 
     async fn sector_register(&mut self, opcode: u8) -> Result<SectorSet, B> {
@@ -191,7 +201,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     async fn read_sectors(&mut self, opcode: u8, set: &mut SectorSet) -> Result<(), B> {
         let len = (self.shape().sectors() as usize).min(set.bytes.len());
         self.fetch(&[opcode, 0, 0, 0], &mut set.bytes[..len]).await?;
-        set.bytes[0] &= 0xF0; // The low bits mean nothing.
+        // The low bits of the lockdown register are zeros (table 8-3), so all ones is no answer at all.
+        if opcode == 0x35 && set.bytes[0] == 0xFF {
+            set.bytes = [0; 64];
+        }
+        set.bytes[0] &= 0xF0;
         Ok(())
     }
 

@@ -76,10 +76,17 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     async fn survey(&mut self) -> Result<Survey, B> {
-        let (mut survey, mut behind_a_try) = (Survey::default(), false);
+        let (mut survey, mut behind_a_try, mut behind_a_blank) = (Survey::default(), false, false);
         for index in 0..self.table.extent.journal_pages() {
             let mut bytes = [0; label::WITH_LINK];
-            let label = self.read_label(self.table.extent.journal_page(index), &mut bytes).await?;
+            let page = self.table.extent.journal_page(index);
+            // Records are written in order, so only the first page of a blank stretch can hide the newest.
+            let label = if behind_a_blank && self.looks_blank(page, &mut bytes).await? {
+                Label::Blank
+            } else {
+                self.read_label(page, &mut bytes).await?
+            };
+            behind_a_blank = label == Label::Blank;
             match (label, survey.highest) {
                 (Label::Record(sequence), Some((most, _))) if sequence < most => {}
                 (Label::Record(sequence), _) => survey.highest = Some((sequence, index)),
@@ -99,6 +106,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Reads the record with this `sequence` number or one of the two before it, and returns its journal
     /// page. Of several, the one with this `crc` comes first. The search goes back from `start`, where it
     /// lies unless pages have failed.
+    ///
+    /// With no `crc` it looks for the head. That must not be the torn record of a move, which would give
+    /// the new place at one boot and the old place at the next. The old copy is still whole.
     async fn find(
         &mut self,
         sequence: u32,
@@ -116,7 +126,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 let index = (start + extent.journal_pages() - back) % extent.journal_pages();
                 let at = extent.journal_page(index);
                 if (back == 0 || self.label(at).await? == Label::Record(sequence))
-                    && self.record(at, page).await?.is_some_and(suits)
+                    && let Some(record) = self.record(at, page).await?.filter(|&record| suits(record))
+                    && !(crc.is_none() && record.has_change() && self.is_torn(at).await?)
                 {
                     return Ok(Some(index));
                 }
@@ -221,9 +232,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     ) -> Result<Option<Record<'a>>, B> {
         let (shape, extent) = (self.chip.shape(), self.table.extent);
         // The first two records, or the first after a dead block.
-        for index in [0, 1, BLOCK_PAGES] {
+        for &index in &[0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
-            if let Label::Record(_) = self.label(at).await?
+            if !self.looks_blank(at, &mut [0; label::WITH_LINK]).await?
+                && let Label::Record(_) = self.label(at).await?
                 && let Some(record) = self.record(at, page).await?
                 && record.volume().1 == end
                 && record.volume().0 < extent.first_sector + extent.sectors
@@ -252,13 +264,19 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         self.read_label(page, &mut [0; label::WITH_LINK]).await
     }
 
+    /// Reads the start of a page once, which a lost frame can fool.
+    async fn looks_blank(&mut self, page: u32, bytes: &mut [u8; label::WITH_LINK]) -> Result<bool, B> {
+        self.chip.read_once(page * self.chip.page_size(), bytes).await?;
+        Ok(Label::decode(bytes) == Label::Blank)
+    }
+
     /// Reads the start of a page. A record's label checks itself, and anything else is read again.
     pub(super) async fn read_label(
         &mut self,
         page: u32,
         bytes: &mut [u8; label::WITH_LINK],
     ) -> Result<Label, B> {
-        self.chip.read(page * self.chip.page_size(), bytes).await?;
+        self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if !Label::decode(bytes).is_record() {
             self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
         }
@@ -271,7 +289,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         buffer: &'a mut [u8; MAX_SIZE],
     ) -> Result<Option<Record<'a>>, B> {
         let bytes = &mut buffer[..bytes::size(&self.table.extent)];
-        self.chip.read(page * self.chip.page_size(), bytes).await?;
+        self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if Record::decode(bytes).is_none() {
             self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
         }

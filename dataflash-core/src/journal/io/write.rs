@@ -1,6 +1,6 @@
 //! Writing the journal.
 
-use super::{Bus, Cells, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
+use super::{Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, Extras, MAX_SIZE, PIECE, Record, WHOLE_CRC};
 use crate::journal::head::{COPIES, Change, Head};
@@ -13,7 +13,7 @@ use crate::{Buffer, Error, Page};
 const LAST_RESORTS: u16 = 4;
 /// The times that a record must read unsteadily to be taken for torn.
 const TORN_LOOKS: u32 = 4;
-/// No more spares are tried until a record is written, as that ages their sector uncounted.
+/// No more spares are tried until a record is written, as only a record saves that count.
 const MAX_PROBES: u8 = 64;
 
 /// Whether a record may be written to a page of the journal.
@@ -38,7 +38,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 // A lone record that was lost would look like foreign data.
                 self.state.head.advance(None, &extent);
                 self.write_head(focus).await?;
-            } else if self.head_is_torn().await? {
+            } else if self.is_torn(extent.journal_page(self.state.head.index)).await? {
                 // Do not build on a torn record: a run of them could fail together.
                 self.write_head(focus).await?;
             }
@@ -71,10 +71,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// A restart makes a good record look torn, and rewriting puts it at risk. So one look is not enough.
-    async fn head_is_torn(&mut self) -> Result<bool, B> {
+    /// Whether the record in a page of the chip reads unsteadily. A restart makes a good record look so,
+    /// and rewriting puts it at risk. So one look is not enough.
+    pub(super) async fn is_torn(&mut self, page: u32) -> Result<bool, B> {
         for _ in 0..TORN_LOOKS {
-            if self.chip.reads_steadily(self.table.extent.journal_page(self.state.head.index)).await? {
+            if self.chip.reads_steadily(page).await? {
                 return Ok(false);
             }
             self.chip.forget();
@@ -125,7 +126,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         if self.is_unrecognisable(recorded, head.index).await? {
             return Ok(Prospect::Free);
         }
-        for beside in [recorded.before(head.index, &extent), recorded.after(head.index, &extent)] {
+        for &beside in &[recorded.before(head.index, &extent), recorded.after(head.index, &extent)] {
             if self.is_unrecognisable(recorded, beside).await? {
                 return Ok(Prospect::Kept);
             }
@@ -169,8 +170,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             self.count_write(index);
             self.load_record(&extras).await?;
             // Always with an erase, since the page may be torn and still read as blank.
-            let outcome =
-                self.chip.program_loaded(page, Cells::Unknown, bytes::size(&extent), &RECORD_MAGIC).await?;
+            let outcome = self
+                .chip
+                .program_loaded(Check::ReadBack, page, Cells::Unknown, bytes::size(&extent), &RECORD_MAGIC)
+                .await?;
             if outcome == Outcome::Done
                 && self.crc_at(page.0, Readings::One).await? == Some(self.state.head.crc)
             {
@@ -217,6 +220,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let spare = self.spare_to_probe().filter(|_| self.state.probes < MAX_PROBES);
         let Some(spare) = spare else { return Ok(false) };
         self.state.probes += 1;
+        self.count(self.table[spare].physical());
         Ok(self.chip.probe(Page(self.table.first_page(spare))).await? == Outcome::Done)
     }
 
@@ -250,28 +254,16 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         self.chip.write_page(Page(self.table.extent.journal_page(index)), Cells::Unknown, &floor).await
     }
 
-    fn count_write(&mut self, index: u16) {
-        self.table.clock(self.table.extent.journal_block(index)).add(RECORD_OPERATIONS);
-        self.state.debt = self.state.debt.saturating_add(RECORD_OPERATIONS);
-        self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);
+    /// Counts and permits an erase and a program in `block`, which no lease covers.
+    fn count(&mut self, block: Physical) {
+        self.table.clock(block).add(RECORD_OPERATIONS);
+        self.chip.permit(RECORD_OPERATIONS);
     }
 
-    /// Whether the map will read the same at the next boot. A torn record of a move could give the new
-    /// place at one boot and the old one at the next.
-    pub async fn is_steady(&mut self) -> Result<bool, B> {
-        let (head, extent) = (self.state.head, self.table.extent);
-        if self.state.recorded || !head.exists() {
-            return Ok(true);
-        }
-        let mut steady =
-            head.recent[0].is_none() || self.chip.reads_steadily(extent.journal_page(head.index)).await?;
-        // The torn page lies behind any that have failed.
-        let mut index = head.index;
-        for _ in 0..=self.state.pages_behind_head {
-            index = head.after(index, &extent);
-            steady = steady && self.chip.reads_steadily(extent.journal_page(index)).await?;
-        }
-        Ok(steady)
+    fn count_write(&mut self, index: u16) {
+        self.count(self.table.extent.journal_block(index));
+        self.state.debt = self.state.debt.saturating_add(RECORD_OPERATIONS);
+        self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);
     }
 
     /// Erases the records of the volumes that overlap ours and end behind it.

@@ -19,6 +19,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub async fn maintain(&mut self) -> Result<bool, B> {
         self.mount().await?;
         self.boot.is_maintained = true;
+        if self.torn_pages.newest().is_some() {
+            self.begin().await?;
+            return self.finish(0).await.map(|()| true);
+        }
         let (mut slot, mut work) = match self.table.next_refresh(&self.rule, self.rule.early()) {
             Refresh::Due(slot) | Refresh::Overdue(slot) => (slot, Levelling::Evict(slot)),
             Refresh::NotFor(_) => {

@@ -79,12 +79,19 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.commit((outcome == Outcome::Done).then_some([slot, slot]), slot).await
     }
 
-    /// Erases a slot's block where it lies. Its wear is the caller's to count.
+    /// Erases a slot's block where it lies. The wear of one erase is the caller's to count.
     async fn erase_block(&mut self, slot: Slot) -> Result<Outcome, B> {
         let began = self.charge(slot, BLOCK_PAGES).await?;
         let first = self.table.first_page(slot);
         let erase = Operation::EraseBlock(Block(first / BLOCK_PAGES));
-        let outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
+        let mut outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
+        if outcome.is_none() {
+            self.add_wear(slot);
+            self.charge(slot, BLOCK_PAGES).await?;
+            outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
+        }
+        // One fault cannot hide both commands, so the second needs no evidence of its arrival.
+        let outcome = outcome.unwrap_or(Outcome::Done);
         if outcome == Outcome::Done && !self.table[slot].is_retired() {
             self.table[slot].stamp(began);
         } else {

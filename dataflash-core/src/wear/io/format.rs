@@ -4,6 +4,7 @@ use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::extent::Physical;
 use crate::map::table::Slot;
+use crate::wear::recent::Recent;
 use crate::{Error, Page};
 
 #[bisync]
@@ -15,7 +16,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// This is the way out when [`mount`](Self::mount) refuses the chip's contents. To clear a
     /// healthy volume, [`erase`](Self::erase) it instead. Repeat a format that was interrupted.
     pub async fn format(&mut self) -> Result<(), B> {
-        self.mounted = false;
+        (self.mounted, self.torn_pages) = (false, Recent::EMPTY);
         self.configure().await?;
         let extent = self.table.extent;
         let blocks = extent.slots + extent.journal_blocks;

@@ -7,8 +7,8 @@ use crate::map::table::Slot;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Counts `operations` in the sector of `slot`, before they happen, and makes the slot's
-    /// block safe to change. Returns the sector's clock from before them.
+    /// Counts `operations` in the sector of `slot`, and only then permits the chip to send them. It also
+    /// makes the slot's block safe to change. Returns the sector's clock from before them.
     pub(super) async fn charge(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
@@ -17,9 +17,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.confirm(slot).await?;
         let clock = self.table.clock(block);
         let began = clock.now;
+        debug_assert!(clock.lease >= operations, "no record has counted these operations");
         clock.lease -= operations;
         clock.now = clock.now.wrapping_add(operations);
         self.boot.calm = self.boot.calm.saturating_sub(operations);
+        self.chip.permit(operations);
         Ok(began)
     }
 
@@ -48,17 +50,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let (left, share) = (self.table.unsaved(), self.boot.unsaved_erases.div_ceil(unsaved.max(1)));
         let saved = if left == 0 { u32::MAX } else { unsaved.saturating_sub(left) * share };
         self.boot.unsaved_erases = self.boot.unsaved_erases.saturating_sub(saved);
-        Ok(())
-    }
-
-    /// Makes the map read the same at the next boot.
-    pub(super) async fn settle_map(&mut self) -> Result<(), B> {
-        if !self.boot.map_settled && !self.journal().is_steady().await? {
-            self.begin().await?;
-            self.commit(None, Slot(0)).await?;
-            self.end();
-        }
-        self.boot.map_settled = true;
         Ok(())
     }
 }

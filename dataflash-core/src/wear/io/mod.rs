@@ -7,12 +7,13 @@ mod leases;
 mod mount;
 mod moves;
 mod nor_flash;
+mod torn;
 mod upkeep;
 mod write;
 
 pub use nor_flash::Bytes;
 
-use super::chip::{Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, Run, TRIES};
+use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, Run, TRIES};
 use super::journal::Journal;
 use super::{NorFlash, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
@@ -40,6 +41,8 @@ pub struct DataFlash<B, G: Geometry> {
     rule: Rule,
     journal: journal::State,
     boot: Boot,
+    /// The logical pages that were found to read unsteadily, until the next change moves their blocks.
+    torn_pages: Recent,
     /// The fields above match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     mounted: bool,
@@ -48,8 +51,6 @@ pub struct DataFlash<B, G: Geometry> {
 /// What is known only until the next mount.
 #[derive(Clone, Copy)]
 struct Boot {
-    /// The end of the journal has been seen to read steadily.
-    map_settled: bool,
     /// The operations that the user has asked for.
     demand: u32,
     /// The erases that wore a block, and how many of them no record has yet.
@@ -71,7 +72,6 @@ struct Boot {
 
 impl Boot {
     const NEW: Self = Self {
-        map_settled: false,
         demand: 0,
         erases: 0,
         unsaved_erases: 0,
@@ -102,6 +102,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             rule: Rule::NONE,
             journal: journal::State::EMPTY,
             boot: Boot::NEW,
+            torn_pages: Recent::EMPTY,
             mounted: false,
         }
     }
@@ -132,13 +133,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Extent::new(self.chip.shape(), self.config.sectors).map_or(0, |extent| extent.capacity() as usize)
     }
 
-    /// Reads any bytes.
+    /// Reads any bytes, once. They are what the bus gave: see [`read_confirmed`](Self::read_confirmed).
     pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.read_span(offset, data, Readings::One).await
     }
 
     /// Reads any bytes twice, and again where the two differ, so that a bit that arrives wrong
     /// once is not believed. Use it for bytes that have no checksum, and that a write depends on.
+    ///
+    /// A poor contact reads as all FFh or all 00h. Such bytes are proven through the chip's buffer 1, which
+    /// takes 0.3 ms for every 88 of them.
     pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.read_span(offset, data, Readings::TwoThatAgree).await
     }
@@ -158,9 +162,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
         while !data.is_empty() {
             let (slot, within) = self.locate(offset);
-            let len = data.len().min((self.block_size() - within) as usize);
-            let (chunk, rest) = data.split_at_mut(len);
-            self.chip.read_as(readings, self.address(slot) + within, chunk).await?;
+            let unit = if self.torn_pages.newest().is_some() { self.page_size() } else { self.block_size() };
+            let len = data.len().min((unit - within % unit) as usize);
+            let ((chunk, rest), address) = (data.split_at_mut(len), self.address(slot) + within);
+            if self.is_torn(offset) {
+                self.chip.read_unsteady(Blank::Proven, address, chunk).await?;
+            } else {
+                self.chip.read_as(readings, address, chunk).await?;
+            }
             (offset, data) = (offset + len as u32, rest);
         }
         Ok(())
@@ -168,7 +177,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Puts the chip in its deepest sleep. The next call wakes it; nothing is mounted again.
     ///
-    /// Its supply may be switched off until then. Protection that was turned on by command is then off.
+    /// Its supply may be switched off until then, so the next write waits 5 ms first, or 20 ms on a D part.
+    /// Protection that was turned on by command is off after the supply has been.
     pub async fn sleep(&mut self) -> Result<(), B> {
         let deepest = if self.chip.identify().await?.has_byte_writes() {
             PowerDown::UltraDeep
@@ -214,7 +224,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         // Without a spare the rule cannot be kept, so any write could cost static data.
         self.mounted = self.table.spares().next().is_none();
-        if self.mounted { Err(Error::WornOut) } else { Ok(()) }
+        if self.mounted { Err(Error::WornOut) } else { self.move_torn_pages().await }
     }
 
     fn journal(&mut self) -> Journal<'_, B, G> {
@@ -222,6 +232,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     fn end(&mut self) {
+        debug_assert!(!self.mounted, "a change has ended that never began");
         self.mounted = true;
     }
 

@@ -2,7 +2,7 @@
 //! record the new map. The old copy stays whole until that record is confirmed.
 
 use super::failures::Work;
-use super::{Bus, CHUNK, DataFlash, Outcome, Result, bisync};
+use super::{Blank, Bus, CHUNK, DataFlash, Outcome, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
 use crate::wear::plan::Cargo;
@@ -70,6 +70,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let spare =
                 self.table.best_spare(cargo, &self.rule, &self.journal.head, failed).ok_or(Error::WornOut)?;
             let Outcome::FailedAt(page) = self.persist(spare, Work::Copy(slot, edit)).await? else {
+                debug_assert!(self.table.holds_data(slot) && !self.table.holds_data(spare));
+                debug_assert!(!self.table[spare].is_retired() && !self.journal.head.is_unconfirmed(spare));
                 self.table.swap(slot, spare);
                 return self.commit(Some([slot, spare]), slot).await.map(|()| spare);
             };
@@ -96,21 +98,31 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             }
             let source = Page(self.table.first_page(from) + index);
             let target = Page(self.table.first_page(to) + index);
+            let is_torn = self.is_torn((u32::from(from.0) * BLOCK_PAGES + index) * size);
+            // Only a program can have put wrong bytes where the copy is to be blank.
+            let mut blank_copy = Blank::Believed;
             // A blank page must stay programmable.
-            if data.iter().any(|&byte| byte != 0xFF) || !self.chip.is_blank(source.0 * size, kept).await? {
-                self.chip.run(Operation::Transfer(Buffer::One, source)).await?;
+            if data.iter().any(|&byte| byte != 0xFF)
+                || !self.chip.is_blank(Blank::Believed, source.0 * size, kept).await?
+            {
+                if is_torn {
+                    self.load_torn_page(source.0 * size).await?;
+                } else {
+                    self.chip.run(Operation::Transfer(Buffer::One, source)).await?;
+                }
                 self.chip.fill_buffer(kept, 0xFF).await?;
                 if !data.is_empty() {
                     self.chip.write_buffer(Buffer::One, offset, data).await?;
                 }
                 self.table[to].mark_written(index + 1);
+                blank_copy = Blank::Proven;
                 if let failed @ Outcome::FailedAt(_) = self.chip.program_buffer(target).await? {
                     return Ok(failed);
                 }
             }
             for start in (index * size..(index + 1) * size).step_by(CHUNK) {
                 let len = ((index + 1) * size - start).min(CHUNK as u32);
-                if !self.reads_the_same(from, to, edit, start, len).await? {
+                if !self.reads_the_same(from, to, edit, start, len, blank_copy).await? {
                     return Ok(self.chip.fail_at(target));
                 }
             }
@@ -128,19 +140,22 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         edit: Edit<'_>,
         start: u32,
         len: u32,
+        blank_copy: Blank,
     ) -> Result<bool, B> {
-        let [expected, found, unseen] = &mut [[0xFF; CHUNK]; 3];
+        let [expected, found, unseen] = &mut [[0xFF; CHUNK + 1]; 3];
         let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
         // A torn source never reads the same twice, and any one reading of each bit will do.
         for _ in 0..TORN_READINGS {
-            self.chip.read(self.address(from) + start, &mut expected[..kept]).await?;
+            self.chip.read_chunk(Blank::Proven, self.address(from) + start, kept, expected).await?;
+            expected[kept] = 0xFF;
             expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
-            self.chip.read(self.address(to) + start, &mut found[..len as usize]).await?;
+            self.chip.read_chunk(blank_copy, self.address(to) + start, len as usize, found).await?;
+            found[len as usize] = 0xFF;
             for (unseen, (expected, found)) in unseen.iter_mut().zip(expected.iter().zip(&*found)) {
                 *unseen &= expected ^ found;
             }
-            if *unseen == [0; CHUNK] {
+            if *unseen == [0; CHUNK + 1] {
                 return Ok(true);
             }
         }

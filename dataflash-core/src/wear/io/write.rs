@@ -2,7 +2,7 @@
 
 use super::failures::Work;
 use super::moves::Edit;
-use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
+use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::{Slot, Watch};
@@ -103,24 +103,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.edit_block(offset, Edit::tail(within, data)).await
     }
 
-    /// Makes the page at `offset` read the same from now on, and says whether that took a move.
-    ///
-    /// A page that a power cut tore can read as finished once and as garbage later. A format that
-    /// appends should settle its last page before it trusts it. This reads the page 16 times
-    /// inside the chip, and writes only if the readings differ. The first call after a mount does the
-    /// same for the end of the journal.
-    pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
-        self.mount().await?;
-        check_span(offset, 1, self.table.extent.capacity(), 1)?;
-        self.settle_map().await?;
-        let (slot, within) = self.locate(offset);
-        let page = self.table.first_page(slot) + within / self.page_size();
-        if self.table[slot].blank_from().is_some() || self.chip.reads_steadily(page).await? {
-            return Ok(false);
-        }
-        self.edit_block(offset, Edit::NONE).await.map(|()| true)
-    }
-
     /// Checks a span that must be aligned to so many `pages`, and starts a change to it.
     async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<(), B> {
         self.mount().await?;
@@ -149,7 +131,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let erased = match self.table[slot].blank_from() {
                 Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
                 _ if self.is_trusted(slot, index) => {
-                    self.chip.is_blank(self.address(slot) + within, size).await?.into()
+                    self.chip.is_blank(Blank::Believed, self.address(slot) + within, size).await?.into()
                 }
                 _ => 0,
             };
@@ -188,7 +170,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.confirm(slot).await?;
         }
         let began = self.charge(first, pages).await?;
-        if self.chip.erase_pages(operation, Page(page), pages).await? != Outcome::Done {
+        if self.chip.erase_pages(operation, Page(page), pages).await? != Some(Outcome::Done) {
             // Each block is now erased on its own.
             return Ok(0);
         }
@@ -218,7 +200,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 edit.blank_page = blank.then_some(index);
                 blank && self.erase_page(slot, index, Watch::ByChance).await? == Outcome::Done
             }
-            _ => self.chip.is_blank(page * size + byte, data.len() as u32).await?,
+            _ => self.chip.is_blank(Blank::Believed, page * size + byte, data.len() as u32).await?,
         };
         let mut outcome = Outcome::Done;
         if ready {
@@ -239,18 +221,21 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             || self.boot.fresh_pages.contains((self.table.first_page(slot) + index) as u16)
     }
 
-    /// It looks twice, as a read that was lost would look blank too.
+    /// Whether a page of the chip is blank, so that erasing it loses nothing.
     pub(super) async fn is_surely_blank(&mut self, page: u32) -> Result<bool, B> {
-        let size = self.page_size();
-        Ok(self.chip.is_blank(page * size, size).await? && self.chip.is_blank(page * size, size).await?)
+        self.chip.is_blank(Blank::Proven, page * self.page_size(), self.page_size()).await
     }
 
     pub(super) async fn erase_page(&mut self, slot: Slot, index: u32, watch: Watch) -> Result<Outcome, B> {
-        let page = self.charge_page_erase(slot, index, 1, watch).await?;
-        let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
-        if outcome == Outcome::Done {
-            self.boot.fresh_pages.push(page.0 as u16);
+        for _ in 0..TRIES {
+            let page = self.charge_page_erase(slot, index, 1, watch).await?;
+            match self.chip.erase_pages(Operation::ErasePage(page), page, 1).await? {
+                Some(Outcome::Done) => break,
+                Some(failed) => return Ok(failed),
+                None => {}
+            }
         }
-        Ok(outcome)
+        self.boot.fresh_pages.push((self.table.first_page(slot) + index) as u16);
+        Ok(Outcome::Done)
     }
 }

@@ -2,7 +2,7 @@
 
 use super::commits::{self, Blocks, Commits};
 use super::mend;
-use crate::files::disk::{Disk, Failure, Outcome, Request, unless_read_only};
+use crate::files::disk::{Disk, Failure, Outcome, Request};
 
 const BLANK: u32 = u32::MAX;
 
@@ -61,6 +61,14 @@ impl Pair {
                 }
                 is_newer = true;
             }
+            // A torn erase of the older block can read as the old revision at the mount, and as a newer one now.
+            let mut was_torn = false;
+            if is_newer {
+                disk.request(other, 0, Request::Settle(&mut was_torn))?;
+            }
+            if was_torn {
+                continue;
+            }
             let remains = if is_newer {
                 Some((other, 0))
             } else {
@@ -80,14 +88,13 @@ impl Pair {
         let revisions = [disk.word(blocks[0], 0)?, disk.word(blocks[1], 0)?];
         for (block, revision) in [(blocks[0], revisions[1]), (blocks[1], revisions[0])] {
             let mut rewritten = true;
-            // A page is rewritten at most once, as its block is then known to be whole.
+            // Each page changes its reading at most once.
             while core::mem::take(&mut rewritten) {
                 let is_older = disk.word(block, 0)?.wrapping_add(1) == revision && revision != 0;
                 let (log, reach) =
                     if is_older { Default::default() } else { commits::replay(disk, block, &[])? };
                 for page in log.last_crc / disk.page_size..=reach.min(disk.block_size - 1) / disk.page_size {
-                    let settled = disk.request(block, page * disk.page_size, Request::Settle(&mut rewritten));
-                    unless_read_only(settled)?;
+                    disk.request(block, page * disk.page_size, Request::Settle(&mut rewritten))?;
                 }
             }
         }
@@ -125,10 +132,17 @@ fn is_before(other_revision: u32, revision: u32) -> bool {
 }
 
 /// Whether anything was written from `offset` on. Each commit starts where the last one ended.
-fn is_used_from(disk: &mut Disk<'_>, block: u32, mut offset: u32) -> Outcome<bool> {
+fn is_used_from(disk: &mut Disk<'_>, block: u32, start: u32) -> Outcome<bool> {
+    let mut offset = start;
     while offset + 8 <= disk.block_size {
+        // Only the first place can hold a whole commit, so one reading of a blank does for the others.
+        let mut bytes = [0; 8];
+        if offset > start {
+            disk.request(block, offset, Request::Read(&mut bytes))?;
+        }
         // One bit alone has decayed.
-        if disk.words::<2>(block, offset)?.map(u32::count_zeros).iter().sum::<u32>() > 1 {
+        if bytes != [0xFF; 8] && disk.words::<2>(block, offset)?.map(u32::count_zeros).iter().sum::<u32>() > 1
+        {
             return Ok(true);
         }
         offset = (offset + 1).next_multiple_of(disk.page_size);

@@ -71,7 +71,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// Twice, as losing it would bring every key back.
     pub(super) async fn write_reset(&mut self, mut writer: Writer) -> Result<(), B> {
-        for then in [Then::Continue, Then::Commit] {
+        for &then in &[Then::Continue, Then::Commit] {
             self.write(&mut writer, Kind::Reset, Hash::of(&[]), &[Piece::Zeros(1)], then, None).await?;
         }
         Ok(())

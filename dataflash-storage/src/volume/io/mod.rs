@@ -83,8 +83,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             return Ok(Some(Sizes([total as u16, 0, 0])));
         }
         // From the top, as a file could hold anything.
-        for block in (0..total).rev() {
-            if let Some(header) = self.block_header(block).await?
+        let files = self.layout.fit(total).map_or(0, |sizes| sizes.blocks(Region::Files).end);
+        for step in (files..2 * total).rev() {
+            // If there is none, a poor contact may have hidden them. So the rings' blocks are read again.
+            let (block, reading) =
+                (step % total, if step < total { Reading::Confirmed } else { Reading::Once });
+            if let Some(header) = self.block_header(block, reading).await?
                 && header.sizes.blocks(header.region).contains(&block)
             {
                 let suits = header.sizes.layout().fit(total) == Some(header.sizes);
@@ -99,7 +103,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let superblocks = self.superblocks().await?;
         let files = sizes.blocks(Region::Files).end;
         let foreign = !self.has_filesystem(&superblocks, files);
-        for region in [Region::Files, Region::Kv, Region::Log] {
+        for &region in &[Region::Files, Region::Kv, Region::Log] {
             let mut blocks = sizes.blocks(region);
             match region {
                 Region::Files if !foreign => continue,
@@ -153,47 +157,39 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
-    pub async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
+    /// Proving each page blank would take seconds. Other data fills many pages, so two plain readings do.
+    async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
         let mut bytes = [0; 16];
-        self.read(offset, &mut bytes).await?;
+        for _ in 0..2 {
+            self.flash.read(offset, &mut bytes).await?;
+            if bytes != [0xFF; 16] {
+                self.read(offset, &mut bytes).await?;
+                break;
+            }
+        }
         Ok(bytes == [0xFF; 16])
     }
 
-    /// Like `DataFlash::settle`, but a chip that is worn out or protected stays readable.
-    pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
-        match self.flash.settle(offset).await {
-            Err(dataflash_core::Error::WornOut | dataflash_core::Error::Protected) => Ok(false),
-            other => Ok(other?),
-        }
-    }
-
-    pub async fn block_header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
+    /// The header of a block. A poor contact can hide it, unless `reading` is confirmed.
+    pub async fn block_header(&mut self, block: u32, reading: Reading) -> Result<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
         let address = block * self.flash.block_size();
-        for reading in Reading::IN_TURN {
-            read_flash(&mut self.flash, address, &mut bytes, reading).await?;
-            let mut header = BlockHeader::decode(&bytes);
-            if header.is_none() && reading == Reading::Confirmed {
-                header = BlockHeader::mend(&mut bytes);
-            }
-            match header {
-                Some(BlockHeader { version, .. }) if version != VERSION => {
-                    return Err(Error::NewerFormat { version });
-                }
-                Some(header) => return Ok(Some(header)),
-                None if reading == Reading::Once => {
-                    // Most blocks are no ring's, and a second look at the magic shows that quicker.
-                    let mut magic = [0; 2];
-                    self.flash.read(address, &mut magic).await?;
-                    let wrong_bits = u16::from_le_bytes(magic) ^ u16::from_le_bytes(*b"DF");
-                    if wrong_bits.count_ones() > 1 && magic == bytes[..2] {
-                        break;
-                    }
-                }
-                None => {}
+        self.flash.read(address, &mut bytes).await?;
+        let mut header = BlockHeader::decode(&bytes);
+        if header.is_none() {
+            // Most blocks are no ring's, and a second look at the magic shows that quicker.
+            let mut magic = [0; 2];
+            read_flash(&mut self.flash, address, &mut magic, reading).await?;
+            let wrong_bits = u16::from_le_bytes(magic) ^ u16::from_le_bytes(*b"DF");
+            if wrong_bits.count_ones() <= 1 || magic != bytes[..2] {
+                self.read(address, &mut bytes).await?;
+                header = BlockHeader::decode(&bytes).or_else(|| BlockHeader::mend(&mut bytes));
             }
         }
-        Ok(None)
+        match header {
+            Some(BlockHeader { version, .. }) if version != VERSION => Err(Error::NewerFormat { version }),
+            header => Ok(header),
+        }
     }
 
     fn has_filesystem(&self, superblocks: &[Option<Superblock>; 2], blocks: u32) -> bool {

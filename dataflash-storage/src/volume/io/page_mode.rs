@@ -8,6 +8,7 @@ use dataflash_core::geometry::Geometry;
 use super::{Bus, Result, Volume, bisync};
 use crate::Region;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 use crate::volume::layout::Sizes;
 
@@ -31,7 +32,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         for block in files..sizes.blocks(Region::Log).end {
             // A few blocks are evidence enough, and this is done at each boot until the first write.
             if ours + theirs < 2 * PAGES
-                && let Some(header) = self.block_header(block).await?
+                && let Some(header) = self.block_header(block, Reading::Once).await?
             {
                 ours += self.records_in_place(block, header.block, size).await?;
                 theirs += self.records_in_place(block, header.block, other).await?;
@@ -39,7 +40,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         }
         wrong |= theirs > ours;
         // Programmed as one run of bytes, its blocks start elsewhere.
-        for start in [Region::Kv, Region::Log].map(|region| sizes.blocks(region).start) {
+        for &start in &[Region::Kv, Region::Log].map(|region| sizes.blocks(region).start) {
             let (mut bytes, address) = ([0; BLOCK_HEADER_SIZE as usize], start.max(1) * PAGES * other);
             if address as usize + bytes.len() <= self.flash.capacity() && address % (PAGES * size) != 0 {
                 self.read(address, &mut bytes).await?;

@@ -18,7 +18,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Copies that agree vouch for each other. It writes nothing: a mount of the files mends the chip.
     pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
         let mut copies = [None; 2];
-        for fields in [Fields::AsStored, Fields::Mended] {
+        for &fields in &[Fields::AsStored, Fields::Mended] {
             for (block, copy) in (0..).zip(&mut copies) {
                 *copy = self.superblock(block * self.flash.block_size(), fields).await?;
             }

@@ -1,0 +1,201 @@
+//! Reads that can be believed, although the bus may flip a bit or lose a frame.
+//!
+//! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other
+//! reading is called *live*, because only the chip can have given it. Bytes that are not live are read
+//! again through buffer 1, in one frame with a marker that is.
+
+use super::{Bus, Chip, Result, TRIES, bisync};
+use crate::geometry::Geometry;
+use crate::{Buffer, Error, Operation, Page, ReadCommand};
+
+/// The bytes that are handled at a time on the stack. It divides a page as shipped.
+pub(crate) const CHUNK: usize = 88;
+/// Readings after the first, so that two can agree although two others were wrong.
+const MORE_READINGS: u32 = 5;
+/// A bit that a power cut left halfway is very likely to read as 1 twice in this many readings.
+const UNSTEADY_READINGS: u32 = 40;
+
+/// Room for a chunk, and for the marker behind it.
+pub(crate) type Scratch = [u8; CHUNK + 1];
+
+/// How often bytes are read.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Readings {
+    One,
+    /// The second of them is live.
+    TwoThatAgree,
+}
+
+/// What is done about a reading that a dead line could have given.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Blank {
+    /// It is believed if the chip then gives its status.
+    Believed,
+    /// It is read again through buffer 1, which is overwritten.
+    Proven,
+}
+
+/// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
+pub(super) fn agree(one: &[u8], other: &[u8]) -> bool {
+    one.iter().zip(other).fold(0, |bits, (one, other)| bits | one ^ other) == 0
+}
+
+/// Whether these bytes are anything but all FFh or all 00h.
+pub(super) fn is_live(bytes: &[u8]) -> bool {
+    match bytes {
+        [0 | 0xFF, rest @ ..] => !agree(bytes, rest),
+        _ => !bytes.is_empty(),
+    }
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// Reads once, with an opcode that one wrong bit cannot turn into an erase or a program.
+    pub(crate) async fn read_once(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.identify().await?;
+        self.read_array(ReadCommand::harmless(self.lanes()), offset, data).await
+    }
+
+    pub(crate) async fn read_as(
+        &mut self,
+        readings: Readings,
+        offset: u32,
+        data: &mut [u8],
+    ) -> Result<(), B> {
+        self.read_once(offset, data).await?;
+        if readings == Readings::TwoThatAgree { self.confirm_read(offset, data).await } else { Ok(()) }
+    }
+
+    /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
+    /// page may never do so.
+    pub(crate) async fn confirm_read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), B> {
+        let again = &mut [0; CHUNK + 1];
+        while !data.is_empty() {
+            let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
+            for _ in 0..MORE_READINGS {
+                self.read_chunk(Blank::Proven, offset, chunk.len(), again).await?;
+                // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
+                let changes = chunk
+                    .iter_mut()
+                    .zip(&*again)
+                    .fold(0, |bits, (old, &new)| bits | core::mem::replace(old, new) ^ new);
+                if changes == 0 {
+                    break;
+                }
+            }
+            (offset, data) = (offset + chunk.len() as u32, rest);
+        }
+        Ok(())
+    }
+
+    /// Reads bytes of a torn page so that they come out the same every time: a bit that flickers is
+    /// taken as erased. It has to read as 1 twice, so that one misread bit changes nothing.
+    #[inline(never)]
+    pub(crate) async fn read_unsteady(
+        &mut self,
+        blank: Blank,
+        mut offset: u32,
+        mut data: &mut [u8],
+    ) -> Result<(), B> {
+        while !data.is_empty() {
+            let (twice, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
+            let [once, reading] = &mut [[0; CHUNK + 1]; 2];
+            twice.fill(0);
+            for _ in 0..UNSTEADY_READINGS {
+                self.read_chunk(blank, offset, twice.len(), reading).await?;
+                for (twice, (once, reading)) in twice.iter_mut().zip(once.iter_mut().zip(&*reading)) {
+                    *twice |= *once & reading;
+                    *once |= reading;
+                }
+            }
+            (offset, data) = (offset + twice.len() as u32, rest);
+        }
+        Ok(())
+    }
+
+    /// Whether the array holds `expected` at `offset`. It must lie within one page.
+    pub(crate) async fn holds(&mut self, blank: Blank, mut offset: u32, expected: &[u8]) -> Result<bool, B> {
+        let found = &mut [0; CHUNK + 1];
+        for chunk in expected.chunks(CHUNK) {
+            self.read_chunk(blank, offset, chunk.len(), found).await?;
+            if !agree(found, chunk) {
+                return Ok(false);
+            }
+            offset += chunk.len() as u32;
+        }
+        Ok(true)
+    }
+
+    /// Whether `len` bytes at `offset` read as FFh. They must lie within one page.
+    pub(crate) async fn is_blank(&mut self, blank: Blank, mut offset: u32, len: u32) -> Result<bool, B> {
+        let end = offset + len;
+        while offset < end {
+            let len = CHUNK.min((end - offset) as usize);
+            if !self.holds(blank, offset, &[0xFF; CHUNK][..len]).await? {
+                return Ok(false);
+            }
+            offset += len as u32;
+        }
+        Ok(true)
+    }
+
+    /// Reads up to a chunk of one page into the start of `scratch`, and may overwrite one byte more.
+    pub(crate) async fn read_chunk(
+        &mut self,
+        blank: Blank,
+        offset: u32,
+        len: usize,
+        scratch: &mut Scratch,
+    ) -> Result<(), B> {
+        self.read_once(offset, &mut scratch[..len]).await?;
+        if blank == Blank::Believed || len == 0 || is_live(&scratch[..len]) {
+            return Ok(());
+        }
+        let size = self.page_size();
+        let (page, byte) = (Page(offset / size), offset % size);
+        debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
+        // The data may happen to start with the first marker.
+        for &marker in &[0x5A, 0xA5] {
+            // The transfer overwrites this marker, so it stays if the command is lost.
+            self.mark_buffer(Buffer::One, byte, marker).await?;
+            self.run(Operation::Transfer(Buffer::One, page)).await?;
+            // This marker arrives behind the data. A read of the buffer wraps round at its end (§5.7).
+            self.write_buffer(Buffer::One, (byte + len as u32) % size, &[marker]).await?;
+            self.fetch_buffer(Buffer::One, byte, &mut scratch[..=len]).await?;
+            if scratch[0] != marker && scratch[len] == marker {
+                return Ok(());
+            }
+        }
+        Err(self.lose_contact())
+    }
+
+    /// Puts a live byte in a buffer, and makes sure that it is there.
+    pub(super) async fn mark_buffer(&mut self, buffer: Buffer, byte: u32, marker: u8) -> Result<(), B> {
+        debug_assert!(is_live(&[marker]));
+        let mut found = [0];
+        for _ in 0..TRIES {
+            self.write_buffer(buffer, byte, &[marker]).await?;
+            self.fetch_buffer(buffer, byte, &mut found).await?;
+            if found == [marker] {
+                return Ok(());
+            }
+        }
+        Err(self.lose_contact())
+    }
+
+    /// Reads a buffer in one frame, which may wrap round.
+    pub(super) async fn fetch_buffer(&mut self, buffer: Buffer, byte: u32, data: &mut [u8]) -> Result<(), B> {
+        self.wait().await?;
+        self.fetch(&self.shape().header(buffer.pick(0xD4, 0xD6), 0, byte)[..5], data).await
+    }
+
+    pub(super) fn lose_contact(&mut self) -> Error<B::Error> {
+        self.forget();
+        Error::NoChip
+    }
+
+    /// How many of `len` bytes at `offset` make up the next chunk.
+    fn chunk_len(&self, offset: u32, len: usize) -> usize {
+        len.min(CHUNK).min((self.page_size() - offset % self.page_size()) as usize)
+    }
+}

@@ -1,0 +1,67 @@
+//! Noticing that the chip lost its supply during a write.
+//!
+//! A power-up turns sector protection off (161E §7.1), and the status shows whether it is on. So it is
+//! turned on for the length of each erase and program. That is only done while the protection register
+//! names no sector, so it protects nothing. Protection that the user turned on serves in the same way.
+
+use super::{Bus, Chip, Result, TRIES, bisync};
+use crate::geometry::Geometry;
+
+/// What is known of sector protection.
+#[derive(Clone, Copy)]
+pub(super) struct Protection {
+    /// The protection register has been seen to name no sector, since the last start-up.
+    pub is_empty: bool,
+    /// The PROTECT bit of the last status, and its value when the present write began.
+    pub is_on: bool,
+    was_on: bool,
+    /// The driver turns it on and off, and the user has not asked for it.
+    pub is_ours: bool,
+}
+
+impl Protection {
+    pub const UNKNOWN: Self = Self { is_empty: false, is_on: false, was_on: false, is_ours: false };
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// Comes before an erase or a program. Protection cannot be switched during a suspend (table 6-4).
+    pub(super) async fn watch_supply(&mut self) -> Result<(), B> {
+        self.wait().await?;
+        // The last status may be out of date, and a frame may be lost. The second round makes up for either.
+        for _ in 0..TRIES {
+            if !self.is_suspended() {
+                self.protection.is_empty =
+                    self.protection.is_empty || !self.register_names(0x32, None).await?;
+                if self.protection.is_empty && (self.protection.is_ours || !self.protection.is_on) {
+                    self.protection.is_ours = true;
+                    self.switch_protection(true).await?;
+                }
+            }
+            if self.checked_status().await?.protection_enabled() {
+                break;
+            }
+        }
+        self.protection.was_on = self.protection.is_on;
+        Ok(())
+    }
+
+    /// Comes after it. The answer is true too where protection could not be on.
+    pub(super) async fn supply_has_held(&mut self) -> Result<bool, B> {
+        let has_held = self.protection.is_on || !self.protection.was_on;
+        self.stop_watching_supply().await.map(|()| has_held)
+    }
+
+    /// Turns protection off again, unless it is the user's.
+    pub(super) async fn stop_watching_supply(&mut self) -> Result<(), B> {
+        if self.protection.is_ours && !self.is_suspended() {
+            self.switch_protection(false).await
+        } else {
+            Ok(())
+        }
+    }
+
+    pub(super) async fn switch_protection(&mut self, on: bool) -> Result<(), B> {
+        self.send(&[0x3D, 0x2A, 0x7F, if on { 0xA9 } else { 0x9A }]).await
+    }
+}

@@ -1,0 +1,6 @@
+//! The key-value store and the log.
+
+mod kv;
+mod log;
+mod ring_headers;
+mod store_limits;

@@ -1,0 +1,10 @@
+//! `DataFlash`: the rule, levelling, the journal and the faults beneath them.
+
+mod board;
+mod bus;
+mod damage;
+mod faults;
+mod flash_interface;
+mod peers;
+mod power_cuts;
+mod rule;
