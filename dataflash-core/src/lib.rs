@@ -42,6 +42,7 @@
 
 pub mod asynch;
 mod blocking;
+mod checksum;
 mod chip;
 mod error;
 mod journal;
@@ -49,6 +50,9 @@ mod map;
 mod wear;
 
 pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost};
+/// For `dataflash-storage`, so that firmware has one CRC routine.
+#[doc(hidden)]
+pub use checksum::extend_crc;
 pub use chip::command::{Block, Buffer, Operation, Page, Permanent, PowerDown, ReadCommand, Sector};
 pub use chip::geometry;
 pub use chip::part::Part;

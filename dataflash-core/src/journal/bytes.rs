@@ -1,9 +1,10 @@
 //! The bytes of a journal record, as `docs/format.md` gives them.
 
-use crc::{CRC_32_ISO_HDLC, Crc};
+use crc::CRC_32_ISO_HDLC;
 
 use super::State;
 use super::label::{self, Label, RECORD_MAGIC, u16_at, u32_at};
+use crate::checksum::extend_crc;
 use crate::geometry::Geometry;
 use crate::journal::head::{COPIES, Head};
 use crate::map::extent::Extent;
@@ -25,20 +26,6 @@ const EXTRAS: usize = 2 * COPIES + 4;
 const EXTRA_SIZE: usize = 2 + Entry::SIZE;
 const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
 const NO_SLOT: u16 = 0xFFFF;
-
-/// Records are few, so in firmware a table's kilobyte of flash would not pay.
-#[cfg(target_os = "none")]
-type Lookup = crc::NoTable;
-#[cfg(not(target_os = "none"))]
-type Lookup = crc::Table<16>;
-
-/// The CRC of some bytes that have `crc`, followed by these.
-pub fn extend_crc(crc: u32, bytes: &[u8]) -> u32 {
-    static CRC: Crc<u32, Lookup> = Crc::<u32, Lookup>::new(&CRC_32_ISO_HDLC);
-    let mut digest = CRC.digest_with_initial((!crc).reverse_bits());
-    digest.update(bytes);
-    digest.finalize()
-}
 
 pub fn size(extent: &Extent) -> usize {
     if usize::from(extent.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }

@@ -1,6 +1,7 @@
 //! Writing the journal.
 
 use super::{Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
+use crate::checksum::extend_crc;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, Extras, MAX_SIZE, PIECE, Record, WHOLE_CRC};
 use crate::journal::head::{COPIES, Change, Head};
@@ -208,7 +209,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (piece, mut crc) = (&mut [0; PIECE], 0);
         for from in (0..bytes::size(&self.table.extent) as u32).step_by(PIECE) {
             self.chip.read_as(readings, page * self.chip.page_size() + from, piece).await?;
-            crc = bytes::extend_crc(crc, piece);
+            crc = extend_crc(crc, piece);
         }
         Ok((crc == WHOLE_CRC).then(|| label::u32_at(piece, PIECE - 4)))
     }
