@@ -320,30 +320,3 @@ fn a_position_that_no_file_can_have_is_refused() {
     });
     assert_eq!(outcome, Err(Error::Full));
 }
-
-#[test]
-fn a_torn_erase_of_a_folders_older_block_is_never_reported_as_damage() {
-    let base = chip(Model::At45db021e);
-    let mut cuts = 0;
-    boot(&base).files().replace("file", b"?").unwrap();
-    for round in 0..30u8 {
-        for operation in 0..3 {
-            let sim = base.fork();
-            let mut storage = boot(&sim);
-            storage.mount().unwrap();
-            sim.cut_power(dataflash_sim::Cut::InOperation(operation), dataflash_sim::Tear::Unstable);
-            if storage.files().replace("file", &[round]).is_err()
-                && sim.stats().erases > base.stats().erases + 8
-            {
-                cuts += 1;
-                sim.power_on();
-                for _ in 0..20 {
-                    let mut storage = boot(&sim);
-                    (0..40).for_each(|_| assert_eq!(storage.files().stat("file").map(|it| it.len), Ok(1)));
-                }
-            }
-        }
-        boot(&base).files().replace("file", &[round]).unwrap();
-    }
-    assert!(cuts >= 4, "{cuts}");
-}

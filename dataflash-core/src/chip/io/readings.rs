@@ -102,7 +102,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let [once, reading] = &mut [[0; CHUNK + 1]; 2];
             twice.fill(0);
             for _ in 0..UNSTEADY_READINGS {
-                self.read_chunk(blank, offset, twice.len(), reading).await?;
+                // To prove only the blank readings would replace them with new ones, and favour the zeros.
+                match blank {
+                    Blank::Proven => self.read_through_buffer(offset, twice.len(), reading).await?,
+                    Blank::Believed => self.read_once(offset, &mut reading[..twice.len()]).await?,
+                }
                 for (twice, (once, reading)) in twice.iter_mut().zip(once.iter_mut().zip(&*reading)) {
                     *twice |= *once & reading;
                     *once |= reading;
@@ -151,11 +155,16 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if blank == Blank::Believed || len == 0 || is_live(&scratch[..len]) {
             return Ok(());
         }
+        self.read_through_buffer(offset, len, scratch).await
+    }
+
+    /// The same, in a frame that is sure to be live.
+    async fn read_through_buffer(&mut self, offset: u32, len: usize, scratch: &mut Scratch) -> Result<(), B> {
         let size = self.page_size();
         let (page, byte) = (Page(offset / size), offset % size);
         debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
-        // The data may happen to start with the first marker.
-        for &marker in &[0x5A, 0xA5] {
+        // The data may happen to start with a marker, and a torn page with another at each reading.
+        for &marker in &[0x5A, 0xA5, 0x3C, 0xC3] {
             // The transfer overwrites this marker, so it stays if the command is lost.
             self.mark_buffer(Buffer::One, byte, marker).await?;
             self.run(Operation::Transfer(Buffer::One, page)).await?;

@@ -61,14 +61,6 @@ impl Pair {
                 }
                 is_newer = true;
             }
-            // A torn erase of the older block can read as the old revision at the mount, and as a newer one now.
-            let mut was_torn = false;
-            if is_newer {
-                disk.request(other, 0, Request::Settle(&mut was_torn))?;
-            }
-            if was_torn {
-                continue;
-            }
             let remains = if is_newer {
                 Some((other, 0))
             } else {
