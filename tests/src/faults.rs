@@ -254,7 +254,11 @@ impl<'a> Scheduler<'a> {
             let is_explained = match breach {
                 Breach::RewriteLimit { page, .. } => self.younger.contains(&(page / 8)) || is_bad(page / 8),
                 // A RESET that aborts the erase of blank cells goes unseen, and they are programmed later.
-                Breach::NotErased { page, .. } => self.struck.contains_key(&Reset) || is_bad(page / 8),
+                Breach::NotErased { .. } if self.struck.contains_key(&Reset) => true,
+                // After an erase that the chip missed, a byte is programmed on purpose, and erased again.
+                Breach::NotErased { page, .. } => {
+                    !faults.is_empty() && !is_torn(sim, page) || is_bad(page / 8)
+                }
                 // One wrong bit turns the request for the ID into a write of the security register.
                 Breach::WriteTooEarly { opcode } => opcode == 0x9B,
                 _ => !faults.is_empty(),
@@ -284,6 +288,19 @@ impl<'a> Scheduler<'a> {
             }
         }
     }
+}
+
+/// Whether a page has torn cells, however they read. Only a program makes the simulator say so.
+pub fn is_torn(sim: &Sim<'_>, page: u32) -> bool {
+    use embedded_hal::spi::SpiDevice;
+    let copy = sim.fork();
+    copy.power_cycle();
+    copy.advance(Duration::from_secs(1));
+    copy.poke(page as usize * copy.page_size(), &vec![0xFF; copy.page_size()]);
+    copy.clear_breaches();
+    let [_, high, middle, low] = (page * copy.page_size().next_power_of_two() as u32).to_be_bytes();
+    copy.spi().write(&[0x88, high, middle, low]).unwrap();
+    copy.breach_count() > 0
 }
 
 /// Gives a chip the board that `rng` draws: how often other tasks take the bus, and what a dead line reads as.

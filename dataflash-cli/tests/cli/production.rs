@@ -204,7 +204,7 @@ fn the_self_test_leaves_the_chip_as_it_was_and_notices_a_chip_that_differs() {
         let (text, traffic) = server.watch(&dir, 0, "selftest CHIP");
         assert_has(&text, "deep sleep ignores 9Fh");
         assert_eq!((text.contains("the page reads back"), traffic.writes() > 0), (writes, writes), "{text}");
-        assert!(dir.read(name) == before && traffic.count(&[0x3D, 0x9B, 0x34]) == 0);
+        assert!(dir.read(name) == before && traffic.register_writes() == 0);
     }
     // Its compares always say "equal".
     let server = Server::start(&dir, "e.bin");

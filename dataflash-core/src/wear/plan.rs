@@ -10,6 +10,9 @@ use crate::map::table::{Slot, TICK, Table};
 /// The most operations in one step: a block erased and filled, or eight pages replaced.
 pub const STEP: u32 = 16;
 
+/// The operations of a block erase that had to be repeated, with the program between the two.
+const LONGEST_ERASE: u32 = 2 * BLOCK_PAGES + 1;
+
 /// How far a block's wear may run ahead of the least worn one's.
 const WEAR_GAP: u32 = 256;
 
@@ -58,12 +61,12 @@ impl Rule {
         let blocks = extent.sector_blocks();
         let (lost_lease, cut_moves) = (limit / 20, limit / 32);
         let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / bytes::rotation(extent));
-        let overdue = limit - lost_lease - cut_moves - (2 * STEP + BLOCK_PAGES) * blocks;
+        let overdue = limit - lost_lease - cut_moves - (2 * LONGEST_ERASE + BLOCK_PAGES) * blocks;
         // The journal must go round once within the limit, at one record for each lease.
         let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());
         Self {
             limit,
-            due: overdue - lost_lease - STEP * blocks,
+            due: overdue - lost_lease - (STEP - 2) * blocks,
             overdue,
             max_lease: max_lease as u16,
             shared_lease: per_record.saturating_sub(4).min(max_lease) as u16,

@@ -296,3 +296,33 @@ fn a_contact_that_hides_every_header_does_not_make_the_store_unreadable() {
         assert!(matches!(found, Ok(Some(29)) | Err(Error::Flash(_))), "frame {frame}: {found:?}");
     }
 }
+
+#[test]
+fn a_bit_that_flips_on_its_way_to_the_chip_costs_no_key_or_record() {
+    let layout = Layout::new().kv_blocks(2).log_blocks(3, dataflash_storage::WhenFull::Refuse);
+    for model in [Model::At45db011d, Model::At45db021e] {
+        let (base, value) = (chip(model), noise(1, 900));
+        store(&base, Config::new(), layout).mount().unwrap();
+        for frame in 0.. {
+            let sim = base.fork();
+            let mut storage: dataflash_storage::Storage<_, _> =
+                dataflash_storage::Storage::new(dataflash_tests::quick_flash(&sim, Config::new()), layout);
+            storage.kv().set_raw("untouched", &value).unwrap();
+            sim.flip_data_bit(frame, 1_001);
+            // The second set compacts the store.
+            (2..4).for_each(|seed| storage.kv().set_raw("other", &noise(seed, 600)).unwrap());
+            storage.log().append_raw(&value).unwrap();
+            let (mut storage, mut buffer) = (store(&sim, Config::new(), layout), [0; 900]);
+            sim.cancel_faults();
+            assert_eq!(storage.kv().get_raw("untouched", &mut buffer), Ok(Some(&value[..])), "frame {frame}");
+            assert_eq!(
+                storage.log().read_raw(&mut dataflash_storage::Cursor::oldest(), &mut buffer),
+                Ok(Some((0, &value[..])))
+            );
+            if sim.stats().passing_faults == 0 {
+                assert!(frame > 300);
+                break;
+            }
+        }
+    }
+}

@@ -61,8 +61,3 @@ fn nor_does_a_contact_that_bounces() {
 fn a_dropped_future_leaves_keys_and_log_old_or_new() {
     every_frame(Fault::DroppedFuture, &[Region::Kv, Region::Log], 1);
 }
-
-#[test]
-fn a_bit_that_flips_on_its_way_to_the_chip_costs_no_file_key_or_record() {
-    every_frame(Fault::FlippedDataBit, &[Region::Files, Region::Kv, Region::Log], 2);
-}

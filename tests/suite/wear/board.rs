@@ -5,10 +5,11 @@ use std::time::Duration;
 use dataflash_core::geometry::Any;
 use dataflash_core::{BlockRole, Bus, Chip, Config, Error, Lanes, Partition};
 use dataflash_sim::{Breach, BusError, Cut, Model, Restart, Sim, Tear};
+use dataflash_tests::faults::is_torn;
 use dataflash_tests::flash_model::life::Life;
 use dataflash_tests::flash_model::scenario::SMALL;
 use dataflash_tests::flash_model::{Call, FlashModel};
-use dataflash_tests::{D_AND_E, SimBus, bus, chip, flash, mounted, noise, part, quick_flash};
+use dataflash_tests::{D_AND_E, SimBus, bus, chip, flash, mounted, noise, part, physical, quick_flash};
 
 /// Strikes in each place of a mount, an erase, writes, byte writes and a move, in turn, until `strike` finds
 /// no further place. Each call must succeed truly or give an error, and nothing may be retired. Returns the
@@ -83,7 +84,27 @@ fn a_dip_in_the_supply_before_any_frame_loses_nothing() {
 
 #[test]
 fn nor_does_a_dip_that_keeps_the_buffers() {
-    assert!(sweep(|sim, frame| sim.restart(frame, Restart::ShallowDip(Tear::Unstable))) > 1_000);
+    for (seed, model) in (0..40).zip([Model::At45db041d, Model::At45db041e].into_iter().cycle()) {
+        let (base, config) =
+            (Sim::new(dataflash_sim::Config::new(model).seed(seed)), Config::new().sectors(0..1));
+        for frame in 0..40 {
+            let (sim, data, mut found) = (base.fork(), noise(seed, 264), [0; 264]);
+            let mut flash = quick_flash(&sim, config);
+            flash.erase(0, 2112).unwrap();
+            sim.restart(frame, Restart::ShallowDip(Tear::Unstable));
+            if part(model).has_byte_writes() {
+                flash.write_bytes(0, &data[..80])
+            } else {
+                flash.write(0, &data)
+            }
+            .unwrap();
+            sim.cancel_faults();
+            for _ in 0..8 {
+                flash.read(0, &mut found).unwrap();
+                assert_eq!(found[..80], data[..80], "seed {seed}, frame {frame}");
+            }
+        }
+    }
 }
 
 #[test]
@@ -147,16 +168,15 @@ fn an_erase_that_the_chip_never_got_does_not_pass_on_torn_cells_that_look_blank(
         base.cut_power(Cut::InOperation(0), tear);
         assert!(flash.write(0, &data).is_err());
         base.power_on();
-        for frame in 0..200 {
+        for (frame, pattern) in (0..200).flat_map(|frame| [(frame, 1), (frame, 0x5555_5555_5555_5555)]) {
             let sim = base.fork();
             let mut flash = quick_flash(&sim, config);
             flash.mount().unwrap();
-            sim.drop_frame(frame);
-            let _ = flash.erase(0, 2112).and_then(|()| flash.write(0, &data));
-            assert!(
-                !sim.breaches().any(|breach| matches!(breach, Breach::NotErased { .. })),
-                "frame {frame}"
-            );
+            sim.drop_frames(frame, pattern);
+            let is_erased = flash.erase(0, 2112).is_ok();
+            sim.cancel_faults();
+            let page = physical(&mut mounted(&sim, config), 0) as u32 / 264;
+            assert!(!is_erased || !is_torn(&sim, page), "frame {frame}");
         }
     }
 }

@@ -30,7 +30,14 @@ impl Traffic {
     }
 
     pub fn writes(&self) -> usize {
-        self.programs() + self.count(&[0x50, 0x7C, 0x81, 0xC7, 0x3D])
+        self.programs() + self.count(&[0x50, 0x7C, 0x81, 0xC7]) + self.register_writes()
+    }
+
+    /// Turning protection on and off is not one, as the chip forgets that without power.
+    pub fn register_writes(&self) -> usize {
+        let frames = self.commands.iter().filter_map(|command| frame(command));
+        self.count(&[0x3D, 0x9B, 0x34])
+            - frames.filter(|frame| matches!(frame, [0x3D, 0x2A, 0x7F, 0xA9 | 0x9A])).count()
     }
 }
 

@@ -72,14 +72,14 @@ fn last_live_byte(bytes: &[u8]) -> Option<usize> {
 impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Allows the next erases and programs to take so many operations. It replaces any earlier permit.
     pub(crate) fn permit(&mut self, operations: u32) {
-        self.permitted = operations as u16;
+        self.permitted = operations;
     }
 
     /// Runs an erase of `count` pages from `first`.
     ///
     /// The result is `None` if the pages are blank, but nothing shows that the chip got the command: it
     /// was idle at the first poll, and the pages looked blank before. Torn cells can look so too, and
-    /// the caller must then erase once more.
+    /// the caller must then call [`erase_again`](Self::erase_again).
     pub(crate) async fn erase_pages(
         &mut self,
         erase: Operation<'_>,
@@ -114,20 +114,34 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(None)
     }
 
-    /// Like [`erase_pages`](Self::erase_pages), for pages whose operations nobody counts.
+    /// Follows an erase that gave `None`, and takes one operation more than it. The first page is given data,
+    /// so that the second erase leaves a trace.
+    pub(crate) async fn erase_again(
+        &mut self,
+        erase: Operation<'_>,
+        first: Page,
+        count: u32,
+    ) -> Result<Outcome, B> {
+        if self.write_page(first, Cells::Erased, &[0x5A]).await? == Outcome::Done
+            && let Some(outcome) = self.erase_pages(erase, first, count).await?
+        {
+            return Ok(outcome);
+        }
+        Ok(self.fail_at(first))
+    }
+
+    /// Both of those, for pages whose operations nobody counts.
     pub(crate) async fn erase_uncounted(
         &mut self,
         erase: Operation<'_>,
         first: Page,
         count: u32,
     ) -> Result<Outcome, B> {
-        for _ in 0..TRIES {
-            self.permit(count);
-            if let Some(outcome) = self.erase_pages(erase, first, count).await? {
-                return Ok(outcome);
-            }
-        }
-        Ok(Outcome::Done)
+        self.permit(2 * count + 1);
+        let Some(outcome) = self.erase_pages(erase, first, count).await? else {
+            return self.erase_again(erase, first, count).await;
+        };
+        Ok(outcome)
     }
 
     /// Programs up to `count` pages of `run`, loading each while the one before it programs.
@@ -269,8 +283,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Sends every erase and program of this file. One that was not counted is refused.
     async fn start_write(&mut self, operation: Operation<'_>, operations: u32) -> Result<(), B> {
-        debug_assert!(u32::from(self.permitted) >= operations, "{operation:?} was not counted");
-        self.permitted = self.permitted.checked_sub(operations as u16).ok_or(Error::WriteFailed)?;
+        debug_assert!(self.permitted >= operations, "{operation:?} was not counted");
+        self.permitted = self.permitted.checked_sub(operations).ok_or(Error::WriteFailed)?;
         self.watch_supply().await?;
         self.start(operation).await
     }

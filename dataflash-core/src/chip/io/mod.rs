@@ -61,7 +61,7 @@ pub struct Chip<B, G> {
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
     /// The operations that have been counted, and not sent yet.
-    permitted: u16,
+    permitted: u32,
     protection: Protection,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
     staged: Buffers,

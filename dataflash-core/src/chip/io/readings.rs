@@ -152,14 +152,26 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         scratch: &mut Scratch,
     ) -> Result<(), B> {
         self.read_once(offset, &mut scratch[..len]).await?;
-        if blank == Blank::Believed || len == 0 || is_live(&scratch[..len]) {
+        if blank == Blank::Believed || is_live(&scratch[..len]) {
             return Ok(());
         }
         self.read_through_buffer(offset, len, scratch).await
     }
 
-    /// The same, in a frame that is sure to be live.
+    /// The same, in frames that are sure to be live.
     async fn read_through_buffer(&mut self, offset: u32, len: usize, scratch: &mut Scratch) -> Result<(), B> {
+        let (mut done, most) = (0, self.max_transfer().max(2) - 1);
+        while done < len {
+            let end = len.min(done.saturating_add(most));
+            self.read_marked_frame(offset + done as u32, &mut scratch[done..=end]).await?;
+            done = end;
+        }
+        Ok(())
+    }
+
+    /// The last byte of `scratch` takes the marker.
+    async fn read_marked_frame(&mut self, offset: u32, scratch: &mut [u8]) -> Result<(), B> {
+        let len = scratch.len() - 1;
         let size = self.page_size();
         let (page, byte) = (Page(offset / size), offset % size);
         debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
@@ -170,7 +182,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             self.run(Operation::Transfer(Buffer::One, page)).await?;
             // This marker arrives behind the data. A read of the buffer wraps round at its end (§5.7).
             self.write_buffer(Buffer::One, (byte + len as u32) % size, &[marker]).await?;
-            self.fetch_buffer(Buffer::One, byte, &mut scratch[..=len]).await?;
+            self.fetch_buffer(Buffer::One, byte, scratch).await?;
             if scratch[0] != marker && scratch[len] == marker {
                 return Ok(());
             }

@@ -84,14 +84,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let began = self.charge(slot, BLOCK_PAGES).await?;
         let first = self.table.first_page(slot);
         let erase = Operation::EraseBlock(Block(first / BLOCK_PAGES));
-        let mut outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
-        if outcome.is_none() {
-            self.add_wear(slot);
-            self.charge(slot, BLOCK_PAGES).await?;
-            outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
-        }
-        // One fault cannot hide both commands, so the second needs no evidence of its arrival.
-        let outcome = outcome.unwrap_or(Outcome::Done);
+        let outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
+        let outcome = match outcome {
+            Some(outcome) => outcome,
+            None => {
+                self.add_wear(slot);
+                self.charge(slot, BLOCK_PAGES + 1).await?;
+                self.chip.erase_again(erase, Page(first), BLOCK_PAGES).await?
+            }
+        };
         if outcome == Outcome::Done && !self.table[slot].is_retired() {
             self.table[slot].stamp(began);
         } else {

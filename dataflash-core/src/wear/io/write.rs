@@ -2,7 +2,7 @@
 
 use super::failures::Work;
 use super::moves::Edit;
-use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
+use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::{Slot, Watch};
@@ -227,15 +227,18 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     pub(super) async fn erase_page(&mut self, slot: Slot, index: u32, watch: Watch) -> Result<Outcome, B> {
-        for _ in 0..TRIES {
-            let page = self.charge_page_erase(slot, index, 1, watch).await?;
-            match self.chip.erase_pages(Operation::ErasePage(page), page, 1).await? {
-                Some(Outcome::Done) => break,
-                Some(failed) => return Ok(failed),
-                None => {}
+        let page = self.charge_page_erase(slot, index, 1, watch).await?;
+        let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
+        let outcome = match outcome {
+            Some(outcome) => outcome,
+            None => {
+                self.charge_page_erase(slot, index, 2, watch).await?;
+                self.chip.erase_again(Operation::ErasePage(page), page, 1).await?
             }
+        };
+        if outcome == Outcome::Done {
+            self.boot.fresh_pages.push(page.0 as u16);
         }
-        self.boot.fresh_pages.push((self.table.first_page(slot) + index) as u16);
-        Ok(Outcome::Done)
+        Ok(outcome)
     }
 }
