@@ -1,7 +1,7 @@
 //! The one scheduler of faults. It draws each passing fault in the design page's table, says which errors
 //! that fault may cause, and checks the simulator's breaches afterwards.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use dataflash_core::{BlockHealth, Error};
@@ -81,6 +81,9 @@ impl Fault {
                 // Every other frame is what a read and the status behind it make most dangerous.
                 let pattern = [rng.u64(..), rng.u64(..) & rng.u64(..), 0x5555_5555_5555_5555][rng.usize(..3)];
                 sim.drop_frames(at, pattern >> (2 * rng.u32(..31)) | 1);
+                if rng.bool() {
+                    sim.open_contact(at + rng.u64(..8), 1);
+                }
             }
             OpenContact => sim.open_contact(at, 1 + (rng.u64(..256) >> rng.u32(..9))),
             Self::BusError => sim.fail_frame(at),
@@ -167,8 +170,8 @@ pub struct Scheduler<'a> {
     recent: Vec<[Stats; 2]>,
     /// The faults since the last check of the breaches.
     unchecked: Vec<Fault>,
-    /// The blocks whose erase a RESET aborted unseen, as they were blank.
-    younger: BTreeSet<u32>,
+    /// The blocks whose erase a RESET aborted unseen, as they were blank, and their wear at that time.
+    younger: BTreeMap<u32, u32>,
 }
 
 impl<'a> Scheduler<'a> {
@@ -186,7 +189,7 @@ impl<'a> Scheduler<'a> {
             start: sim.stats(),
             recent: vec![],
             unchecked: vec![],
-            younger: BTreeSet::new(),
+            younger: BTreeMap::new(),
         }
     }
 
@@ -252,7 +255,9 @@ impl<'a> Scheduler<'a> {
         let (sim, faults) = (self.sim, std::mem::take(&mut self.unchecked));
         for breach in sim.breaches() {
             let is_explained = match breach {
-                Breach::RewriteLimit { page, .. } => self.younger.contains(&(page / 8)) || is_bad(page / 8),
+                Breach::RewriteLimit { page, .. } => {
+                    self.younger.contains_key(&(page / 8)) || is_bad(page / 8)
+                }
                 // A RESET that aborts the erase of blank cells goes unseen, and they are programmed later.
                 Breach::NotErased { .. } if self.struck.contains_key(&Reset) => true,
                 // After an erase that the chip missed, a byte is programmed on purpose, and erased again.
@@ -277,12 +282,12 @@ impl<'a> Scheduler<'a> {
             };
             let real = sim.age(block.0 * 8);
             if real <= age.saturating_add(slack) {
-                self.younger.remove(&block.0);
+                self.younger.retain(|&other, wear| other != block.0 || *wear == sim.wear(block.0 * 8));
             } else if faults.contains(&Reset) {
-                self.younger.insert(block.0);
+                self.younger.insert(block.0, sim.wear(block.0 * 8));
             } else {
                 assert!(
-                    self.younger.contains(&block.0),
+                    self.younger.contains_key(&block.0),
                     "{block:?} has age {real}, not {age}, after {faults:?}"
                 );
             }

@@ -3,6 +3,7 @@
 use core::borrow::BorrowMut;
 use core::ops::Add;
 
+use dataflash_core::Error::WriteFailed;
 use dataflash_core::geometry::{self, Fixed};
 use dataflash_core::{Bus, DataFlash};
 use littlefs2::consts::{U8, U32, U256, U264, U512, U528, U1024};
@@ -26,6 +27,7 @@ type FlashError<B> = dataflash_core::Error<<B as Bus>::Error>;
 /// [`Files`](crate::Files) has more guards, which the guide lists.
 pub struct Littlefs2<B: Bus, G: Fixed, const BLOCKS: usize, F = DataFlash<B, G>> {
     flash: F,
+    left: Left,
     error: Option<FlashError<B>>,
     report: fn(&FlashError<B>),
     geometry: core::marker::PhantomData<G>,
@@ -62,26 +64,30 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
         Self::prepare(flash)
     }
 
-    /// littlefs would build on a torn commit, and can lose a file as it ends a rename that was cut.
     fn prepare(mut flash: F) -> Result<Self, B> {
-        let (memory, page) = (&mut { Memory::NEW }, &mut { G::ZERO_PAGE });
-        memory.lend(flash.borrow_mut(), BLOCKS as u32, page, &mut [], &mut |loan| {
-            let Loan { mut filesystem, fault, .. } = loan;
-            match filesystem.mount() {
-                Err(Failure::Damaged) => match holds_a_ring(&mut filesystem.disk) {
-                    Ok(false) => Ok(()),
-                    Ok(true) => Err(Error::LayoutMismatch),
-                    Err(failure) => Err(fault.explain(failure)),
-                },
-                Err(failure) => Err(fault.explain(failure)),
-                Ok(Some(field)) => Err(Error::ForeignFilesystem { field }),
-                Ok(None) if filesystem.state.limits.disk_version != DISK_VERSIONS[0] => {
-                    Err(Error::ForeignFilesystem { field: "disk_version" })
-                }
-                Ok(None) => unless_read_only(filesystem.tidy()).map_err(|failure| fault.explain(failure)),
-            }
-        })?;
-        Ok(Self { flash, error: None, report: |_| {}, geometry: core::marker::PhantomData })
+        // On a supply that is too low, each try would age the chip. So only the first boot makes one.
+        let may_write = flash.borrow_mut().mount().map(|()| !flash.borrow().has_failed_to_write())?;
+        let left = match clear_up::<B, G>(flash.borrow_mut(), BLOCKS, may_write) {
+            Err(Error::Flash(WriteFailed)) => clear_up(flash.borrow_mut(), BLOCKS, false)?,
+            left => left?,
+        };
+        Ok(Self { flash, left, error: None, report: |_| {}, geometry: core::marker::PhantomData })
+    }
+
+    /// Comes before each change by littlefs.
+    fn finish_clearing_up(&mut self) -> core::result::Result<(), FlashError<B>> {
+        if self.left == Left::Nothing {
+            return Ok(());
+        }
+        if let Err(error) = clear_up::<B, G>(self.flash(), BLOCKS, true) {
+            return Err(if let Error::Flash(error) = error { error } else { WriteFailed });
+        }
+        if self.left == Left::Change {
+            // littlefs has mounted the folders as they were, and must mount again.
+            return Err(WriteFailed);
+        }
+        self.left = Left::Nothing;
+        Ok(())
     }
 
     /// The driver's error behind the last `IO` error.
@@ -109,11 +115,11 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
         &mut self,
         offset: usize,
         len: usize,
-        call: impl FnOnce(&mut DataFlash<B, G>, u32) -> core::result::Result<(), FlashError<B>>,
+        call: impl FnOnce(&mut Self, u32) -> core::result::Result<(), FlashError<B>>,
     ) -> io::Result<usize> {
         // The store and the log lie behind the files.
         let result = match offset.checked_add(len) {
-            Some(end) if end <= BLOCKS * G::BLOCK_SIZE => call(self.flash(), offset as u32),
+            Some(end) if end <= BLOCKS * G::BLOCK_SIZE => call(self, offset as u32),
             _ => Err(dataflash_core::Error::OutOfBounds),
         };
         // Never `CORRUPTION`: littlefs would take it for the end of a log, and roll back.
@@ -122,6 +128,51 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
             io::Error::IO
         })
     }
+}
+
+/// What is still to be cleared up after a power cut.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Left {
+    Nothing,
+    /// Torn commits, which littlefs does not see either.
+    Remains,
+    /// A change to two pairs.
+    Change,
+}
+
+/// littlefs would build on a torn commit, and can lose a file as it ends a rename that was cut.
+#[inline(never)]
+fn clear_up<B: Bus, G: Fixed>(
+    flash: &mut DataFlash<B, G>,
+    blocks: usize,
+    may_write: bool,
+) -> Result<Left, B> {
+    let (memory, page, mut left) = (&mut { Memory::NEW }, &mut { G::ZERO_PAGE }, Left::Nothing);
+    memory.lend(flash, blocks as u32, page, &mut [], &mut |loan| {
+        let Loan { mut filesystem, fault, .. } = loan;
+        filesystem.disk.is_writing = may_write;
+        match filesystem.mount() {
+            Err(Failure::Damaged) => match holds_a_ring(&mut filesystem.disk) {
+                Ok(false) => Ok(()),
+                Ok(true) => Err(Error::LayoutMismatch),
+                Err(failure) => Err(fault.explain(failure)),
+            },
+            Err(failure) => Err(fault.explain(failure)),
+            Ok(Some(field)) => Err(Error::ForeignFilesystem { field }),
+            Ok(None) if filesystem.state.limits.disk_version != DISK_VERSIONS[0] => {
+                Err(Error::ForeignFilesystem { field: "disk_version" })
+            }
+            Ok(None) if may_write => {
+                unless_read_only(filesystem.tidy()).map_err(|failure| fault.explain(failure))
+            }
+            Ok(None) => {
+                let is_changing = filesystem.state.global != [0; 3] || filesystem.disk.inverted.is_some();
+                left = if is_changing { Left::Change } else { Left::Remains };
+                Ok(())
+            }
+        }
+    })?;
+    Ok(left)
 }
 
 fn holds_a_ring(disk: &mut Disk<'_>) -> Outcome<bool> {
@@ -153,15 +204,21 @@ macro_rules! devices {
             type LOOKAHEAD_SIZE = U8;
 
             fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<usize> {
-                self.serve(offset, bytes.len(), |flash, offset| flash.read_confirmed(offset, bytes))
+                self.serve(offset, bytes.len(), |this, offset| this.flash().read_confirmed(offset, bytes))
             }
 
             fn write(&mut self, offset: usize, pages: &[u8]) -> io::Result<usize> {
-                self.serve(offset, pages.len(), |flash, offset| flash.write_and_read_back(offset, pages))
+                self.serve(offset, pages.len(), |this, offset| {
+                    this.finish_clearing_up()?;
+                    this.flash().write_and_read_back(offset, pages)
+                })
             }
 
             fn erase(&mut self, offset: usize, len: usize) -> io::Result<usize> {
-                self.serve(offset, len, |flash, offset| flash.erase(offset, offset + len as u32))
+                self.serve(offset, len, |this, offset| {
+                    this.finish_clearing_up()?;
+                    this.flash().erase(offset, offset + len as u32)
+                })
             }
         }
     )*)*};

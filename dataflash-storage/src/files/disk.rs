@@ -138,15 +138,6 @@ impl Disk<'_> {
         self.medium.serve(self.address(block, offset)?, request)
     }
 
-    /// Puts a decayed byte right on the chip.
-    pub fn mend(&mut self, block: u32, offset: u32, byte: u8) -> Outcome {
-        self.request(
-            block,
-            offset,
-            if self.is_writing { Request::Replace(byte) } else { Request::Mend(byte) },
-        )
-    }
-
     /// Reads bytes that a write may depend on.
     pub fn read(&mut self, block: u32, offset: u32, bytes: &mut [u8]) -> Outcome {
         let start = self.address(block, offset)?;

@@ -113,12 +113,18 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         sequence - base < u64::from(3 * self.block_size())
     }
 
-    /// Whether a second reading agrees with one that starts with padding. It starts in the CRC before
-    /// `place`, which shows that the chip gave it and not a dead line.
+    /// Whether two more readings agree with one that starts with padding. They start at the last byte of the
+    /// CRC before `place`, which shows that the chip gave them and not a dead line. To fool them, the contact
+    /// would have to open just behind that byte in both.
     async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Result<bool, B> {
-        let second = &mut [0; 4 + PEEK][..4 + first.len()];
-        self.read(Place { offset: place.offset - 4, ..place }, second, Reading::Once).await?;
-        Ok(second[..4] != [0xFF; 4] && second[4..] == *first)
+        let again = &mut [0; 4][..1 + first.len().min(3)];
+        for _ in 0..2 {
+            self.read(Place { offset: place.offset - 1, ..place }, again, Reading::Once).await?;
+            if again[0] == 0xFF || !first.starts_with(&again[1..]) {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Reads the record at `place` through `scratch`, or else through the page buffer. If it is

@@ -326,3 +326,26 @@ fn a_bit_that_flips_on_its_way_to_the_chip_costs_no_key_or_record() {
         }
     }
 }
+
+#[test]
+fn a_lost_frame_and_one_that_is_cut_short_do_not_pass_for_padding() {
+    let layout = Layout::new().kv_blocks(3);
+    for seed in 0..6 {
+        let base = Sim::new(dataflash_sim::Config::new(Model::At45db021e).seed(seed));
+        let mut storage = store(&base, Config::new(), layout);
+        (0..4u8).for_each(|value| storage.kv().set("pin", &value).unwrap());
+        for frame in 0.. {
+            let sim = base.fork();
+            let mut storage: dataflash_storage::Storage<_, _> =
+                dataflash_storage::Storage::new(dataflash_tests::quick_flash(&sim, Config::new()), layout);
+            storage.flash().mount().unwrap();
+            sim.drop_frame(frame);
+            sim.open_contact(frame + 2 + seed % 2, 1);
+            let found = storage.kv().get::<u8>("pin");
+            assert!(matches!(found, Ok(Some(3)) | Err(Error::Flash(_))), "frame {frame}: {found:?}");
+            if sim.stats().lost_frames == 0 {
+                break;
+            }
+        }
+    }
+}

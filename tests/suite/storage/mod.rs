@@ -3,6 +3,6 @@
 mod frozen;
 mod layout;
 mod lives;
-mod low_supply;
 mod maintain;
+mod read_only;
 mod sweeps;

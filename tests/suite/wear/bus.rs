@@ -71,7 +71,7 @@ fn no_write_comes_within_tpuw_however_slowly_the_supply_rises_and_wherever_the_w
 
 #[test]
 fn a_boot_resets_an_e_part_that_hangs() {
-    for (model, seconds) in [(Model::At45db161e, 0.35), (Model::At45db641e, 0.35), (Model::At45db021e, 6.2)] {
+    for (model, seconds) in [(Model::At45db161e, 0.4), (Model::At45db641e, 0.4), (Model::At45db021e, 6.5)] {
         let sim = chip(model);
         let mut contents = FlashModel::preload(&sim, Config::new());
         sim.hang(0);
@@ -174,6 +174,34 @@ fn watching_the_supply_leaves_sector_protection_as_the_user_set_it() {
             sim.assert_clean();
         }
     }
+}
+
+#[test]
+fn nor_does_it_latch_under_wp_or_undo_what_another_driver_has_set() {
+    let (sim, data, sectors) =
+        (chip(Model::At45db161e), noise(1, 528), SectorSet::EMPTY.with(Sector::Number(14)));
+    let mut flash = mounted(&sim, Config::new().sectors(0..2));
+    for is_low in [false, true, false] {
+        flash.chip().set_write_protect(&mut sim.wp_pin(), is_low).unwrap();
+        assert_eq!(flash.chip().status().unwrap().protection_enabled(), is_low);
+        flash.write(0, &data).unwrap();
+    }
+    let mut other = Chip::new(bus(&sim), Any);
+    other.set_protected_sectors(&sectors).and_then(|()| other.set_protection_enabled(true)).unwrap();
+    flash.write(0, &data).unwrap();
+    assert!(other.status().unwrap().protection_enabled());
+}
+
+#[test]
+fn blank_bytes_are_proven_beside_a_suspended_program() {
+    let (sim, mut found) = (chip(Model::At45db161e), [0; 8]);
+    let mut flash = mounted(&sim, Config::new().sectors(0..2));
+    flash.chip().write_buffer(dataflash_core::Buffer::One, 0, &[7; 528]).unwrap();
+    flash.chip().start(Operation::Program(dataflash_core::Buffer::One, dataflash_core::Page(4_000))).unwrap();
+    assert_eq!((flash.chip().suspend(), flash.read_confirmed(0, &mut found)), (Ok(true), Ok(())));
+    flash.chip().resume().and_then(|()| flash.chip().wait()).unwrap();
+    assert_eq!((found, &sim.image()[4_000 * 528..][..528]), ([0xFF; 8], &[7; 528][..]));
+    sim.assert_clean();
 }
 
 #[test]

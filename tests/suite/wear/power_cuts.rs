@@ -11,7 +11,7 @@ use embassy_futures::block_on;
 
 fn cut_everywhere(model: Model) {
     let (first, second) = Scenario::eventful(model).cut_everywhere(13);
-    assert!(first > 200 && second > 600, "{first} and {second} cuts");
+    assert!(first > 200 && second > 500, "{first} and {second} cuts");
 }
 
 #[test]

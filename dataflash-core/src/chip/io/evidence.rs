@@ -114,20 +114,27 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(None)
     }
 
-    /// Follows an erase that gave `None`, and takes one operation more than it. The first page is given data,
-    /// so that the second erase leaves a trace.
+    /// Follows an erase that gave `None`, and takes one operation more than it. One `byte` of the first page
+    /// is programmed, so that the second erase leaves a trace. A power cut can leave that byte behind.
     pub(crate) async fn erase_again(
         &mut self,
         erase: Operation<'_>,
         first: Page,
         count: u32,
+        byte: u32,
     ) -> Result<Outcome, B> {
-        if self.write_page(first, Cells::Erased, &[0x5A]).await? == Outcome::Done
-            && let Some(outcome) = self.erase_pages(erase, first, count).await?
+        let address = first.0 * self.page_size() + byte;
+        self.fill_buffer(0, 0xFF).await?;
+        self.write_buffer(Buffer::One, byte, &[0x5A]).await?;
+        if self.program_buffer(first).await? != Outcome::Done
+            || !self.holds(Blank::Believed, address, &[0x5A]).await?
         {
+            return Ok(self.fail_at(first));
+        }
+        if let Some(outcome) = self.erase_pages(erase, first, count).await? {
             return Ok(outcome);
         }
-        Ok(self.fail_at(first))
+        Ok(if self.is_blank(Blank::Proven, address, 1).await? { Outcome::Done } else { self.fail_at(first) })
     }
 
     /// Both of those, for pages whose operations nobody counts.
@@ -139,7 +146,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     ) -> Result<Outcome, B> {
         self.permit(2 * count + 1);
         let Some(outcome) = self.erase_pages(erase, first, count).await? else {
-            return self.erase_again(erase, first, count).await;
+            return self.erase_again(erase, first, count, 0).await;
         };
         Ok(outcome)
     }

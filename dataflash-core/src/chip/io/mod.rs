@@ -63,6 +63,8 @@ pub struct Chip<B, G> {
     /// The operations that have been counted, and not sent yet.
     permitted: u32,
     protection: Protection,
+    /// A page whose loss would do no harm, for the address of a marker.
+    decoy: u16,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
     staged: Buffers,
     suspended_erase: Option<Job>,
@@ -107,6 +109,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             running: None,
             seen_busy: false,
             permitted: 0,
+            decoy: 0,
             protection: Protection::UNKNOWN,
             staged: Buffers::NONE,
             suspended_erase: None,

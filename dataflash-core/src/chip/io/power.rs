@@ -156,7 +156,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             // During a register write the chip answers nothing but the status, and B parts have no ID.
             let status = Some(Status([status[0], 0])).filter(|status| !id.contains(&status.0[0]));
             wakes = status.is_none_or(Status::is_ready) || waited_us > REGISTER_US;
-            if wakes && waited_us > SUPPLY_US {
+            // A chip that has come up between the two frames is asked for its ID again.
+            if wakes && waited_us > SUPPLY_US + if status.is_some() { 3 * WAKE_US } else { 0 } {
                 return Err(status
                     .filter(|status| status.is_ready())
                     .and_then(Part::without_id)
@@ -184,6 +185,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             (0, true) => 2 * chip_erase_us,
             (0, false) => Job::register(chip_erase_us).timeout_us(),
         };
+        let mut has_asked = false;
         for _ in 0..LEFTOVER_ROUNDS {
             if self.left == Left::Stuck {
                 (suspends, timeout_us) = (0, REGISTER_US);
@@ -194,15 +196,17 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             }
             // The result must not live across an await, or every future above this one gets drop code.
             let is_suspended = match self.poll_until_ready(LEFTOVER_US, timeout_us).await {
-                Ok(status) if status.is_suspended() && self.part.has(SUSPEND) => true,
+                // After our own suspend, a misread bit must not leave the operation suspended.
+                Ok(status) if has_asked || status.is_suspended() && self.part.has(SUSPEND) => true,
                 // The timeout has marked the chip as stuck, so the next round resets it.
                 Err(Error::Timeout) if self.part.has(E_SERIES) => false,
                 result => return result,
             };
+            has_asked = !is_suspended && suspends > 0;
             if is_suspended {
                 (suspends, timeout_us) = (0, Job::register(chip_erase_us).timeout_us());
                 self.send_resume().await?;
-            } else if suspends > 0 {
+            } else if has_asked {
                 (suspends, self.left) = (suspends - 1, Left::Unknown);
                 self.send(&[0xB0]).await?;
             }

@@ -2,11 +2,15 @@
 //!
 //! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other
 //! reading is called *live*, because only the chip can have given it. Bytes that are not live are read
-//! again through buffer 1, in one frame with a marker that is.
+//! again through a buffer, in one frame with a marker that is.
+//!
+//! One wrong bit turns the write of such a marker into a write of the page that its address names. So
+//! that address names a page that holds nothing: the chip's `decoy`.
 
 use super::{Bus, Chip, Result, TRIES, bisync};
+use crate::chip::command::Buffers;
 use crate::geometry::Geometry;
-use crate::{Buffer, Error, Operation, Page, ReadCommand};
+use crate::{Buffer, Error, Lanes, Operation, Page, ReadCommand};
 
 /// The bytes that are handled at a time on the stack. It divides a page as shipped.
 pub(crate) const CHUNK: usize = 88;
@@ -22,8 +26,8 @@ pub(crate) type Scratch = [u8; CHUNK + 1];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Readings {
     One,
-    /// The second of them is live.
-    TwoThatAgree,
+    /// What the second of them does about blank bytes.
+    TwoThatAgree(Blank),
 }
 
 /// What is done about a reading that a dead line could have given.
@@ -31,7 +35,7 @@ pub(crate) enum Readings {
 pub(crate) enum Blank {
     /// It is believed if the chip then gives its status.
     Believed,
-    /// It is read again through buffer 1, which is overwritten.
+    /// It is read again through a buffer, which is overwritten.
     Proven,
 }
 
@@ -63,17 +67,26 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         data: &mut [u8],
     ) -> Result<(), B> {
         self.read_once(offset, data).await?;
-        if readings == Readings::TwoThatAgree { self.confirm_read(offset, data).await } else { Ok(()) }
+        if let Readings::TwoThatAgree(blank) = readings {
+            self.confirm_read(blank, offset, data).await
+        } else {
+            Ok(())
+        }
     }
 
     /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
     /// page may never do so.
-    pub(crate) async fn confirm_read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), B> {
+    pub(crate) async fn confirm_read(
+        &mut self,
+        blank: Blank,
+        mut offset: u32,
+        mut data: &mut [u8],
+    ) -> Result<(), B> {
         let again = &mut [0; CHUNK + 1];
         while !data.is_empty() {
             let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
             for _ in 0..MORE_READINGS {
-                self.read_chunk(Blank::Proven, offset, chunk.len(), again).await?;
+                self.read_chunk(blank, offset, chunk.len(), again).await?;
                 // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
                 let changes = chunk
                     .iter_mut()
@@ -175,14 +188,17 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let size = self.page_size();
         let (page, byte) = (Page(offset / size), offset % size);
         debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
+        // A program that the user has suspended keeps its buffer.
+        let is_held = self.suspended_program.is_some_and(|job| job.buffer == Buffers::of(Buffer::One));
+        let buffer = if is_held { Buffer::Two } else { Buffer::One };
         // The data may happen to start with a marker, and a torn page with another at each reading.
         for &marker in &[0x5A, 0xA5, 0x3C, 0xC3] {
             // The transfer overwrites this marker, so it stays if the command is lost.
-            self.mark_buffer(Buffer::One, byte, marker).await?;
-            self.run(Operation::Transfer(Buffer::One, page)).await?;
+            self.mark_buffer(buffer, byte, marker).await?;
+            self.run(Operation::Transfer(buffer, page)).await?;
             // This marker arrives behind the data. A read of the buffer wraps round at its end (§5.7).
-            self.write_buffer(Buffer::One, (byte + len as u32) % size, &[marker]).await?;
-            self.fetch_buffer(Buffer::One, byte, scratch).await?;
+            self.put_marker(buffer, (byte + len as u32) % size, marker).await?;
+            self.fetch_buffer(buffer, byte, scratch).await?;
             if scratch[0] != marker && scratch[len] == marker {
                 return Ok(());
             }
@@ -195,13 +211,25 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         debug_assert!(is_live(&[marker]));
         let mut found = [0];
         for _ in 0..TRIES {
-            self.write_buffer(buffer, byte, &[marker]).await?;
+            self.put_marker(buffer, byte, marker).await?;
             self.fetch_buffer(buffer, byte, &mut found).await?;
             if found == [marker] {
                 return Ok(());
             }
         }
         Err(self.lose_contact())
+    }
+
+    /// Names the page that a marker's write overwrites if its opcode arrives wrong.
+    pub(crate) fn set_decoy(&mut self, page: u32) {
+        self.decoy = page as u16;
+    }
+
+    /// The chip ignores the page in the address of a buffer write (§6.1).
+    async fn put_marker(&mut self, buffer: Buffer, byte: u32, marker: u8) -> Result<(), B> {
+        self.wait().await?;
+        let header = self.shape().header(buffer.pick(0x84, 0x87), self.decoy.into(), byte);
+        self.send_wide(&header[..4], Lanes::One, &[marker]).await
     }
 
     /// Reads a buffer in one frame, which may wrap round.

@@ -38,6 +38,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Erases and programs the sector protection register (§7.3), unless it already holds
     /// `sectors`. It is rated for 10,000 changes. Buffer 1 is overwritten.
+    ///
+    /// Follow it with [`set_protection_enabled`](Self::set_protection_enabled), either way. Protection is on
+    /// during each verified write, and stays on if the MCU restarted in one while the chip kept its supply.
     pub async fn set_protected_sectors(&mut self, sectors: &SectorSet) -> Result<(), B> {
         self.exclusive(ALWAYS).await?;
         let (used, beyond) = sectors.bytes.split_at(self.shape().sectors() as usize);
@@ -49,7 +52,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
         // An interrupted write may have left protection on.
         self.stop_watching_supply().await?;
-        (self.protection.is_empty, self.protection.is_ours) = (false, false);
+        self.protection.is_empty = false;
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xCF], &[], Timed::PageErase).await?;
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xFC], used, Timed::Program).await?;
         confirm(self.sector_register(0x32).await? == *sectors, Error::Protected)
@@ -174,7 +177,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Whether the chip now ignores erases and programs in `sector`, or else in any sector.
     pub(super) async fn is_guarded(&mut self, sector: Option<Sector>) -> Result<bool, B> {
-        let protection = self.checked_status().await?.protection_enabled() && !self.protection.is_empty;
+        let protection = self.checked_status().await?.protection_enabled();
         for &opcode in &[0x35, 0x32][..1 + usize::from(protection)] {
             // A misread bit must not turn a write that has happened into an error.
             if self.register_names(opcode, sector).await? && self.register_names(opcode, sector).await? {

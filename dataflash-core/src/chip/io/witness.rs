@@ -15,7 +15,7 @@ pub(super) struct Protection {
     /// The PROTECT bit of the last status, and its value when the present write began.
     pub is_on: bool,
     was_on: bool,
-    /// The driver turns it on and off, and the user has not asked for it.
+    /// The driver has turned it on, and not off again yet.
     pub is_ours: bool,
 }
 
@@ -28,18 +28,15 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Comes before an erase or a program. Protection cannot be switched during a suspend (table 6-4).
     pub(super) async fn watch_supply(&mut self) -> Result<(), B> {
         self.wait().await?;
-        // The last status may be out of date, and a frame may be lost. The second round makes up for either.
-        for _ in 0..TRIES {
-            if !self.is_suspended() {
-                self.protection.is_empty =
-                    self.protection.is_empty || !self.register_names(0x32, None).await?;
-                if self.protection.is_empty && (self.protection.is_ours || !self.protection.is_on) {
-                    self.protection.is_ours = true;
-                    self.switch_protection(true).await?;
-                }
-            }
-            if self.checked_status().await?.protection_enabled() {
+        // One frame may be lost, so it is tried twice.
+        for round in 0..=TRIES {
+            if self.checked_status().await?.protection_enabled() || self.is_suspended() || round == TRIES {
                 break;
+            }
+            self.protection.is_empty = self.protection.is_empty || !self.register_names(0x32, None).await?;
+            if self.protection.is_empty {
+                self.protection.is_ours = true;
+                self.switch_protection(true).await?;
             }
         }
         self.protection.was_on = self.protection.is_on;
@@ -55,10 +52,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Turns protection off again, unless it is the user's.
     pub(super) async fn stop_watching_supply(&mut self) -> Result<(), B> {
         if self.protection.is_ours && !self.is_suspended() {
-            self.switch_protection(false).await
-        } else {
-            Ok(())
+            self.switch_protection(false).await?;
+            self.protection.is_ours = false;
         }
+        Ok(())
     }
 
     pub(super) async fn switch_protection(&mut self, on: bool) -> Result<(), B> {

@@ -3,7 +3,7 @@
 mod read;
 mod write;
 
-use super::chip::{Bus, Cells, Check, Chip, Outcome, Readings, TRIES};
+use super::chip::{Blank, Bus, Cells, Check, Chip, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::State;

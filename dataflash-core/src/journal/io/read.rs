@@ -1,6 +1,6 @@
 //! Reading the journal.
 
-use super::{Bus, Journal, RECORD_OPERATIONS, Result, TRIES, bisync};
+use super::{Blank, Bus, Journal, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::Error;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, MAX_SIZE, Record};
@@ -18,6 +18,8 @@ struct Survey {
     floor: u32,
     /// There is more here than a first record that was torn or failed.
     used: bool,
+    /// The first page did not read as a record, and no page before it could vouch for that.
+    may_have_missed_the_start: bool,
 }
 
 impl Survey {
@@ -44,7 +46,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     #[inline(never)]
     pub async fn load(&mut self) -> Result<(), B> {
         let mut page = [0; MAX_SIZE];
-        let survey = self.survey().await?;
+        let mut survey = self.survey(Blank::Believed).await?;
+        if survey.may_have_missed_the_start && self.starts_with_a_record(&survey).await? {
+            survey = self.survey(Blank::Proven).await?;
+        }
         // Bad pages can have higher labels than the head.
         if let Some((highest, place)) = survey.highest
             && let Some(index) = self.find(highest, None, place, &mut page).await?
@@ -75,18 +80,32 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         }
     }
 
-    async fn survey(&mut self) -> Result<Survey, B> {
-        let (mut survey, mut behind_a_try, mut behind_a_blank) = (Survey::default(), false, false);
+    /// Proves what the first page holds. If the journal is blank, noise there would make it unreadable. The
+    /// spares are then known, so one of them is the decoy.
+    async fn starts_with_a_record(&mut self, survey: &Survey) -> Result<bool, B> {
+        let (extent, mut bytes) = (self.table.extent, [0; label::SIZE]);
+        let page = extent.journal_page(0);
+        self.chip.set_decoy(if survey.highest.is_some() {
+            page
+        } else {
+            extent.first_page(Physical(extent.slots - 1))
+        });
+        self.chip
+            .read_as(Readings::TwoThatAgree(Blank::Proven), page * self.chip.page_size(), &mut bytes)
+            .await?;
+        Ok(Label::decode(&bytes).is_record())
+    }
+
+    /// `blank` is for the first page.
+    async fn survey(&mut self, mut blank: Blank) -> Result<Survey, B> {
+        let (mut survey, mut behind_a_try) = (Survey::default(), false);
         for index in 0..self.table.extent.journal_pages() {
             let mut bytes = [0; label::WITH_LINK];
             let page = self.table.extent.journal_page(index);
-            // Records are written in order, so only the first page of a blank stretch can hide the newest.
-            let label = if behind_a_blank && self.looks_blank(page, &mut bytes).await? {
-                Label::Blank
-            } else {
-                self.read_label(page, &mut bytes).await?
-            };
-            behind_a_blank = label == Label::Blank;
+            let label = self.read_label(page, blank, &mut bytes).await?;
+            // Records are written in order, so only the page behind one can hide the newest.
+            blank = if label.is_record() { Blank::Proven } else { Blank::Believed };
+            survey.may_have_missed_the_start |= index == 0 && !label.is_record();
             match (label, survey.highest) {
                 (Label::Record(sequence), Some((most, _))) if sequence < most => {}
                 (Label::Record(sequence), _) => survey.highest = Some((sequence, index)),
@@ -234,8 +253,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         // The first two records, or the first after a dead block.
         for &index in &[0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
-            if !self.looks_blank(at, &mut [0; label::WITH_LINK]).await?
-                && let Label::Record(_) = self.label(at).await?
+            if let Label::Record(_) = self.read_label(at, Blank::Believed, &mut [0; label::WITH_LINK]).await?
                 && let Some(record) = self.record(at, page).await?
                 && record.volume().1 == end
                 && record.volume().0 < extent.first_sector + extent.sectors
@@ -261,26 +279,27 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     pub(super) async fn label(&mut self, page: u32) -> Result<Label, B> {
-        self.read_label(page, &mut [0; label::WITH_LINK]).await
-    }
-
-    /// Reads the start of a page once, which a lost frame can fool.
-    async fn looks_blank(&mut self, page: u32, bytes: &mut [u8; label::WITH_LINK]) -> Result<bool, B> {
-        self.chip.read_once(page * self.chip.page_size(), bytes).await?;
-        Ok(Label::decode(bytes) == Label::Blank)
+        self.read_label(page, Blank::Proven, &mut [0; label::WITH_LINK]).await
     }
 
     /// Reads the start of a page. A record's label checks itself, and anything else is read again.
     pub(super) async fn read_label(
         &mut self,
         page: u32,
+        blank: Blank,
         bytes: &mut [u8; label::WITH_LINK],
     ) -> Result<Label, B> {
         self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if !Label::decode(bytes).is_record() {
-            self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
+            self.confirm_read(page, blank, bytes).await?;
         }
         Ok(Label::decode(bytes))
+    }
+
+    /// Reads the start of a page that seems to hold no record until two readings agree.
+    async fn confirm_read(&mut self, page: u32, blank: Blank, bytes: &mut [u8]) -> Result<(), B> {
+        self.chip.set_decoy(page);
+        self.chip.confirm_read(blank, page * self.chip.page_size(), bytes).await
     }
 
     pub(super) async fn record<'a>(
@@ -291,7 +310,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let bytes = &mut buffer[..bytes::size(&self.table.extent)];
         self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if Record::decode(bytes).is_none() {
-            self.chip.confirm_read(page * self.chip.page_size(), bytes).await?;
+            self.confirm_read(page, Blank::Proven, bytes).await?;
         }
         Ok(Record::decode(bytes))
     }

@@ -1,6 +1,6 @@
 //! Writing the journal.
 
-use super::{Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
+use super::{Blank, Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::checksum::extend_crc;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::{self, Extras, MAX_SIZE, PIECE, Record, WHOLE_CRC};
@@ -152,7 +152,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     async fn trace(&mut self, index: u16) -> Result<Trace, B> {
         let mut label = [0; label::WITH_LINK];
-        self.read_label(self.table.extent.journal_page(index), &mut label).await?;
+        self.read_label(self.table.extent.journal_page(index), Blank::Proven, &mut label).await?;
         Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
     }
 
@@ -200,7 +200,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Whether a page's CRC holds. It needs no room for the whole record.
     async fn is_sound(&mut self, page: u32) -> Result<bool, B> {
         Ok(self.crc_at(page, Readings::One).await?.is_some()
-            || self.crc_at(page, Readings::TwoThatAgree).await?.is_some())
+            || self.crc_at(page, Readings::TwoThatAgree(Blank::Proven)).await?.is_some())
     }
 
     /// A page's CRC, if it holds.

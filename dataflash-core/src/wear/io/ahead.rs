@@ -96,7 +96,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.catch_up().await?;
         // That may have moved the block.
         if !self.is_trusted(slot, index)
-            && let failed @ Outcome::FailedAt(_) = self.erase_page(slot, index, Watch::Always).await?
+            && let failed @ Outcome::FailedAt(_) =
+                self.erase_page(slot, index * self.page_size(), Watch::Always).await?
         {
             self.move_and_edit(slot, Edit { blank_page: Some(index), ..Edit::NONE }, failed).await?;
         }

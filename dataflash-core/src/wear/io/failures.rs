@@ -90,7 +90,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             None => {
                 self.add_wear(slot);
                 self.charge(slot, BLOCK_PAGES + 1).await?;
-                self.chip.erase_again(erase, Page(first), BLOCK_PAGES).await?
+                self.chip.erase_again(erase, Page(first), BLOCK_PAGES, 0).await?
             }
         };
         if outcome == Outcome::Done && !self.table[slot].is_retired() {

@@ -113,7 +113,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// The bare chip, for its registers and for sectors outside [`Config::sectors`]. Erasing or
-    /// programming the volume's own sectors through it destroys data.
+    /// programming the volume's own sectors through it destroys data. Any call on the volume, even one that
+    /// only reads, may overwrite the chip's buffers.
     pub fn chip(&mut self) -> &mut Chip<B, G> {
         &mut self.chip
     }
@@ -144,7 +145,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// A poor contact reads as all FFh or all 00h. Such bytes are proven through the chip's buffer 1, which
     /// takes 0.3 ms for every 88 of them.
     pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
-        self.read_span(offset, data, Readings::TwoThatAgree).await
+        self.read_span(offset, data, Readings::TwoThatAgree(Blank::Proven)).await
     }
 
     /// Whether the volume has been written through this driver. A factory image has not.
@@ -160,6 +161,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
+        // A block that a recent move has vacated may yet be needed. There are always more spares than those.
+        let mut spares = (self.table.extent.data_blocks..self.table.extent.slots).map(Slot);
+        if let Some(spare) = spares.find(|&slot| !self.journal.head.names(slot)) {
+            self.chip.set_decoy(self.table.first_page(spare));
+        }
         while !data.is_empty() {
             let (slot, within) = self.locate(offset);
             let unit = if self.torn_pages.newest().is_some() { self.page_size() } else { self.block_size() };

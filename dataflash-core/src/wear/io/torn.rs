@@ -53,7 +53,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// earlier one. A repair that can wait should then wait, as each try ages the chip.
     #[doc(hidden)]
     pub fn has_failed_to_write(&self) -> bool {
-        !self.journal.recorded && self.journal.pages_behind_head > 0
+        // A power cut spoils one page, and a supply that is too low spoils all that are tried.
+        !self.journal.recorded && self.journal.pages_behind_head > 2
     }
 
     pub(super) fn is_torn(&self, offset: u32) -> bool {

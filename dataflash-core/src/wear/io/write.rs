@@ -198,7 +198,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             _ if !self.is_trusted(slot, index) => {
                 let blank = self.is_surely_blank(page).await?;
                 edit.blank_page = blank.then_some(index);
-                blank && self.erase_page(slot, index, Watch::ByChance).await? == Outcome::Done
+                blank && self.erase_page(slot, within, Watch::ByChance).await? == Outcome::Done
             }
             _ => self.chip.is_blank(Blank::Believed, page * size + byte, data.len() as u32).await?,
         };
@@ -226,14 +226,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.chip.is_blank(Blank::Proven, page * self.page_size(), self.page_size()).await
     }
 
-    pub(super) async fn erase_page(&mut self, slot: Slot, index: u32, watch: Watch) -> Result<Outcome, B> {
+    /// Erases the blank page in which a write is to start, `within` its block.
+    pub(super) async fn erase_page(&mut self, slot: Slot, within: u32, watch: Watch) -> Result<Outcome, B> {
+        let (size, index) = (self.page_size(), within / self.page_size());
         let page = self.charge_page_erase(slot, index, 1, watch).await?;
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         let outcome = match outcome {
             Some(outcome) => outcome,
             None => {
                 self.charge_page_erase(slot, index, 2, watch).await?;
-                self.chip.erase_again(Operation::ErasePage(page), page, 1).await?
+                self.chip.erase_again(Operation::ErasePage(page), page, 1, within % size).await?
             }
         };
         if outcome == Outcome::Done {

@@ -5,7 +5,7 @@
 
 use super::commits;
 use crate::encoding::checksum;
-use crate::files::disk::{Bit, Disk, Outcome, Reader, unless_read_only};
+use crate::files::disk::{Bit, Disk, Outcome, Reader, Request, unless_read_only};
 
 /// A tag and the CRC, as in a commit that only pads.
 const SHORTEST_COMMIT: u32 = 8;
@@ -28,7 +28,13 @@ pub fn invert(disk: &mut Disk<'_>, block: u32, start: u32, offset: u32, mask: u8
     }
     let mut byte = [0];
     disk.read(block, offset, &mut byte)?;
-    let written = disk.mend(block, offset, byte[0]);
+    // Only one bit can be inverted in memory, so a second in the same block cannot wait.
+    let can_wait = !disk.is_writing && before.is_none_or(|bit| bit.address / disk.block_size != block);
+    let written = disk.request(
+        block,
+        offset,
+        if can_wait { Request::Mend(byte[0]) } else { Request::Replace(byte[0]) },
+    );
     if written.is_ok() {
         disk.inverted = before;
     }
@@ -38,7 +44,7 @@ pub fn invert(disk: &mut Disk<'_>, block: u32, start: u32, offset: u32, mask: u8
 /// Gives a block back its revision count, and says whether that could be written.
 pub fn revision(disk: &mut Disk<'_>, block: u32, revision: u32) -> Outcome<bool> {
     for (offset, byte) in (0..).zip(revision.to_le_bytes()) {
-        unless_read_only(disk.mend(block, offset, byte))?;
+        unless_read_only(disk.request(block, offset, Request::Replace(byte)))?;
     }
     Ok(disk.word(block, 0)? == revision)
 }
