@@ -4,7 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use dataflash_core::{BlockHealth, Error};
+use dataflash_core::{BlockHealth, BlockRole, Error};
 use dataflash_sim::{Breach, BusError, Cut, Restart, Sim, Stats, Tear};
 use fastrand::Rng;
 
@@ -260,9 +260,12 @@ impl<'a> Scheduler<'a> {
                 }
                 // A RESET that aborts the erase of blank cells goes unseen, and they are programmed later.
                 Breach::NotErased { .. } if self.struck.contains_key(&Reset) => true,
-                // After an erase that the chip missed, a byte is programmed on purpose, and erased again.
+                // After an erase that the chip missed, a byte is programmed on purpose. The page is then erased
+                // again, or its block becomes a spare.
                 Breach::NotErased { page, .. } => {
-                    !faults.is_empty() && !is_torn(sim, page) || is_bad(page / 8)
+                    let is_spare = |it: &BlockHealth| it.block.0 == page / 8 && it.role == BlockRole::Spare;
+                    !faults.is_empty() && (!is_torn(sim, page) || blocks.iter().any(is_spare))
+                        || is_bad(page / 8)
                 }
                 // One wrong bit turns the request for the ID into a write of the security register.
                 Breach::WriteTooEarly { opcode } => opcode == 0x9B,

@@ -194,10 +194,11 @@ impl Zero for Clock {
 }
 
 /// The map and the clocks of one volume.
+#[repr(C)] // See `DataFlash`.
 pub struct Table<G: Geometry> {
     pub extent: Extent,
-    entries: G::PerBlock<Entry>,
     clocks: G::PerSector<Clock>,
+    entries: G::PerBlock<Entry>,
 }
 
 impl<G: Geometry> Table<G> {

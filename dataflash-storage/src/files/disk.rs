@@ -89,7 +89,9 @@ impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
             Request::Mend(_) if flash.has_failed_to_write() => Err(WriteFailed),
             Request::Replace(byte) | Request::Mend(byte) => flash.replace(address, &[byte]),
             Request::TruncateBlock => flash.truncate_block(address),
-            Request::Settle(rewritten) => flash.settle_reads(address).map(|moved| *rewritten |= moved),
+            Request::Settle(rewritten) => {
+                flash.settle_reads(address, u32::MAX).map(|moved| *rewritten |= moved)
+            }
         };
         result.map_err(|error| {
             let is_read_only =

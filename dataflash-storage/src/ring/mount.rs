@@ -165,7 +165,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let tail = self.tail(block, start).await?;
         let size = self.page_size();
         let last = (tail.written - 1) / size * size;
-        let reach = if tail.written > tail.commit.end {
+        let is_unfinished = tail.written > tail.commit.end;
+        let reach = if is_unfinished {
             // The unfinished record may go on through pages of FFh.
             self.block_size()
         } else if tail.counts() {
@@ -175,7 +176,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         };
         for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
             let address = self.address(Place { block, offset });
-            if self.volume.flash.settle_reads(address).await? {
+            // Behind the last record, a page is blank unless its start shows otherwise.
+            let len = if is_unfinished { size } else { tail.written.saturating_sub(offset) + 16 };
+            if self.volume.flash.settle_reads(address, len.min(size)).await? {
                 return self.tail(block, start).await;
             }
         }

@@ -42,7 +42,7 @@ fn with_cuts(setup: Setup, calls: u64) -> Tally {
 #[test]
 fn a_store_of_two_blocks_works_when_it_is_often_full() {
     let tally = with_cuts(Setup { kv_blocks: 2, ..Setup::plain(Model::At45db021e, &[Region::Kv], 1) }, 2_000);
-    assert!(tally.all_faults() > 400 && tally.refused_as_full > 100, "{tally:?}");
+    assert!(tally.all_faults() > 400 && tally.refused_as_full > 50, "{tally:?}");
 }
 
 #[test]

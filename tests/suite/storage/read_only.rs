@@ -22,7 +22,8 @@ fn read(storage: &mut Store<'_>) -> Contents {
 
 #[test]
 fn after_any_torn_write_every_boot_reads_the_same_and_writes_nothing() {
-    let writes: [fn(&mut Store<'_>, u64) -> Result<(), StoreError>; 3] = [
+    type Write = fn(&mut Store<'_>, u64) -> Result<(), StoreError>;
+    let writes: [Write; 3] = [
         |storage, seed| storage.kv().set_raw("key", &noise(seed, 1500)),
         |storage, seed| storage.log().append_raw(&noise(seed, 1500)).map(drop),
         |storage, seed| storage.files().replace("file", &noise(seed, 400)),

@@ -1,6 +1,7 @@
 //! `DataFlash`: the rule, levelling, the journal and the faults beneath them.
 
 mod board;
+mod bursts;
 mod bus;
 mod damage;
 mod faults;

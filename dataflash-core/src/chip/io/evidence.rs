@@ -8,7 +8,7 @@
 //! Nothing here sends a command twice. Each one uses up a [permit](Chip::permit), which the caller
 //! gives when it has counted the operations.
 
-use super::readings::{agree, is_live};
+use super::readings::agree;
 use super::{Blank, Bus, CHUNK, Chip, Result, bisync};
 use crate::chip::command::Buffers;
 use crate::chip::part::feature::SECOND_BUFFER;
@@ -103,7 +103,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let outcome = self.end_write(proven, page).await?;
         if seen_busy
             || outcome != Outcome::Done
-            || is_live(&before)
+            || last_live_byte(&before).is_some()
                 && self.stays_equal(Buffer::One, first).await?
                 && self.is_blank(Blank::Proven, address, SAMPLE as u32).await?
         {
@@ -233,6 +233,23 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.program_buffer(page).await
     }
 
+    /// Whether `len` bytes at an address of the chip read the same every time. They lie within one page.
+    /// A few bytes are quicker to read over the bus than a page is to compare.
+    #[inline(never)]
+    pub(crate) async fn bytes_read_steadily(&mut self, address: u32, len: u32) -> Result<bool, B> {
+        if let Some(first) = [0; CHUNK].get_mut(..len as usize) {
+            self.read_once(address, first).await?;
+            let mut readings = 1;
+            while self.holds(Blank::Believed, address, first).await? {
+                readings += 1;
+                if readings == STEADY_READS {
+                    return Ok(true);
+                }
+            }
+        }
+        self.reads_steadily(address / self.page_size()).await
+    }
+
     /// Whether a page of the chip reads the same every time.
     pub(crate) async fn reads_steadily(&mut self, page: u32) -> Result<bool, B> {
         self.run(Operation::Transfer(Buffer::One, Page(page))).await?;
@@ -293,7 +310,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         debug_assert!(self.permitted >= operations, "{operation:?} was not counted");
         self.permitted = self.permitted.checked_sub(operations).ok_or(Error::WriteFailed)?;
         self.watch_supply().await?;
-        self.start(operation).await
+        match self.start(operation).await {
+            Err(Error::Protected) => {}
+            started => return started,
+        }
+        self.stop_watching_supply().await?;
+        Err(Error::Protected)
     }
 
     /// Ends what [`start_write`](Self::start_write) began. A page that a dip in the supply tore can read

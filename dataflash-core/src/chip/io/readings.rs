@@ -15,7 +15,7 @@ use crate::{Buffer, Error, Lanes, Operation, Page, ReadCommand};
 /// The bytes that are handled at a time on the stack. It divides a page as shipped.
 pub(crate) const CHUNK: usize = 88;
 /// Readings after the first, so that two can agree although two others were wrong.
-const MORE_READINGS: u32 = 5;
+const MORE_READINGS: u32 = 6;
 /// A bit that a power cut left halfway is very likely to read as 1 twice in this many readings.
 const UNSTEADY_READINGS: u32 = 40;
 
@@ -37,6 +37,8 @@ pub(crate) enum Blank {
     Believed,
     /// It is read again through a buffer, which is overwritten.
     Proven,
+    /// So is one that only ends like a dead line, because the contact may have opened within the frame.
+    ProvenToTheEnd,
 }
 
 /// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
@@ -85,7 +87,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let again = &mut [0; CHUNK + 1];
         while !data.is_empty() {
             let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
-            for _ in 0..MORE_READINGS {
+            for left in (0..MORE_READINGS).rev() {
+                // The last reading stands alone, so it must not be the noise that a dip leaves in a buffer.
+                let blank = if left == 0 { Blank::Believed } else { blank };
                 self.read_chunk(blank, offset, chunk.len(), again).await?;
                 // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
                 let changes = chunk
@@ -116,9 +120,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             twice.fill(0);
             for _ in 0..UNSTEADY_READINGS {
                 // To prove only the blank readings would replace them with new ones, and favour the zeros.
-                match blank {
-                    Blank::Proven => self.read_through_buffer(offset, twice.len(), reading).await?,
-                    Blank::Believed => self.read_once(offset, &mut reading[..twice.len()]).await?,
+                if blank == Blank::Believed {
+                    self.read_once(offset, &mut reading[..twice.len()]).await?;
+                } else {
+                    self.read_through_buffer(offset, twice.len(), reading).await?;
                 }
                 for (twice, (once, reading)) in twice.iter_mut().zip(once.iter_mut().zip(&*reading)) {
                     *twice |= *once & reading;
@@ -165,7 +170,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         scratch: &mut Scratch,
     ) -> Result<(), B> {
         self.read_once(offset, &mut scratch[..len]).await?;
-        if blank == Blank::Believed || is_live(&scratch[..len]) {
+        let start = if blank == Blank::ProvenToTheEnd { len.saturating_sub(1) } else { 0 };
+        if blank == Blank::Believed || is_live(&scratch[start..len]) {
             return Ok(());
         }
         self.read_through_buffer(offset, len, scratch).await

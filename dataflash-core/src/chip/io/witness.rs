@@ -17,10 +17,13 @@ pub(super) struct Protection {
     was_on: bool,
     /// The driver has turned it on, and not off again yet.
     pub is_ours: bool,
+    /// The supply dipped during the last erase or program.
+    pub has_dipped: bool,
 }
 
 impl Protection {
-    pub const UNKNOWN: Self = Self { is_empty: false, is_on: false, was_on: false, is_ours: false };
+    pub const UNKNOWN: Self =
+        Self { is_empty: false, is_on: false, was_on: false, is_ours: false, has_dipped: false };
 }
 
 #[bisync]
@@ -33,7 +36,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             if self.checked_status().await?.protection_enabled() || self.is_suspended() || round == TRIES {
                 break;
             }
-            self.protection.is_empty = self.protection.is_empty || !self.register_names(0x32, None).await?;
+            // A frame that was lost can read as an empty register, so it is read twice.
+            self.protection.is_empty = self.protection.is_empty
+                || !self.register_names(0x32, None).await? && !self.register_names(0x32, None).await?;
             if self.protection.is_empty {
                 self.protection.is_ours = true;
                 self.switch_protection(true).await?;
@@ -45,8 +50,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Comes after it. The answer is true too where protection could not be on.
     pub(super) async fn supply_has_held(&mut self) -> Result<bool, B> {
-        let has_held = self.protection.is_on || !self.protection.was_on;
-        self.stop_watching_supply().await.map(|()| has_held)
+        self.protection.has_dipped = self.protection.was_on && !self.protection.is_on;
+        self.stop_watching_supply().await.map(|()| !self.protection.has_dipped)
+    }
+
+    /// Whether the last erase or program failed because the supply dipped.
+    pub(crate) fn supply_has_dipped(&self) -> bool {
+        self.protection.has_dipped
     }
 
     /// Turns protection off again, unless it is the user's.

@@ -184,7 +184,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             }
             self.chip.forget();
         }
-        Ok(Outcome::FailedAt(page))
+        // The page is not to blame for a dip. Going on would garble one page after another.
+        if self.chip.supply_has_dipped() { Err(Error::WriteFailed) } else { Ok(Outcome::FailedAt(page)) }
     }
 
     #[inline(never)]

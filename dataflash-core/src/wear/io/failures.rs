@@ -51,7 +51,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for _ in 0..TRIES {
             self.commit(None, spare).await?;
             self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, Watch::ByChance).await?;
-            if self.chip.probe(page).await? == Outcome::Done {
+            if self.chip.probe(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
                 return Ok(());
             }
         }

@@ -34,18 +34,20 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 ///
 /// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
 /// to physical ones. If it has a past, call [`refresh`](Self::refresh) once.
+// The fields stay in this order, with the large table last, so that the others have short offsets.
+#[repr(C)]
 pub struct DataFlash<B, G: Geometry> {
     chip: Chip<B, G>,
     config: Config,
-    table: Table<G>,
     rule: Rule,
     journal: journal::State,
     boot: Boot,
     /// The logical pages that were found to read unsteadily, until the next change moves their blocks.
     torn_pages: Recent,
-    /// The fields above match the chip. Cleared for the length of each change, so that after an
+    /// The other fields match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     mounted: bool,
+    table: Table<G>,
 }
 
 /// What is known only until the next mount.
@@ -58,6 +60,8 @@ struct Boot {
     unsaved_erases: u32,
     /// The present call has worn a block.
     has_worn: bool,
+    /// The caller has said that another change follows the present one, and can do the upkeep for both.
+    defers_upkeep: bool,
     /// Random numbers: one that stays for the boot, and one that moves on.
     boot_dice: u32,
     dice: u32,
@@ -76,6 +80,7 @@ impl Boot {
         erases: 0,
         unsaved_erases: 0,
         has_worn: false,
+        defers_upkeep: false,
         boot_dice: 0,
         dice: 0,
         calm: 0,

@@ -115,7 +115,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                     self.chip.write_buffer(Buffer::One, offset, data).await?;
                 }
                 self.table[to].mark_written(index + 1);
-                blank_copy = Blank::Proven;
+                blank_copy = Blank::ProvenToTheEnd;
                 if let failed @ Outcome::FailedAt(_) = self.chip.program_buffer(target).await? {
                     return Ok(failed);
                 }
@@ -145,9 +145,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let [expected, found, unseen] = &mut [[0xFF; CHUNK + 1]; 3];
         let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
-        // A torn source never reads the same twice, and any one reading of each bit will do.
-        for _ in 0..TORN_READINGS {
-            self.chip.read_chunk(Blank::Proven, self.address(from) + start, kept, expected).await?;
+        let source = self.address(from) + start;
+        for round in 0..TORN_READINGS {
+            // A torn source never reads the same twice, and any one reading of each bit will do. For a sound
+            // source, that would let a poor contact supply the missing bits.
+            if round == 1 && self.chip.reads_steadily(source / self.page_size()).await? {
+                break;
+            }
+            self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
             expected[kept] = 0xFF;
             expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
             self.chip.read_chunk(blank_copy, self.address(to) + start, len as usize, found).await?;

@@ -18,7 +18,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// appends should settle its last page before it trusts it. This reads the page 16 times
     /// inside the chip, and writes only if the readings differ.
     pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
-        self.settle_reads(offset).await?;
+        self.settle_reads(offset, u32::MAX).await?;
         if !self.is_torn(offset) {
             return Ok(false);
         }
@@ -26,22 +26,24 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.tend(offset, 1).await.map(|()| true)
     }
 
-    /// For `dataflash-storage`: like [`settle`](Self::settle), but the move waits for the next change. It
-    /// says whether the page may read differently than before this call.
+    /// For `dataflash-storage`: like [`settle`](Self::settle), but the move waits for the next change, and
+    /// only `len` bytes from `offset` on matter. It says whether the page may read differently than before.
     #[doc(hidden)]
-    pub async fn settle_reads(&mut self, offset: u32) -> Result<bool, B> {
+    pub async fn settle_reads(&mut self, offset: u32, len: u32) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
         let (slot, within) = self.locate(offset);
-        let page = self.table.first_page(slot) + within / self.page_size();
         if self.is_torn(offset)
             || self.table[slot].blank_from().is_some()
-            || self.chip.reads_steadily(page).await?
+            || self.chip.bytes_read_steadily(self.address(slot) + within, len).await?
         {
             return Ok(false);
         }
-        // One cut tears one page that counts, and each change clears the list. So this is very rare.
+        // One cut tears one page that counts, and each change clears the list. Only a torn erase fills it.
         if self.torn_pages.is_full() {
+            if self.has_failed_to_write() {
+                return Ok(false);
+            }
             self.begin().await?;
             self.end();
         }

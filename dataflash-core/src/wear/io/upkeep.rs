@@ -38,6 +38,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
+    /// For `dataflash-storage`: leaves the upkeep of the next erase or write to the one after it. A commit
+    /// that takes several calls then waits for one move at most. Overdue blocks are still refreshed first.
+    #[doc(hidden)]
+    pub fn defer_upkeep(&mut self) {
+        self.boot.defers_upkeep = true;
+    }
+
     /// Refreshes all that is overdue. It comes before each step of a change.
     pub(super) async fn catch_up(&mut self) -> Result<(), B> {
         while let Refresh::Overdue(slot) = self.next_refresh() {
@@ -49,6 +56,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
     /// was changed, which bounds the time.
     pub(super) async fn tend(&mut self, offset: u32, len: usize) -> Result<(), B> {
+        if self.boot.defers_upkeep {
+            return self.finish(offset).await;
+        }
         let (has_worn, has_time) =
             (self.boot.has_worn, plan::has_time(self.boot.demand, self.boot.boot_dice));
         for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
@@ -76,6 +86,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Ends a change at `offset`, and records its wear if that is due.
     pub(super) async fn finish(&mut self, offset: u32) -> Result<(), B> {
+        self.boot.defers_upkeep = false;
         while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
             self.commit(None, self.locate(offset).0).await?;
         }
