@@ -6,7 +6,7 @@
 //!
 //! ```
 //! use dataflash_core::{DataFlash, Spi, geometry::At45db161};
-//! use dataflash_storage::{Cursor, Layout, Storage, WhenFull};
+//! use dataflash_storage::{Attributes, Cursor, Layout, Storage, WhenFull};
 //! # let sim = dataflash_sim::Sim::new(dataflash_sim::Config::new(dataflash_sim::Model::At45db161e));
 //! # let (spi, delay) = (sim.spi(), sim.delay());
 //!
@@ -20,32 +20,63 @@
 //!
 //! let number = storage.log().append(&21.5f32)?;
 //! assert_eq!(storage.log().read(&mut Cursor::oldest())?, Some((number, 21.5f32)));
+//!
+//! let attributes = Attributes::new().time(1_700_000_000).app(&3u16);
+//! storage.files().replace_with("table.bin", attributes, |file| file.write(b"1234"))?;
+//! storage.files().append("table.bin", b"56")?;
+//! assert_eq!(storage.files().read("table.bin", &mut [0; 64])?, b"123456");
+//! assert_eq!(storage.files().app_metadata::<u16>("table.bin")?, Some(3));
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 #![no_std]
-#![deny(unsafe_code)]
+#![forbid(unsafe_code)]
 #![allow(clippy::duplicate_mod)] // See `twice.rs`.
 
+#[cfg(feature = "littlefs2")]
+mod adapter;
 pub mod asynch;
 mod blocking;
 mod encoding;
 mod error;
-#[cfg(feature = "littlefs")]
+#[cfg(feature = "files")]
 mod files;
 mod kv;
+#[doc(hidden)]
+#[allow(missing_docs)]
+pub mod littlefs;
 mod log;
 mod opaque;
 mod volume;
 
+#[cfg(feature = "littlefs2")]
+pub use adapter::{Littlefs2, Littlefs2Metadata};
+#[cfg(feature = "files")]
+pub use blocking::{Files, OpenFile};
 pub use blocking::{Kv, Log, Storage};
 pub use encoding::value::Raw;
 pub use error::Error;
-#[cfg(feature = "littlefs")]
-pub use files::{Attributes, DirEntry, File, Files, Handle, Littlefs2, MAX_PATH_LEN, Open, OpenFile, Stat};
+#[cfg(feature = "files")]
+pub use files::{
+    attributes::{Attributes, DirEntry, Stat},
+    erased::File,
+    handle::{Handle, Open},
+    path::MAX_PATH_LEN,
+};
 pub use kv::change::{Change, MAX_KEY_LEN};
 pub use kv::keys::Keys;
-#[cfg(feature = "littlefs")]
+#[cfg(feature = "littlefs2")]
 pub use littlefs2;
 pub use log::cursor::Cursor;
 pub use volume::layout::{Layout, Region, WhenFull};
+
+/// What the host tool shares with firmware, besides the `littlefs` module. Neither is part of the API: the tool is
+/// released together with this crate, and asks for its exact version.
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod host_tool {
+    pub use crate::blocking::{Disk, Medium};
+    pub use crate::files::failure::{Failure, Outcome};
+    pub use crate::volume::Reading;
+    pub use crate::volume::header::BlockHeader;
+}

@@ -65,7 +65,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 
     async fn mount_region(&mut self, region: Region) -> Result<(), B> {
         match region {
-            Region::Files => self.files.mount(&mut self.volume),
+            #[cfg(feature = "files")]
+            Region::Files => self.mount_files().await,
+            #[cfg(not(feature = "files"))]
+            Region::Files => Ok(()),
             Region::Kv => self.kv().ready().await,
             Region::Log => self.log().ready().await,
         }
@@ -87,7 +90,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         for &region in &[Region::Files, Region::Kv, Region::Log] {
             let step = match region {
                 _ if sizes.blocks(region).is_empty() => continue,
-                Region::Files => self.files.maintain(&mut self.volume),
+                #[cfg(feature = "files")]
+                Region::Files => self.maintain_files().await,
+                #[cfg(not(feature = "files"))]
+                Region::Files => continue,
                 Region::Kv => self.kv().maintain().await,
                 Region::Log => self.log().maintain().await,
             };

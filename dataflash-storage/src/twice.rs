@@ -1,9 +1,11 @@
 //! What does I/O in each subject, which is compiled twice: from `blocking.rs` and from `asynch.rs`.
 //!
 //! It is written as async code, and `#[bisync]` strips the `async` and `.await` for the blocking
-//! build. All else in a subject is decisions with no I/O, which both builds share. The files are
-//! blocking only, so they are not here.
+//! build. All else in a subject is decisions with no I/O, which both builds share.
 
+#[cfg(feature = "files")]
+#[path = "files/io/mod.rs"]
+pub mod files;
 #[path = "kv/io/mod.rs"]
 mod kv;
 #[path = "log/io.rs"]
@@ -17,32 +19,26 @@ mod volume;
 
 use dataflash_core::geometry::Geometry;
 
-use super::flavor::{Bus, Chip, DataFlash, FileState, PartitionHost, bisync};
+use super::flavor::{Bus, Chip, DataFlash, PartitionHost, bisync};
+#[cfg(feature = "files")]
+use crate::files::state::FileState;
 
 pub use kv::Kv;
 pub use log::Log;
 pub use storage::Storage;
-pub(crate) use volume::Volume;
+use volume::Volume;
 
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
 
-/// Takes the place of littlefs's state in a build that has no files.
-#[allow(dead_code)] // in the blocking build with littlefs
-pub(crate) struct NoFiles<G, const CACHE: usize>(core::marker::PhantomData<G>);
+/// Takes the place of the files' state in a build that has none. The file region is then left as it is.
+#[cfg(not(feature = "files"))]
+pub(crate) struct FileState<G, const CACHE: usize>(core::marker::PhantomData<G>);
 
-#[allow(dead_code)]
-impl<G: Geometry, const CACHE: usize> NoFiles<G, CACHE> {
-    pub const NEW: Self = Self(core::marker::PhantomData);
+#[cfg(not(feature = "files"))]
+impl<G, const CACHE: usize> FileState<G, CACHE> {
+    const NEW: Self = Self(core::marker::PhantomData);
 
-    pub fn forget(&mut self) {}
-
-    pub fn mount<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<(), B> {
-        Ok(())
-    }
-
-    pub fn maintain<B: Bus>(&mut self, _: &mut Volume<B, G>) -> Result<bool, B> {
-        Ok(false)
-    }
+    fn forget(&mut self) {}
 }
 
 crate::opaque::opaque! {

@@ -26,6 +26,24 @@ pub(crate) mod sealed {
         pub sector_pages: u32,
     }
 
+    #[cfg(feature = "generic-array")]
+    pub trait PageArray {
+        type Length: generic_array::ArrayLength<u8>;
+    }
+
+    #[cfg(feature = "generic-array")]
+    const _: () = {
+        use generic_array::typenum::{Sum, U32, U256, U264, U512, U528, U1024};
+        macro_rules! lengths {
+            ($($len:literal $type:ty;)*) => {$(
+                impl PageArray for [u8; $len] {
+                    type Length = $type;
+                }
+            )*};
+        }
+        lengths! { 256 U256; 264 U264; 512 U512; 528 U528; 1024 U1024; 1056 Sum<U1024, U32>; }
+    };
+
     pub trait Sealed {
         const SHAPE: Option<Shape>;
         type PerBlock<T: Zero>: Zero + AsRef<[T]> + AsMut<[T]>;
@@ -96,6 +114,10 @@ pub trait Fixed: Geometry {
 
     /// The bytes in an erase block of eight pages.
     const BLOCK_SIZE: usize = Self::PAGE_SIZE * BLOCK_PAGES as usize;
+
+    /// The bytes in a page as a type, which is how littlefs2 takes the size of its cache.
+    #[cfg(feature = "generic-array")]
+    type PageLength: generic_array::ArrayLength<u8>;
 }
 
 macro_rules! geometry {
@@ -134,6 +156,8 @@ macro_rules! fixed {
 
         impl Fixed for $name {
             const PAGE_SIZE: usize = $shape.page_size as usize;
+            #[cfg(feature = "generic-array")]
+            type PageLength = <[u8; $shape.page_size as usize] as sealed::PageArray>::Length;
         }
     };
 }

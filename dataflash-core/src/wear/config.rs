@@ -3,6 +3,8 @@
 use core::ops::Range;
 
 use crate::Part;
+use crate::geometry::Fixed;
+use crate::map::extent::Extent;
 
 /// Options for [`DataFlash::with_config`](crate::DataFlash::with_config).
 ///
@@ -53,6 +55,16 @@ impl Config {
     pub const fn sectors(mut self, sectors: Range<u8>) -> Self {
         self.sectors = Some((sectors.start, sectors.end));
         self
+    }
+
+    /// The logical blocks of a volume with this configuration, on a chip of geometry `G`. It is zero if the
+    /// sectors do not suit the chip.
+    pub const fn blocks<G: Fixed>(&self) -> usize {
+        let Some(shape) = G::SHAPE else { return 0 };
+        match Extent::new(shape, self.sectors) {
+            Some(extent) => extent.data_blocks as usize,
+            None => 0,
+        }
     }
 
     pub(crate) const fn named_part(&self) -> Option<Part> {

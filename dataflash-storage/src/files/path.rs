@@ -1,11 +1,13 @@
-//! Paths: checked where they are given, and joined as littlefs wants them only for its calls.
+//! Paths, which are checked once where they are given.
 
 use crate::Error;
 
-/// The longest path, in bytes.
+/// The longest path that can be created or opened with a writing handle, in bytes.
+///
+/// Renaming a folder can put the files in it beyond this length. All other calls still reach them.
 pub const MAX_PATH_LEN: usize = 255;
 
-/// The name in the root under which version 0.1 built a new file.
+/// Earlier firmware built a new file under this name in the root, and a power cut can have left it there.
 pub const TEMPORARY: &str = ".dataflash-tmp";
 
 /// Valid names, with any number of slashes around them.
@@ -16,30 +18,18 @@ impl<'a> Path<'a> {
     pub const TEMPORARY: Self = Self(TEMPORARY.as_bytes());
 
     pub fn new<E>(text: &'a str) -> Result<Self, Error<E>> {
-        let (path, mut start) = (Self(text.as_bytes()), 0);
-        for name in path.names() {
-            let reserved = start == 0 && name == TEMPORARY.as_bytes();
-            if reserved
-                || matches!(name, b"." | b"..")
-                || name.contains(&0)
-                || start + name.len() > MAX_PATH_LEN
-            {
+        let path = Self(text.as_bytes());
+        for (depth, name) in path.names().enumerate() {
+            let is_reserved = matches!(name, b"." | b"..") || depth == 0 && name == TEMPORARY.as_bytes();
+            if is_reserved || name.contains(&0) || name.len() > MAX_PATH_LEN {
                 return Err(Error::BadPath);
             }
-            start += name.len() + 1;
         }
         Ok(path)
     }
 
     pub fn names(self) -> Names<'a> {
         Names(self.0)
-    }
-
-    /// The path of its first names.
-    pub fn first(self, count: usize) -> Self {
-        let mut rest = self.names();
-        (0..count).for_each(|_| _ = rest.next());
-        Self(&self.0[..self.0.len() - rest.0.len()])
     }
 
     /// The last name.
@@ -51,24 +41,18 @@ impl<'a> Path<'a> {
         self.names().next().is_none()
     }
 
+    pub fn is_too_long(self) -> bool {
+        self.names().map(|name| name.len() + 1).sum::<usize>() > MAX_PATH_LEN + 1
+    }
+
     pub fn is_inside(self, folder: Self) -> bool {
         let mut names = self.names();
         folder.names().all(|name| names.next() == Some(name)) && names.next().is_some()
     }
-
-    pub fn join(self) -> Joined {
-        let mut joined = Joined { bytes: [0; MAX_PATH_LEN + 1], len: 0 };
-        for name in self.names() {
-            let start = joined.len + usize::from(joined.len > 0);
-            joined.bytes[joined.len] = b'/';
-            joined.len = start + name.len();
-            joined.bytes[start..joined.len].copy_from_slice(name);
-        }
-        joined
-    }
 }
 
 /// The names that are left of a path.
+#[derive(Clone)]
 pub struct Names<'a>(&'a [u8]);
 
 impl<'a> Iterator for Names<'a> {
@@ -82,18 +66,21 @@ impl<'a> Iterator for Names<'a> {
     }
 }
 
-/// A path with single slashes, none at either end, and a NUL behind it.
-pub struct Joined {
-    bytes: [u8; MAX_PATH_LEN + 1],
-    len: usize,
-}
+/// A copy of a path that is not too long. Slashes fill the rest.
+pub struct OwnedPath([u8; MAX_PATH_LEN]);
 
-impl Joined {
-    pub fn as_path(&self) -> Path<'_> {
-        Path(&self.bytes[..self.len])
+impl OwnedPath {
+    pub fn new(path: Path<'_>) -> Self {
+        let mut bytes = [b'/'; MAX_PATH_LEN];
+        let mut places = bytes.iter_mut();
+        for name in path.names() {
+            name.iter().zip(&mut places).for_each(|(byte, place)| *place = *byte);
+            places.next();
+        }
+        Self(bytes)
     }
 
-    pub fn as_ptr(&self) -> *const core::ffi::c_char {
-        self.bytes.as_ptr().cast()
+    pub fn as_path(&self) -> Path<'_> {
+        Path(&self.0)
     }
 }

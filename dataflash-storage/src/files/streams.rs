@@ -1,15 +1,14 @@
-//! Open files as `embedded_io` streams, in both versions of it that are in wide use.
+//! Open files as `embedded_io` and `embedded_io_async` streams, in both versions that are in wide use.
 
 use core::fmt::Debug;
 
-use dataflash_core::Bus;
+use dataflash_core::asynch::Bus as AsyncBus;
 use dataflash_core::geometry::Geometry;
 
-use super::{File, OpenFile};
-use crate::Error;
+use crate::{Error, File, OpenFile, asynch};
 
 macro_rules! streams {
-    ($($io:ident)*) => {$(
+    ($($io:ident $async_io:ident;)*) => {$(
         impl<E: Debug> $io::Error for Error<E> {
             fn kind(&self) -> $io::ErrorKind {
                 use $io::ErrorKind;
@@ -25,39 +24,42 @@ macro_rules! streams {
             }
         }
 
-        // A `File` is committed when its closure returns.
-        streams!($io, [E: Debug], File<'_, E>, E, |_| Ok(()));
-        streams!($io, [B: Bus, G: Geometry], OpenFile<'_, B, G>, B::Error, OpenFile::flush_stream);
+        stream!($io, [E: Debug], File<'_, E>, E, []);
+        stream!($io, [B: dataflash_core::Bus, G: Geometry], OpenFile<'_, B, G>, B::Error, []);
+        stream!($async_io, [B: AsyncBus, G: Geometry], asynch::File<'_, B, G>, B::Error, [async await]);
+        stream!($async_io, [B: AsyncBus, G: Geometry], asynch::OpenFile<'_, B, G>, B::Error, [async await]);
     )*};
-    ($io:ident, [$($parameters:tt)*], $file:ty, $bus_error:ty, $flush:expr) => {
+}
+
+macro_rules! stream {
+    ($io:ident, [$($parameters:tt)*], $file:ty, $bus_error:ty, [$($async:tt $await:tt)?]) => {
         impl<$($parameters)*> $io::ErrorType for $file {
             type Error = Error<$bus_error>;
         }
 
         impl<$($parameters)*> $io::Read for $file {
-            fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Self::Error> {
-                Self::read(self, buffer)
+            $($async)? fn read(&mut self, buffer: &mut [u8]) -> Result<usize, Self::Error> {
+                Self::read(self, buffer)$(.$await)?
             }
         }
 
         /// `flush` commits a handle that appends. It does nothing to a new file, which must appear whole.
         impl<$($parameters)*> $io::Write for $file {
-            fn write(&mut self, bytes: &[u8]) -> Result<usize, Self::Error> {
-                Self::write(self, bytes).map(|()| bytes.len())
+            $($async)? fn write(&mut self, bytes: &[u8]) -> Result<usize, Self::Error> {
+                Self::write(self, bytes)$(.$await)?.map(|()| bytes.len())
             }
 
-            fn flush(&mut self) -> Result<(), Self::Error> {
-                let flush: fn(&mut Self) -> _ = $flush;
-                flush(self)
+            $($async)? fn flush(&mut self) -> Result<(), Self::Error> {
+                self.flush_stream()$(.$await)?
             }
         }
 
         impl<$($parameters)*> $io::Seek for $file {
-            fn seek(&mut self, from: $io::SeekFrom) -> Result<u64, Self::Error> {
+            $($async)? fn seek(&mut self, from: $io::SeekFrom) -> Result<u64, Self::Error> {
                 let position = match from {
                     $io::SeekFrom::Start(offset) => Some(offset),
                     $io::SeekFrom::End(offset) => u64::from(self.size()).checked_add_signed(offset),
-                    $io::SeekFrom::Current(offset) => u64::from(self.position()).checked_add_signed(offset),
+                    $io::SeekFrom::Current(offset) => u64::from(Self::position(self)).checked_add_signed(offset),
                 };
                 let position = position.and_then(|position| position.try_into().ok()).ok_or(Error::Invalid)?;
                 Self::seek(self, position).map(|()| position.into())
@@ -66,4 +68,20 @@ macro_rules! streams {
     };
 }
 
-streams!(embedded_io embedded_io_06);
+streams! {
+    embedded_io embedded_io_async;
+    embedded_io_06 embedded_io_async_06;
+}
+
+// A `File` is committed when its closure returns, so `flush` has nothing to do.
+impl<E> File<'_, E> {
+    fn flush_stream(&mut self) -> Result<(), Error<E>> {
+        Ok(())
+    }
+}
+
+impl<B: AsyncBus, G: Geometry> asynch::File<'_, B, G> {
+    async fn flush_stream(&mut self) -> Result<(), Error<B::Error>> {
+        Ok(())
+    }
+}

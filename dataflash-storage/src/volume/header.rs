@@ -1,5 +1,7 @@
 //! The header that starts each block of a ring, and names the sizes of all regions.
 
+#![allow(missing_docs)] // It is public only for `host_tool`.
+
 use super::layout::{Region, Sizes};
 use crate::encoding::checksum;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, field};

@@ -3,6 +3,9 @@
 use core::fmt;
 use core::ops::Range;
 
+use dataflash_core::Config;
+use dataflash_core::geometry::Fixed;
+
 /// One of the three regions, in the order in which they lie.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
@@ -78,6 +81,21 @@ impl Layout {
         self.fit(total).map(|sizes| sizes.blocks(region))
     }
 
+    /// The blocks that are left for files, on a chip of geometry `G` that is used with this `config`. In a `const`, it
+    /// gives the `BLOCKS` of the littlefs2 adapter.
+    ///
+    /// ```
+    /// use dataflash_core::{Config, geometry::At45db161};
+    /// use dataflash_storage::Layout;
+    ///
+    /// const LAYOUT: Layout = Layout::new().kv_blocks(16);
+    /// const BLOCKS: usize = LAYOUT.file_blocks::<At45db161>(Config::new());
+    /// assert_eq!(BLOCKS, 472);
+    /// ```
+    pub const fn file_blocks<G: Fixed>(self, config: Config) -> usize {
+        config.blocks::<G>().saturating_sub(self.kv as usize + self.log as usize)
+    }
+
     pub(crate) fn fit(self, total: u32) -> Option<Sizes> {
         let files = total.checked_sub(u32::from(self.kv) + u32::from(self.log))? as u16;
         let usable = files != 1 && self.kv != 1 && !(1..3).contains(&self.log);
@@ -87,7 +105,7 @@ impl Layout {
 
 /// The blocks of each region, as they are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Sizes(pub [u16; 3]);
+pub struct Sizes(pub [u16; 3]);
 
 impl Sizes {
     pub fn blocks(self, region: Region) -> Range<u32> {

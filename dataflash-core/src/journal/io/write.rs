@@ -167,6 +167,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (extent, index) = (self.table.extent, self.state.head.index);
         let (page, extras) =
             (Page(extent.journal_page(index)), Extras::choose(self.table, &self.state.head, focus));
+        let mut has_only_dipped = true;
         for _ in 0..TRIES {
             self.count_write(index);
             self.load_record(&extras).await?;
@@ -182,10 +183,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
                 return Ok(Outcome::Done);
             }
+            has_only_dipped &= self.chip.supply_has_dipped();
             self.chip.forget();
         }
         // The page is not to blame for a dip. Going on would garble one page after another.
-        if self.chip.supply_has_dipped() { Err(Error::WriteFailed) } else { Ok(Outcome::FailedAt(page)) }
+        if has_only_dipped { Err(Error::WriteFailed) } else { Ok(Outcome::FailedAt(page)) }
     }
 
     #[inline(never)]

@@ -9,10 +9,10 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, DataFlash, Result, bisync};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
+use crate::littlefs::superblock::Superblock;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::layout::Sizes;
-use crate::volume::superblock::Superblock;
 use crate::{Error, Layout, Region};
 
 pub(crate) struct Volume<B, G: Geometry> {

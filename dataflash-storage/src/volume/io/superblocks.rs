@@ -4,7 +4,10 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Volume, bisync};
 use crate::encoding::checksum;
-use crate::volume::superblock::{self, END_SIZE, ENTRY_SIZE, PREFIX_SIZE, Step, Superblock, Walk};
+use crate::littlefs::superblock::{self, ENTRY_SIZE, PREFIX_SIZE, Search, Step, Superblock};
+
+/// The last tag of a commit, and its CRC.
+const END_SIZE: u32 = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Fields {
@@ -30,12 +33,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     async fn superblock(&mut self, start: u32, fields: Fields) -> Result<Option<Superblock>, B> {
-        let (mut prefix, mut walk, mut found) = ([0; PREFIX_SIZE], Walk::START, None);
+        let (mut prefix, mut search, mut found) = ([0; PREFIX_SIZE], Search::START, None);
         self.read(start, &mut prefix).await?;
         let mut bytes = [0; ENTRY_SIZE];
-        while superblock::has_magic(&prefix) && walk.offset < self.flash.block_size() {
-            self.read(start + walk.offset, &mut bytes).await?;
-            match walk.step(&bytes) {
+        while superblock::has_magic(&prefix) && search.offset < self.flash.block_size() {
+            self.read(start + search.offset, &mut bytes).await?;
+            match search.step(&bytes) {
                 Step::Found(copy, _) if fields == Fields::AsStored => return Ok(Some(copy)),
                 Step::Found(copy, offset) => found = found.or(Some((copy, offset))),
                 Step::Next => {}
@@ -43,7 +46,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         let Some((mut copy, first_field)) = found else { return Ok(None) };
-        let (mut crc, len) = (0, (walk.offset + END_SIZE).min(self.flash.block_size()));
+        let (mut crc, len) = (0, (search.offset + END_SIZE).min(self.flash.block_size()));
         for done in (0..len).step_by(ENTRY_SIZE) {
             let chunk = &mut bytes[..ENTRY_SIZE.min((len - done) as usize)];
             self.read(start + done, chunk).await?;

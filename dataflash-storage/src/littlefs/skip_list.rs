@@ -1,9 +1,7 @@
 //! A file's blocks. Block `n` starts with pointers to blocks `n - 1`, `n - 2`, `n - 4` and so on,
 //! one more than `n` has trailing zero bits.
 
-use super::disk::{Disk, Outcome};
-
-const POINTER: u32 = 4;
+pub const POINTER: u32 = 4;
 
 /// The blocks of a file up to one of them.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -42,47 +40,6 @@ impl Chain {
         // No chip holds a longer file, and this rules out overflow.
         let last = len.min(i32::MAX as u32).checked_sub(1)?;
         Some(Self { head, index: locate(last, block_size).0 })
-    }
-
-    /// The chain up to an earlier block.
-    pub fn back_to(mut self, disk: &mut Disk<'_>, index: u32) -> Outcome<Self> {
-        while self.index > index {
-            let level = (self.index - index).ilog2().min(self.index.trailing_zeros());
-            self = Self { head: disk.word(self.head, POINTER * level)?, index: self.index - (1 << level) };
-        }
-        Ok(self)
-    }
-
-    /// Visits each block. A damaged pointer is no error here, as it must not keep other files from being
-    /// written. Where two ways to a block disagree, both are followed: a reader may take either.
-    pub fn visit(self, disk: &mut Disk<'_>, visit: &mut dyn FnMut(u32)) -> Outcome {
-        if let Some(other_way) = self.walk(disk, visit)? {
-            other_way.walk(disk, visit)?;
-        }
-        Ok(())
-    }
-
-    /// Follows the pointers that skip one block, and returns the first chain that another leads to.
-    fn walk(mut self, disk: &mut Disk<'_>, visit: &mut dyn FnMut(u32)) -> Outcome<Option<Self>> {
-        let mut other_way = None;
-        while self.head < disk.blocks && self.index < disk.blocks {
-            visit(self.head);
-            if self.index == 0 {
-                break;
-            }
-            let [before, second_before] = disk.words(self.head, 0)?;
-            if self.index % 2 == 1 {
-                self = Self { head: before, index: self.index - 1 };
-                continue;
-            }
-            self = Self { head: second_before, index: self.index - 2 };
-            if before < disk.blocks {
-                visit(before);
-                let head = disk.word(before, 0)?;
-                other_way = other_way.or((head != second_before).then_some(Self { head, ..self }));
-            }
-        }
-        Ok(other_way)
     }
 }
 

@@ -1,22 +1,28 @@
-//! The block device for littlefs2's own `Filesystem`.
+//! littlefs2's own `Filesystem` on our flash. This file is its block device.
+
+mod metadata;
+
+pub use metadata::Littlefs2Metadata;
 
 use core::borrow::BorrowMut;
-use core::ops::Add;
 
-use dataflash_core::Error::WriteFailed;
-use dataflash_core::geometry::{self, Fixed};
+use dataflash_core::Error::{Protected, WornOut, WriteFailed};
+use dataflash_core::geometry::Fixed;
 use dataflash_core::{Bus, DataFlash};
-use littlefs2::consts::{U8, U32, U256, U264, U512, U528, U1024};
+use littlefs2::consts::U8;
 use littlefs2::io;
 
-use super::Result;
-use super::disk::{Disk, Failure, Outcome, unless_read_only};
-use super::mount::{Loan, Memory};
-use super::recovery::DISK_VERSIONS;
+use crate::blocking::{Disk, Filesystem, Medium};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
+use crate::files::failure::{Failure, Outcome};
+use crate::files::state::Memory;
+use crate::littlefs::pair::GlobalState;
+use crate::littlefs::superblock::VERSIONS;
+use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 use crate::{Error, Region, Storage};
 
+type Result<T, B> = core::result::Result<T, Error<<B as Bus>::Error>>;
 type FlashError<B> = dataflash_core::Error<<B as Bus>::Error>;
 
 /// A [`littlefs2::driver::Storage`] of `BLOCKS` blocks, on any fixed geometry: the file region from
@@ -37,12 +43,13 @@ impl<B: Bus, G: Fixed, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS
     /// The file region for littlefs2's own `Filesystem`. A blank one is formatted, and any
     /// [`Handle`](crate::Handle) is closed.
     ///
-    /// A wrong `BLOCKS` gives [`Error::WrongBlockCount`], which has the right one.
+    /// [`Layout::file_blocks`](crate::Layout::file_blocks) computes `BLOCKS`. A wrong one gives
+    /// [`Error::WrongBlockCount`], which has the right one.
     pub fn littlefs2<const BLOCKS: usize>(
         &mut self,
     ) -> Result<Littlefs2<B, G, BLOCKS, &mut DataFlash<B, G>>, B> {
         check_blocks(BLOCKS, self.volume.blocks(Region::Files)?.end)?;
-        match self.files.mount(&mut self.volume) {
+        match self.mount_files() {
             Ok(()) | Err(Error::Unreadable(_)) => {}
             Err(error) => return Err(error),
         }
@@ -68,7 +75,9 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
         // On a supply that is too low, each try would age the chip. So only the first boot makes one.
         let may_write = flash.borrow_mut().mount().map(|()| !flash.borrow().has_failed_to_write())?;
         let left = match clear_up::<B, G>(flash.borrow_mut(), BLOCKS, may_write) {
-            Err(Error::Flash(WriteFailed)) => clear_up(flash.borrow_mut(), BLOCKS, false)?,
+            Err(Error::Flash(WriteFailed | Protected | WornOut)) => {
+                clear_up(flash.borrow_mut(), BLOCKS, false)?
+            }
             left => left?,
         };
         Ok(Self { flash, left, error: None, report: |_| {}, geometry: core::marker::PhantomData })
@@ -147,38 +156,35 @@ fn clear_up<B: Bus, G: Fixed>(
     blocks: usize,
     may_write: bool,
 ) -> Result<Left, B> {
-    let (memory, page, mut left) = (&mut { Memory::NEW }, &mut { G::ZERO_PAGE }, Left::Nothing);
-    memory.lend(flash, blocks as u32, page, &mut [], &mut |loan| {
-        let Loan { mut filesystem, fault, .. } = loan;
-        filesystem.disk.is_writing = may_write;
-        match filesystem.mount() {
-            Err(Failure::Damaged) => match holds_a_ring(&mut filesystem.disk) {
-                Ok(false) => Ok(()),
-                Ok(true) => Err(Error::LayoutMismatch),
-                Err(failure) => Err(fault.explain(failure)),
-            },
-            Err(failure) => Err(fault.explain(failure)),
-            Ok(Some(field)) => Err(Error::ForeignFilesystem { field }),
-            Ok(None) if filesystem.state.limits.disk_version != DISK_VERSIONS[0] => {
-                Err(Error::ForeignFilesystem { field: "disk_version" })
-            }
-            Ok(None) if may_write => {
-                unless_read_only(filesystem.tidy()).map_err(|failure| fault.explain(failure))
-            }
-            Ok(None) => {
-                let is_changing = filesystem.state.global != [0; 3] || filesystem.disk.inverted.is_some();
-                left = if is_changing { Left::Change } else { Left::Remains };
-                Ok(())
-            }
+    let (memory, page) = (&mut { Memory::NEW }, &mut { G::ZERO_PAGE });
+    memory.state.blocks = blocks as u32;
+    flash.mount()?;
+    let mut filesystem = Filesystem::new(flash, page, memory);
+    if may_write {
+        filesystem.disk.start_writing();
+    }
+    let outcome = match filesystem.mount() {
+        Err(Failure::Unreadable) => match holds_a_ring(&mut filesystem.disk) {
+            Ok(true) => return Err(Error::LayoutMismatch),
+            outcome => outcome.map(|_| Left::Nothing),
+        },
+        Err(failure) => Err(failure),
+        Ok(()) if filesystem.state.version != VERSIONS[0] => {
+            return Err(Error::ForeignFilesystem { field: "disk_version" });
         }
-    })?;
-    Ok(left)
+        Ok(()) if may_write => filesystem.prepare_change().map(|()| Left::Nothing),
+        Ok(()) if filesystem.state.global != GlobalState::ZERO || filesystem.disk.has_corrections() => {
+            Ok(Left::Change)
+        }
+        Ok(()) => Ok(Left::Remains),
+    };
+    outcome.map_err(|failure| filesystem.explain(failure))
 }
 
-fn holds_a_ring(disk: &mut Disk<'_>) -> Outcome<bool> {
+fn holds_a_ring(disk: &mut Disk<'_, impl Medium>) -> Outcome<bool> {
     let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
     for block in 0..disk.blocks {
-        disk.read(block, 0, &mut bytes)?;
+        disk.read(block, 0, &mut bytes, Reading::Confirmed)?;
         if BlockHeader::decode(&bytes).is_some() {
             return Ok(true);
         }
@@ -190,47 +196,33 @@ fn check_blocks<E>(named: usize, blocks: u32) -> core::result::Result<(), Error<
     if named == blocks as usize { Ok(()) } else { Err(Error::WrongBlockCount { blocks: blocks as u16 }) }
 }
 
-/// littlefs2 wants its cache, which is one page, as a type.
-macro_rules! devices {
-    ($($page:ty: $($geometry:ident)*;)*) => {$($(
-        impl<B: Bus, const BLOCKS: usize, F: BorrowMut<DataFlash<B, geometry::$geometry>>>
-            littlefs2::driver::Storage for Littlefs2<B, geometry::$geometry, BLOCKS, F>
-        {
-            const READ_SIZE: usize = 1;
-            const WRITE_SIZE: usize = geometry::$geometry::PAGE_SIZE;
-            const BLOCK_SIZE: usize = geometry::$geometry::BLOCK_SIZE;
-            const BLOCK_COUNT: usize = BLOCKS;
-            type CACHE_SIZE = $page;
-            type LOOKAHEAD_SIZE = U8;
+impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> littlefs2::driver::Storage
+    for Littlefs2<B, G, BLOCKS, F>
+{
+    const READ_SIZE: usize = 1;
+    const WRITE_SIZE: usize = G::PAGE_SIZE;
+    const BLOCK_SIZE: usize = G::BLOCK_SIZE;
+    const BLOCK_COUNT: usize = BLOCKS;
+    type CACHE_SIZE = G::PageLength;
+    type LOOKAHEAD_SIZE = U8;
 
-            fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<usize> {
-                self.serve(offset, bytes.len(), |this, offset| this.flash().read_confirmed(offset, bytes))
-            }
+    fn read(&mut self, offset: usize, bytes: &mut [u8]) -> io::Result<usize> {
+        self.serve(offset, bytes.len(), |this, offset| this.flash().read_confirmed(offset, bytes))
+    }
 
-            fn write(&mut self, offset: usize, pages: &[u8]) -> io::Result<usize> {
-                self.serve(offset, pages.len(), |this, offset| {
-                    this.finish_clearing_up()?;
-                    this.flash().write_and_read_back(offset, pages)
-                })
-            }
+    fn write(&mut self, offset: usize, pages: &[u8]) -> io::Result<usize> {
+        self.serve(offset, pages.len(), |this, offset| {
+            this.finish_clearing_up()?;
+            this.flash().write_and_read_back(offset, pages)
+        })
+    }
 
-            fn erase(&mut self, offset: usize, len: usize) -> io::Result<usize> {
-                self.serve(offset, len, |this, offset| {
-                    this.finish_clearing_up()?;
-                    this.flash().erase(offset, offset + len as u32)
-                })
-            }
-        }
-    )*)*};
-}
-
-devices! {
-    U256: At45db011Binary At45db021Binary At45db041Binary At45db081Binary At45db641Binary;
-    U264: At45db011 At45db021 At45db041 At45db081 At45db641;
-    U512: At45db161Binary At45db321Binary;
-    U528: At45db161 At45db321;
-    U1024: At45db642Binary;
-    <U1024 as Add<U32>>::Output: At45db642;
+    fn erase(&mut self, offset: usize, len: usize) -> io::Result<usize> {
+        self.serve(offset, len, |this, offset| {
+            this.finish_clearing_up()?;
+            this.flash().erase(offset, offset + len as u32)
+        })
+    }
 }
 
 crate::opaque::opaque! {

@@ -1,0 +1,79 @@
+//! Our metadata, through littlefs2's own filesystem.
+
+use littlefs2::io::{Error, Result};
+use littlefs2::object_safe::DynFilesystem;
+use littlefs2::path::Path;
+use serde::de::DeserializeOwned;
+
+use crate::encoding::{checksum, value};
+use crate::files::attributes::{Attributes, Metadata, Stat};
+use crate::files::failure::Failure;
+use crate::littlefs::metadata::{ATTRIBUTE, MAX_SIZE};
+
+/// A file's time, application value and checksum on littlefs2's `Filesystem` and `dyn DynFilesystem`.
+/// [`Files`](crate::Files) and the host tool read and write the same metadata.
+///
+/// Change such a file only through this trait or through `Files`. littlefs2 cannot see that its own `write` has
+/// outdated a checksum, unless the length differs, and `read_verified` would then report damage.
+pub trait Littlefs2Metadata: DynFilesystem {
+    /// Creates or replaces a file, with its checksum and `attributes`.
+    ///
+    /// This takes three commits. A power cut leaves the old content or the new, each with its own metadata or
+    /// with none. As always with littlefs2, a cut can leave a new file empty. An application value that cannot be
+    /// encoded in 128 bytes gives `INVALID`, with nothing written.
+    fn write_with_metadata(&self, path: &Path, content: &[u8], attributes: Attributes<'_>) -> Result<()> {
+        let (mut metadata, mut encoded) = (Metadata::EMPTY, [0; MAX_SIZE]);
+        metadata.update(&attributes).map_err(|_| Error::INVALID)?;
+        match self.metadata(path) {
+            Ok(found) if found.is_dir() => return Err(Error::PATH_IS_DIR),
+            Ok(_) => self.remove_attribute(path, ATTRIBUTE)?,
+            Err(Error::NO_SUCH_ENTRY) => {}
+            Err(error) => return Err(error),
+        }
+        self.write(path, content)?;
+        self.set_attribute(
+            path,
+            ATTRIBUTE,
+            metadata.encode(content.len() as u32, checksum::of(content), &mut encoded),
+        )
+    }
+
+    /// Reads a whole file into the start of `buffer`. If it has a checksum and fails it, the result is
+    /// `CORRUPTION`. A buffer that is too small gives `NO_MEMORY`.
+    fn read_verified<'b>(&self, path: &Path, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
+        let stat = self.stat(path)?;
+        let buffer = buffer.get_mut(..stat.len as usize).ok_or(Error::NO_MEMORY)?;
+        self.open_file_and_then_unit(path, &mut |file| file.read_exact(buffer))?;
+        if stat.checksum.is_some_and(|crc| crc != checksum::of(buffer)) {
+            Err(Error::CORRUPTION)
+        } else {
+            Ok(buffer)
+        }
+    }
+
+    /// What is known of a file or a folder.
+    fn stat(&self, path: &Path) -> Result<Stat> {
+        load(self, path, &mut { Metadata::EMPTY })
+    }
+
+    /// The value that [`Attributes::app`] stored with a file. One of another type gives `INVALID`.
+    fn app_metadata<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
+        let mut metadata = Metadata::EMPTY;
+        load(self, path, &mut metadata)?;
+        metadata.app().map(value::decode::<T, ()>).transpose().map_err(|_| Error::INVALID)
+    }
+}
+
+impl<F: DynFilesystem + ?Sized> Littlefs2Metadata for F {}
+
+fn load(filesystem: &(impl DynFilesystem + ?Sized), path: &Path, metadata: &mut Metadata) -> Result<Stat> {
+    let (found, mut buffer) = (filesystem.metadata(path)?, [0; MAX_SIZE + 1]);
+    let len = if found.is_dir() { 0 } else { found.len() as u32 };
+    if let Some(attribute) = filesystem.attribute(path, ATTRIBUTE, &mut buffer)? {
+        match metadata.decode(attribute.data(), len) {
+            Err(Failure::NewerFormat(_)) => return Err(Error::INVALID),
+            outcome => outcome.map_err(|_| Error::CORRUPTION)?,
+        }
+    }
+    Ok(metadata.stat(found.is_dir(), len))
+}

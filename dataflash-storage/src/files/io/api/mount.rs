@@ -1,0 +1,88 @@
+//! Mounting the filesystem when a call needs it, and formatting it when it is blank.
+
+use dataflash_core::geometry::Geometry;
+
+use super::flavor::MOUNT_FORMATS_FILES;
+use super::{Bus, Driver, Editor, File, Files, Filesystem, Result, Storage, bisync};
+use crate::files::content::Content;
+use crate::files::pins;
+use crate::{Error, Region};
+
+#[bisync]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
+    pub(crate) async fn mount_files(&mut self) -> Result<(), B> {
+        if MOUNT_FORMATS_FILES {
+            return self.files().mount().await;
+        }
+        match self.files().mount_existing().await {
+            Err(Error::Unreadable(_) | Error::ForeignFilesystem { .. }) => Ok(()),
+            result => result,
+        }
+    }
+
+    pub(crate) async fn maintain_files(&mut self) -> Result<bool, B> {
+        if !self.files.memory.state.is_mounted {
+            return self.mount_files().await.map(|()| self.files.memory.state.is_mounted);
+        }
+        let mut files = self.files();
+        let mut filesystem = files.lend();
+        filesystem.maintain().await.map_err(|failure| filesystem.explain(failure))
+    }
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Files<'_, B, G> {
+    pub(super) async fn filesystem(&mut self) -> Result<Filesystem<'_, Driver<'_, B, G>>, B> {
+        self.mount().await?;
+        Ok(self.lend())
+    }
+
+    /// A file on the mounted filesystem, with the pin of the present call.
+    pub(super) async fn file<'f>(&'f mut self, content: &'f mut Content) -> Result<File<'f, B, G>, B> {
+        self.mount().await?;
+        let len = self.volume.flash.page_size() as usize * self.buffer.len();
+        let filesystem = Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory);
+        let buffer = &mut G::flatten(self.buffer)[..len];
+        Ok(File { editor: Editor { filesystem, content, buffer, pin: pins::CALL, last_index: 0 } })
+    }
+
+    fn lend(&mut self) -> Filesystem<'_, Driver<'_, B, G>> {
+        Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory)
+    }
+
+    pub(super) async fn mount(&mut self) -> Result<(), B> {
+        let mut may_format = true;
+        loop {
+            match self.mount_existing().await {
+                Err(Error::Unreadable(_)) if may_format => may_format = false,
+                result => return result,
+            }
+            self.format_if_blank().await?;
+        }
+    }
+
+    async fn mount_existing(&mut self) -> Result<(), B> {
+        self.memory.state.blocks = self.volume.blocks(Region::Files).await?.end;
+        if self.memory.state.is_mounted {
+            return Ok(());
+        }
+        let mut filesystem = self.lend();
+        filesystem.mount().await.map_err(|failure| filesystem.explain(failure))
+    }
+
+    async fn format_if_blank(&mut self) -> Result<(), B> {
+        let blocks = self.volume.blocks(Region::Files).await?;
+        if self.volume.is_blank(Region::Files, blocks).await? {
+            let mut filesystem = self.lend();
+            return filesystem.format().await.map_err(|failure| filesystem.explain(failure));
+        }
+        let block_size = self.volume.flash.block_size();
+        let is_foreign =
+            self.volume.superblocks().await?.iter().flatten().any(|found| found.block_size() != block_size);
+        Err(if is_foreign {
+            Error::ForeignFilesystem { field: "block_size" }
+        } else {
+            Error::Unreadable(Region::Files)
+        })
+    }
+}

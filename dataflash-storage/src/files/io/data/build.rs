@@ -1,0 +1,235 @@
+//! Writing to a file: building its new chain of blocks.
+
+use core::ops::Range;
+
+use super::{Editor, Medium, Upkeep, bisync};
+use crate::encoding::checksum;
+use crate::files::content::{Access, Base, Build};
+use crate::files::failure::{Failure, Outcome};
+use crate::littlefs::pair::Structure;
+use crate::littlefs::skip_list::{self, Chain};
+use crate::volume::Reading;
+
+#[bisync]
+impl<M: Medium> Editor<'_, M> {
+    /// Writes all of `bytes` at the present position.
+    pub async fn write(&mut self, bytes: &[u8]) -> Outcome {
+        if bytes.is_empty() {
+            return Ok(());
+        }
+        self.begin_change(self.content.position).await?;
+        self.write_at(self.content.position, bytes).await?;
+        let content = &mut *self.content;
+        content.crc = content.crc.map(|crc| checksum::extend(crc, bytes));
+        content.position += bytes.len() as u32;
+        (content.access, content.is_dirty) = (Access::Write, true);
+        Ok(())
+    }
+
+    /// Cuts the file short, or extends it with zeros.
+    pub async fn set_size(&mut self, size: u32) -> Outcome {
+        if size > i32::MAX as u32 {
+            return Err(Failure::Invalid);
+        }
+        self.begin_change(size).await?;
+        let content = &mut *self.content;
+        if size > content.size {
+            self.write_at(size, &[]).await?;
+        } else if content.is_building && size < content.build.end {
+            if content.build.is_in_memory() {
+                (content.build.end, content.build.offset) = (size, size);
+            } else {
+                content.size = content.build.end;
+                self.complete().await?;
+            }
+        }
+        let content = &mut *self.content;
+        (content.size, content.base_len) = (size, content.base_len.min(size));
+        (content.access, content.is_dirty) = (Access::Write, true);
+        Ok(())
+    }
+
+    /// Starts a change from the offset `at` on. The file counts as failed until the change ends.
+    async fn begin_change(&mut self, at: u32) -> Outcome {
+        if self.content.access != Access::Write {
+            return Err(Failure::Invalid);
+        }
+        self.content.access = Access::Failed;
+        // Unless it appends, the checksum will be worked out afresh, which must not bless old damage.
+        if at != self.content.size {
+            if self.content.crc.is_some() {
+                self.verify().await?;
+            }
+            (self.content.crc, self.content.checked_len, self.content.checked_crc) = (None, 0, 0);
+        }
+        Ok(())
+    }
+
+    async fn write_at(&mut self, position: u32, mut bytes: &[u8]) -> Outcome {
+        let end = u32::try_from(bytes.len()).ok().and_then(|len| position.checked_add(len));
+        let (end, build) = (end.ok_or(Failure::WriteRefused)?, self.content.build);
+        if self.content.is_building && position < build.end {
+            if build.is_in_memory() {
+                let (over, rest) = bytes.split_at(bytes.len().min((build.end - position) as usize));
+                self.buffer[position as usize..][..over.len()].copy_from_slice(over);
+                bytes = rest;
+            } else {
+                self.complete().await?;
+            }
+        }
+        self.build_up_to(position, end).await?;
+
+        let (page_size, block_size) = (self.filesystem.disk.page_size(), self.filesystem.disk.block_size);
+        while !bytes.is_empty() {
+            let (room, build) = (self.room().await?, self.content.build);
+            let run = (bytes.len().min((block_size - build.offset) as usize) as u32 / page_size * page_size)
+                as usize;
+            let mut len = room.len().min(bytes.len());
+            match build.block {
+                // Several pages in one call go to the chip while it programs.
+                Some(block) if room.start == 0 && run >= room.len() => {
+                    let address = self.filesystem.disk.address(block, build.offset)?;
+                    self.filesystem.disk.medium.write(address, &bytes[..run], Upkeep::Now).await?;
+                    (self.content.build.flushed, len) = (build.flushed + run as u32, run);
+                }
+                _ => self.buffer[room][..len].copy_from_slice(&bytes[..len]),
+            }
+            self.advance(len);
+            bytes = &bytes[len..];
+        }
+        self.content.size = self.content.size.max(end);
+        Ok(())
+    }
+
+    /// Ends the build, unless it is small enough to stay in the buffer and be stored inline.
+    pub(super) async fn complete(&mut self) -> Outcome {
+        let size = self.content.size;
+        if !self.content.is_building {
+            return Ok(());
+        }
+        self.build_up_to(size, size).await?;
+        let (build, block_size) = (self.content.build, self.filesystem.disk.block_size);
+        if !self.fits_inline(size) {
+            let head = match build.done {
+                // It was cut short at the end of a block.
+                Some(done) if skip_list::start_of(build.index(), block_size) == size => done.head,
+                _ => self.flush().await?,
+            };
+            self.content.set_base(Structure::List { head, len: size }, block_size);
+            self.hold();
+        }
+        Ok(())
+    }
+
+    /// Takes the block that the buffer is for now, so that no other call can leave the commit without one.
+    pub async fn reserve_block(&mut self) -> Outcome {
+        if self.content.is_building && !self.fits_inline(self.content.size) {
+            self.block().await?;
+        }
+        Ok(())
+    }
+
+    fn fits_inline(&self, size: u32) -> bool {
+        self.content.build.is_in_memory() && size <= self.filesystem.state.max_inline
+    }
+
+    /// Brings the build up to `position` with old bytes and zeros. If there is no room to go on to `end`, it
+    /// refuses before it has changed anything.
+    pub(super) async fn build_up_to(&mut self, position: u32, end: u32) -> Outcome {
+        let block_size = self.filesystem.disk.block_size;
+        if end > self.filesystem.state.max_file {
+            return Err(Failure::WriteRefused);
+        }
+        if !self.content.is_building {
+            let before = skip_list::locate(position.min(self.content.base_len), block_size).0.checked_sub(1);
+            let done = match (self.content.base, before) {
+                (Base::List(chain), Some(index)) => Some(self.filesystem.disk.shorten(chain, index).await?),
+                _ => None,
+            };
+            self.start_block(done).await?;
+        }
+        self.last_index = skip_list::locate(end.saturating_sub(1), block_size).0;
+        let build = &self.content.build;
+        let needed = (self.last_index + 1).saturating_sub(build.index() + u32::from(build.block.is_some()));
+        if needed > 0 && !self.fits_inline(end) && !self.filesystem.has_free(needed).await? {
+            return Err(Failure::WriteRefused);
+        }
+
+        self.content.is_building = true;
+        while self.content.build.end < position {
+            let (room, from) = (self.room().await?, self.content.build.end);
+            let len = room.len().min((position - from) as usize);
+            self.filesystem
+                .disk
+                .read_base(self.content, from, &mut self.buffer[room][..len], Reading::Confirmed)
+                .await?;
+            self.advance(len);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, len: usize) {
+        self.content.build.offset += len as u32;
+        self.content.build.end += len as u32;
+    }
+
+    /// Keeps the file's blocks from being handed out.
+    pub fn hold(&mut self) {
+        self.filesystem.state.pins.get(self.pin).hold(self.content.chains());
+    }
+
+    /// The part of the buffer that the next bytes go to. If the buffer is full, it is written first.
+    async fn room(&mut self) -> Outcome<Range<usize>> {
+        let (build, block_size) = (self.content.build, self.filesystem.disk.block_size);
+        if build.offset == block_size || (build.offset - build.flushed) as usize == self.buffer.len() {
+            let head = self.flush().await?;
+            if build.offset == block_size {
+                self.start_block(Some(Chain { head, index: build.index() })).await?;
+            }
+        }
+        let build = &self.content.build;
+        Ok((build.offset - build.flushed) as usize
+            ..self.buffer.len().min((block_size - build.flushed) as usize))
+    }
+
+    /// Starts the block that follows `done`, with its pointers in the buffer.
+    async fn start_block(&mut self, done: Option<Chain>) -> Outcome {
+        let mut build = Build { done, ..Build::EMPTY };
+        build.end = skip_list::start_of(build.index(), self.filesystem.disk.block_size);
+        if let Some(mut chain) = done {
+            for level in 0..skip_list::pointers(build.index()) {
+                chain = self.filesystem.disk.shorten(chain, build.index() - (1 << level)).await?;
+                self.buffer[build.offset as usize..][..4].copy_from_slice(&chain.head.to_le_bytes());
+                build.offset += 4;
+            }
+        }
+        self.content.build = build;
+        self.hold();
+        Ok(())
+    }
+
+    /// The block being filled, which is allocated if it has not been.
+    async fn block(&mut self) -> Outcome<u32> {
+        if let Some(block) = self.content.build.block {
+            return Ok(block);
+        }
+        let block =
+            self.filesystem.allocate(self.last_index.saturating_sub(self.content.build.index())).await?;
+        self.content.build.block = Some(block);
+        self.hold();
+        Ok(block)
+    }
+
+    /// Writes the buffer, and returns the block that it went to.
+    async fn flush(&mut self) -> Outcome<u32> {
+        let (block, build) = (self.block().await?, self.content.build);
+        let (disk, len) = (&mut self.filesystem.disk, build.offset - build.flushed);
+        if len > 0 {
+            let pages = &mut self.buffer[..len.next_multiple_of(disk.page_size()) as usize];
+            pages[len as usize..].fill(0xFF);
+            disk.medium.write(disk.address(block, build.flushed)?, pages, Upkeep::Now).await?;
+        }
+        self.content.build.flushed = build.offset;
+        Ok(block)
+    }
+}

@@ -1,0 +1,92 @@
+//! A `DataFlash` as the medium of a filesystem, for the length of one call.
+
+use dataflash_core::Error::{Protected, WornOut, WriteFailed};
+use dataflash_core::geometry::Geometry;
+
+use super::disk::{Disk, Medium, Upkeep};
+use super::folder::Filesystem;
+use super::{Bus, DataFlash, bisync};
+use crate::Error;
+use crate::files::failure::{Failure, Outcome};
+use crate::files::pins;
+use crate::files::state::{BlockSet, Memory};
+use crate::volume::Reading;
+
+type FlashError<B> = dataflash_core::Error<<B as Bus>::Error>;
+
+pub struct Driver<'a, B: Bus, G: Geometry> {
+    flash: &'a mut DataFlash<B, G>,
+    /// What the last [`Failure::Flash`] stands for.
+    error: Option<FlashError<B>>,
+}
+
+#[bisync]
+impl<'a, B: Bus, G: Geometry> Filesystem<'a, Driver<'a, B, G>> {
+    /// The filesystem in the first `memory.state.blocks` blocks of a mounted flash.
+    pub fn new(flash: &'a mut DataFlash<B, G>, page: &'a mut G::Page, memory: &'a mut Memory<G>) -> Self {
+        let (page, block_size) = (&mut page.as_mut()[..flash.page_size() as usize], flash.block_size());
+        memory.state.pins.get(pins::CALL).hold([None; 3]);
+        Self {
+            disk: Disk::new(Driver { flash, error: None }, page, block_size, memory.state.blocks),
+            state: &mut memory.state,
+            used: BlockSet(memory.used.as_mut()),
+            visited: BlockSet(memory.visited.as_mut()),
+        }
+    }
+
+    pub fn explain(&mut self, failure: Failure) -> Error<B::Error> {
+        failure.explain(self.disk.medium.error.take())
+    }
+}
+
+impl<B: Bus, G: Geometry> Driver<'_, B, G> {
+    fn fail(&mut self, error: FlashError<B>) -> Failure {
+        self.error = Some(error);
+        Failure::Flash
+    }
+}
+
+#[bisync(AFIT)]
+impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
+    async fn read(&mut self, address: u32, bytes: &mut [u8], reading: Reading) -> Outcome {
+        let result = match reading {
+            Reading::Once => self.flash.read(address, bytes).await,
+            Reading::Confirmed => self.flash.read_confirmed(address, bytes).await,
+        };
+        result.map_err(|error| self.fail(error))
+    }
+
+    async fn settle(&mut self, address: u32, len: u32) -> Outcome<bool> {
+        self.flash.settle_reads(address, len).await.map_err(|error| self.fail(error))
+    }
+
+    async fn mend(&mut self, address: u32, word: u32, is_needed: bool) -> Outcome<bool> {
+        // On a supply that is too low, each try would age the chip.
+        if !is_needed && self.flash.has_failed_to_write() {
+            return Ok(false);
+        }
+        match self.flash.replace(address, &word.to_le_bytes()).await {
+            Ok(()) => Ok(true),
+            Err(Protected | WornOut | WriteFailed) if !is_needed => Ok(false),
+            Err(error) => Err(self.fail(error)),
+        }
+    }
+
+    async fn write(&mut self, address: u32, pages: &[u8], upkeep: Upkeep) -> Outcome {
+        if upkeep == Upkeep::Later {
+            self.flash.defer_upkeep();
+        }
+        self.flash.write_and_read_back(address, pages).await.map_err(|error| self.fail(error))
+    }
+
+    async fn erase(&mut self, address: u32, blocks: u32, upkeep: Upkeep) -> Outcome {
+        if self.flash.is_erased(address) {
+            return Ok(());
+        }
+        if upkeep == Upkeep::Later {
+            self.flash.defer_upkeep();
+        }
+        let end = address + blocks * self.flash.block_size();
+        self.flash.erase(address, end).await.map_err(|error| self.fail(error))
+    }
+}

@@ -1,0 +1,191 @@
+//! The changes that users make to folders.
+
+use super::commit::compaction;
+use super::{Filesystem, Lookup, Medium, bisync};
+use crate::files::change::{Change, NewTag, Parts, Plan};
+use crate::files::failure::{Failure, Outcome};
+use crate::files::path::Path;
+use crate::files::pins::{self, PathHash};
+use crate::littlefs::metadata;
+use crate::littlefs::pair::{Blocks, GlobalState, Pair, Structure, Tail, is_same, two_words};
+use crate::littlefs::tag;
+
+#[bisync]
+impl<M: Medium> Filesystem<'_, M> {
+    /// Looks up a path that is to be created or changed.
+    pub async fn find_to_change(&mut self, path: Path<'_>, place: &mut Lookup) -> Outcome {
+        self.prepare_change().await?;
+        self.may_change(path)?;
+        self.find(path, place).await
+    }
+
+    fn may_change(&self, path: Path<'_>) -> Outcome {
+        // A rename that could not be finished names its source by an id, which a change could shift.
+        if self.state.moved_entry().is_some() {
+            return Err(Failure::Full);
+        }
+        if path.names().any(|name| name.len() as u32 > self.state.max_name) {
+            Err(Failure::BadPath)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Creates the file `name` at `place`, or replaces its struct and metadata. `pin` is that of the open file.
+    pub async fn store(
+        &mut self,
+        place: &Lookup,
+        name: &[u8],
+        structure: NewTag<'_>,
+        metadata: &[u8],
+        pin: usize,
+    ) -> Outcome {
+        let tags = [(tag::FILE, name), structure, (metadata::KIND, metadata)];
+        let change = if place.entry.is_some() {
+            Change::update(place.id(), &tags[1..])
+        } else {
+            Change::create(place.id(), &tags)
+        };
+        self.overwrite(place, name, &change, pin).await
+    }
+
+    /// Commits a change that puts other content at a path, and tells the open handles.
+    async fn overwrite(&mut self, place: &Lookup, name: &[u8], change: &Change<'_>, pin: usize) -> Outcome {
+        let plan = self.plan(&place.pair, change, 0).await?;
+        self.state.pins.overwrite(PathHash::new(place.folder, name), pin);
+        self.apply(&place.pair, change, plan).await
+    }
+
+    pub async fn set_attribute(&mut self, path: Path<'_>, number: u8, value: &[u8]) -> Outcome {
+        let place = &mut { Lookup::EMPTY };
+        self.find_to_change(path, place).await?;
+        place.existing()?;
+        self.commit(&place.pair, &Change::update(place.id(), &[(tag::ATTRIBUTE + u32::from(number), value)]))
+            .await
+    }
+
+    /// Creates all missing folders of a path in one commit.
+    pub async fn create_folders(&mut self, path: Path<'_>) -> Outcome {
+        let (place, mut missing) = (&mut { Lookup::EMPTY }, 0);
+        // If the folders exist, nothing may be written. Recovery may change the pairs, so they are read again.
+        for is_prepared in [self.state.is_recovered, true] {
+            missing = self.descend(path, place).await? + 1;
+            match place.structure() {
+                Some(Structure::Folder(_)) => return Ok(()),
+                Some(_) => return Err(Failure::AlreadyExists),
+                None if path.is_too_long() => return Err(Failure::BadPath),
+                None if is_prepared => break,
+                None => self.prepare_change().await?,
+            }
+        }
+        self.may_change(path)?;
+        self.disk.start_writing();
+        let depth = path.names().count();
+        let name = |level: usize| path.names().nth(depth - missing + level).unwrap_or_default();
+
+        // The new pairs join the list behind the last pair of their parent. If the entry goes into another
+        // pair, they are orphans between the two commits.
+        let last = self.folder_end(place.pair.blocks).await?.last.ok_or(Failure::Damaged)?;
+        let takes_two_commits = !is_same(last.blocks, place.pair.blocks);
+        let changes = |tags, first| {
+            let (tail, entry) = (Some(Tail::Soft(first)), Change::create(place.id(), tags));
+            let link = Change { tail, global: Some(GlobalState::ORPHANS), ..Change::NONE };
+            let entry = if takes_two_commits {
+                Change { global: Some(GlobalState::ZERO), ..entry }
+            } else {
+                Change { tail, ..entry }
+            };
+            [(&last, link), (&place.pair, entry)].into_iter().skip(usize::from(!takes_two_commits))
+        };
+
+        let (mut plans, mut blocks) = ([Plan::Append; 2], 2 * missing as u32);
+        let tags = folder_tags(name(0), &[0; 8]);
+        for ((pair, change), plan) in changes(&tags, [0; 2]).zip(&mut plans) {
+            *plan = self.plan(pair, &change, blocks).await?;
+            blocks += plan.new_blocks();
+        }
+        if !self.has_free(blocks).await? {
+            return Err(Failure::Full);
+        }
+
+        // The deepest folder is written first, so that each of the others can name the one within it.
+        let (mut tail, mut first) = (last.log.tail, [0; 2]);
+        for level in (0..missing).rev() {
+            let (words, has_child) = (two_words(first), level + 1 < missing);
+            let tags = folder_tags(name(level + 1), &words);
+            let child = if has_child { Change::create(0, &tags) } else { Change::NONE };
+            first = self
+                .write_new_pair(&compaction(&Pair::EMPTY, &child, Parts::whole(has_child.into()), 0, tail))
+                .await?;
+            tail = Tail::Soft(first);
+        }
+        let words = two_words(first);
+        let tags = folder_tags(name(0), &words);
+        for ((pair, change), plan) in changes(&tags, first).zip(plans) {
+            self.apply(pair, &change, plan).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn remove(&mut self, path: Path<'_>) -> Outcome {
+        if path.is_root() {
+            return Err(Failure::Invalid);
+        }
+        let place = &mut { Lookup::EMPTY };
+        self.find_to_change(path, place).await?;
+        self.remove_entry(place).await
+    }
+
+    pub(super) async fn remove_entry(&mut self, place: &Lookup) -> Outcome {
+        let orphan = self.orphan_of(place.existing()?.structure).await?;
+        self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
+            .await?;
+        self.finish_change(place.folder, orphan).await
+    }
+
+    pub async fn rename(&mut self, from: Path<'_>, to: Path<'_>) -> Outcome {
+        if to.is_inside(from) || to.is_root() {
+            return Err(Failure::Invalid);
+        }
+        let [source, target] = &mut [Lookup::EMPTY; 2];
+        self.find_to_change(from, source).await?;
+        let entry = *source.existing()?;
+        self.find_to_change(to, target).await?;
+        let is_within_pair = is_same(source.pair.blocks, target.pair.blocks);
+        let (mut replaced, mut orphan) = (tag::NONE, None);
+        if let Some(old) = target.structure() {
+            match (entry.structure.is_folder(), old.is_folder()) {
+                _ if is_within_pair && source.id() == target.id() => return Ok(()),
+                (false, true) => return Err(Failure::IsADirectory),
+                (true, false) => return Err(Failure::NotADirectory),
+                _ => (replaced, orphan) = (target.id(), self.orphan_of(old).await?),
+            }
+        }
+
+        let tags = [(entry.name.tag.kind(), to.name())];
+        let mut change =
+            Change { source: Some((&source.pair, source.id())), ..Change::create(target.id(), &tags) };
+        change.global = orphan.map(|_| GlobalState::ORPHANS);
+        if is_within_pair {
+            change.deleted = [replaced.max(source.id()), replaced.min(source.id())];
+        } else {
+            let moving = GlobalState::moving(source.pair.blocks, source.id());
+            change.deleted[0] = replaced;
+            change.global = Some(moving.xor(change.global.unwrap_or(GlobalState::ZERO)));
+        }
+        self.overwrite(target, to.name(), &change, pins::CALL).await?;
+        self.finish_change(source.folder, orphan).await
+    }
+
+    /// The pair that must leave the list when an entry with this struct is deleted. A folder must be empty.
+    /// One that cannot be read stays on the list, as nothing says where the list goes on behind it.
+    async fn orphan_of(&mut self, structure: Structure) -> Outcome<Option<Blocks>> {
+        let Structure::Folder(first) = structure else { return Ok(None) };
+        let end = self.folder_end(first).await?;
+        if end.is_empty { Ok(end.last.map(|_| first)) } else { Err(Failure::DirectoryNotEmpty) }
+    }
+}
+
+fn folder_tags<'a>(name: &'a [u8], first_pair: &'a [u8; 8]) -> [NewTag<'a>; 2] {
+    [(tag::FOLDER, name), (tag::FOLDER_STRUCT, first_pair)]
+}

@@ -1,0 +1,188 @@
+//! Reading a pair: which of its blocks counts, and what is wrong with the commits that do not.
+
+use super::{Disk, Medium, bisync};
+use crate::files::failure::{Failure, Outcome};
+use crate::littlefs::damage::Search;
+use crate::littlefs::pair::{Blocks, GlobalState, Pair, Rollback, is_later};
+use crate::littlefs::replay::{Log, Replay};
+use crate::volume::Reading;
+
+const BLANK: u32 = u32::MAX;
+/// The bytes of a log that are read in one frame. A usual commit has fewer.
+const WINDOW: usize = 64;
+/// Each round settles one page or mends one commit, and the two blocks have 16 pages.
+const MAX_ROUNDS: u32 = 24;
+
+#[bisync]
+impl<M: Medium> Disk<'_, M> {
+    /// Reads a pair, and looks for `name` in it. A commit with one decayed bit is mended.
+    pub async fn fetch(&mut self, blocks: Blocks, name: &[u8]) -> Outcome<Pair> {
+        let mut pair = Pair { blocks, ..Pair::EMPTY };
+        for _ in (0..MAX_ROUNDS).take_while(|_| blocks[0] != blocks[1]) {
+            self.has_changed = false;
+            self.read_pair(&mut pair, name).await?;
+            if !self.has_changed {
+                return if pair.log.end == 0 { Err(Failure::Damaged) } else { Ok(pair) };
+            }
+        }
+        Err(Failure::Damaged)
+    }
+
+    /// A pair's share of the global state.
+    pub async fn share(&mut self, pair: &Pair) -> Outcome<GlobalState> {
+        self.global_state_at(pair.blocks[0], pair.log.share).await
+    }
+
+    /// An offset of zero stands for no tag.
+    pub async fn global_state_at(&mut self, block: u32, offset: u32) -> Outcome<GlobalState> {
+        let mut state = GlobalState::ZERO;
+        if offset != 0 {
+            self.read_words(block, offset, &mut state.0).await?;
+        }
+        Ok(state)
+    }
+
+    /// The result is void if the disk [has changed](Self::has_changed) meanwhile.
+    async fn read_pair(&mut self, pair: &mut Pair, name: &[u8]) -> Outcome {
+        // Each side is a block, its revision count, and the offset of a bad commit in it.
+        let mut sides = pair.blocks.map(|block| (block, 0, None));
+        for (block, revision, _) in &mut sides {
+            *revision = self.word(*block, 0).await?;
+        }
+        if is_later(sides[0].1, sides[1].1) {
+            sides.swap(0, 1);
+        }
+        // The newer block counts, unless it has no valid commit.
+        for _ in 0..2 {
+            sides.swap(0, 1);
+            let (block, revision, bad_commit) = &mut sides[0];
+            (pair.revision, *bad_commit) =
+                (*revision, self.read_log(*block, *revision, name, &mut pair.log).await?);
+            if pair.log.end > 0 {
+                break;
+            }
+        }
+        let (other, other_revision, _) = sides[1];
+        (pair.blocks, pair.rollback) = ([sides[0].0, other], Rollback::None);
+        // A block with the next revision count is a compaction that does not count. Any other is older.
+        if pair.log.end > 0 && (other_revision != pair.revision.wrapping_add(1) || other_revision == BLANK) {
+            sides[1].2 = None;
+            self.check_older(other, other_revision, pair.revision).await?;
+        }
+        for (block, _, bad_commit) in sides {
+            if let (Some(start), false) = (bad_commit, self.has_changed) {
+                let search = self.search(block, start).await?;
+                let rollback =
+                    if search.hides_later_commits { Rollback::Damage } else { Rollback::LastCommit };
+                pair.rollback = pair.rollback.max(rollback);
+                if let Some((offset, mask)) = search.wrong_bit {
+                    self.mend(block, offset & !3, u32::from(mask) << (8 * (offset % 4))).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Looks for signs that a `block` which seems older than the one with the `active` revision count is
+    /// really the newer one. If only its revision count is damaged, that is mended.
+    async fn check_older(&mut self, block: u32, revision: u32, active: u32) -> Outcome {
+        let (next, is_previous) =
+            (active.wrapping_add(1), revision.wrapping_add(1) == active && revision != BLANK);
+        let may_be_newer = if is_previous {
+            (revision ^ next).is_power_of_two()
+        } else {
+            self.settle(block, 0, 8).await?;
+            self.is_used_from(block, 0).await?
+        };
+        if !may_be_newer || self.has_changed {
+            return Ok(());
+        }
+        let mut replay = Replay::new(next, self.block_size, &[]);
+        self.replay(block, &mut replay, Reading::Confirmed).await?;
+        if replay.log().end > 0 {
+            self.mend(block, 0, revision ^ next).await?;
+        } else if self.is_settling && !is_previous {
+            self.has_lost_start |= self.search(block, 0).await?.hides_later_commits;
+        }
+        Ok(())
+    }
+
+    /// Replays one block. Returns the offset of a commit that does not count, if there is one.
+    async fn read_log(
+        &mut self,
+        block: u32,
+        revision: u32,
+        name: &[u8],
+        log: &mut Log,
+    ) -> Outcome<Option<u32>> {
+        let (mut reach, mut has_bad_commit) = (0, false);
+        // The CRCs vouch for one reading, if nothing lies behind the last of them.
+        for reading in Reading::IN_TURN {
+            let mut replay = Replay::new(revision, self.block_size, name);
+            self.replay(block, &mut replay, reading).await?;
+            (*log, reach) = (replay.log(), replay.reach());
+            has_bad_commit = self.is_used_from(block, log.end).await?;
+            if !has_bad_commit {
+                break;
+            }
+        }
+        // A power cut can have torn the last page of the last commit, or a page behind it. A torn commit that
+        // reads well once would be built on, and later take all that follows with it.
+        let size = self.page_size();
+        let mut offset = (log.crc_end() - 1) / size * size;
+        while offset <= reach.min(self.block_size - 1) {
+            let end = match offset < log.crc_end() && log.end.is_multiple_of(size) {
+                _ if has_bad_commit => u32::MAX,
+                true => log.crc_end(),
+                false => log.end + 8,
+            };
+            self.settle(block, offset, end.saturating_sub(offset).min(size)).await?;
+            offset += size;
+        }
+        Ok(has_bad_commit.then_some(log.end))
+    }
+
+    async fn replay(&mut self, block: u32, replay: &mut Replay<'_>, reading: Reading) -> Outcome {
+        let mut window = [0; WINDOW];
+        while let Some(offset) = replay.wanted() {
+            // A page's first tag shows whether the page is blank, so no more is read until it is known.
+            let most = if offset.is_multiple_of(self.page_size()) { 4 } else { WINDOW };
+            let window = &mut window[..most.min((self.block_size - offset) as usize)];
+            self.read(block, offset, window, reading).await?;
+            replay.feed(window);
+        }
+        Ok(())
+    }
+
+    /// Whether anything was written from `start` on. Each commit starts where the last one ended.
+    async fn is_used_from(&mut self, block: u32, start: u32) -> Outcome<bool> {
+        // Only the first place can hold a whole commit, so one reading of a blank does for the others.
+        let (mut offset, mut reading) = (start, Reading::Confirmed);
+        while offset + 8 <= self.block_size {
+            let mut bytes = [0; 8];
+            self.read(block, offset, &mut bytes, reading).await?;
+            let zeros = !u64::from_le_bytes(bytes);
+            // One zero alone is a bit that has decayed.
+            match (zeros & zeros.wrapping_sub(1), reading) {
+                (0, _) => {
+                    (offset, reading) = ((offset + 1).next_multiple_of(self.page_size()), Reading::Once)
+                }
+                (_, Reading::Once) => reading = Reading::Confirmed,
+                (_, Reading::Confirmed) => return Ok(true),
+            }
+        }
+        Ok(false)
+    }
+
+    /// Examines a block from the bad commit at `start` to its end.
+    async fn search(&mut self, block: u32, start: u32) -> Outcome<Search> {
+        let (mut search, mut offset) = (Search::new(start), start);
+        while offset < self.block_size && search.wrong_bit.is_none() {
+            let len = self.page_size() - offset % self.page_size();
+            self.read_to_page(block, offset, 0, len).await?;
+            search.feed(offset, &self.page[..len as usize]);
+            offset += len;
+        }
+        Ok(search)
+    }
+}

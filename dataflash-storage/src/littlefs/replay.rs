@@ -1,0 +1,189 @@
+//! Replaying the log of one block, from its first commit to the last that passes its CRC.
+
+use core::cmp::Ordering;
+
+use super::pair::Tail;
+use super::tag::{self, Tag};
+use crate::encoding::checksum;
+
+/// What the valid commits of a block add up to.
+#[derive(Clone, Copy)]
+pub struct Log {
+    /// The offset behind the last commit, or zero if there is none.
+    pub end: u32,
+    /// The tag of that commit's CRC.
+    pub last_tag: Tag,
+    pub entries: u32,
+    /// The bytes of all tags that belong to entries, superseded ones included.
+    pub entry_bytes: u32,
+    pub tail: Tail,
+    pub has_superblock: bool,
+    /// Some struct names a folder, or a skip list. It may be superseded.
+    pub has_folders: bool,
+    pub has_lists: bool,
+    /// The offset of the pair's share of the global state, or zero.
+    pub share: u32,
+    /// The offset of a share that was superseded within its own commit, or zero. A rename leaves its
+    /// receipt there.
+    pub receipt: u32,
+    /// The id of the name that was looked for, or else of the first name that sorts behind it.
+    pub id: u32,
+    pub has_name: bool,
+}
+
+impl Log {
+    pub const EMPTY: Self = Self {
+        end: 0,
+        last_tag: Tag::BEFORE_FIRST,
+        entries: 0,
+        entry_bytes: 0,
+        tail: Tail::End,
+        has_superblock: false,
+        has_folders: false,
+        has_lists: false,
+        share: 0,
+        receipt: 0,
+        id: tag::NONE,
+        has_name: false,
+    };
+
+    /// The offset behind the last commit's CRC. Padding follows it.
+    pub fn crc_end(&self) -> u32 {
+        self.end - self.last_tag.data_len() + 4
+    }
+}
+
+/// A replay that is under way. It is fed the bytes that it asks for, and skips the padding.
+pub struct Replay<'a> {
+    name: &'a [u8],
+    block_size: u32,
+    /// The next byte that is needed, and the end of the tag or the data that this byte belongs to.
+    offset: u32,
+    field_end: u32,
+    is_in_data: bool,
+    has_ended: bool,
+    tag: Tag,
+    data_start: u32,
+    /// The last eight bytes, in little-endian order.
+    last_bytes: u64,
+    /// How the data compares with `name` so far.
+    order: Ordering,
+    crc: u32,
+    pending: Log,
+    committed: Log,
+}
+
+impl<'a> Replay<'a> {
+    /// Starts behind the block's revision count, and looks for an entry with this `name`.
+    pub fn new(revision: u32, block_size: u32, name: &'a [u8]) -> Self {
+        Self {
+            name,
+            block_size,
+            offset: 4,
+            field_end: 4 + tag::SIZE,
+            is_in_data: false,
+            has_ended: false,
+            tag: Tag::BEFORE_FIRST,
+            data_start: 0,
+            last_bytes: 0,
+            order: Ordering::Equal,
+            crc: checksum::of(&revision.to_le_bytes()),
+            pending: Log::EMPTY,
+            committed: Log::EMPTY,
+        }
+    }
+
+    /// The offset of the bytes to feed next, unless the log has ended.
+    pub fn wanted(&self) -> Option<u32> {
+        (!self.has_ended && self.field_end <= self.block_size).then_some(self.offset)
+    }
+
+    /// Takes any number of bytes from the [wanted](Self::wanted) offset on.
+    pub fn feed(&mut self, bytes: &[u8]) {
+        let start = self.offset;
+        while let Some(&byte) = self.wanted().and_then(|offset| bytes.get((offset - start) as usize)) {
+            if let Some(wanted) = self.name.get(self.offset.wrapping_sub(self.data_start) as usize) {
+                self.order = self.order.then(byte.cmp(wanted));
+            }
+            self.crc = checksum::extend(self.crc, &[byte]);
+            self.last_bytes = self.last_bytes >> 8 | u64::from(byte) << 56;
+            self.offset += 1;
+            while self.offset == self.field_end && !self.has_ended {
+                if self.is_in_data {
+                    self.end_data()
+                } else {
+                    self.end_tag()
+                }
+                self.is_in_data = !self.is_in_data;
+            }
+        }
+    }
+
+    /// How far the bytes were looked at, including those of a commit that does not count.
+    pub fn reach(&self) -> u32 {
+        self.offset
+    }
+
+    pub fn log(&self) -> Log {
+        Log { id: self.committed.id.min(self.committed.entries), ..self.committed }
+    }
+
+    fn end_tag(&mut self) {
+        self.tag = self.tag.next(((self.last_bytes >> 32) as u32).to_le_bytes());
+        let (len, ends_commit) = (self.tag.data_len(), self.tag.ends_commit());
+        self.has_ended =
+            !self.tag.is_valid() || self.offset + len > self.block_size || ends_commit && len < 4;
+        (self.data_start, self.order) = (self.offset, Ordering::Equal);
+        self.field_end += if ends_commit { 4 } else { len };
+    }
+
+    fn end_data(&mut self) {
+        if !self.tag.ends_commit() {
+            self.apply_tag();
+        } else if self.crc == checksum::WHOLE_COMMIT {
+            (self.offset, self.crc) = (self.data_start + self.tag.data_len(), 0);
+            (self.pending.end, self.pending.last_tag) = (self.offset, self.tag);
+            self.committed = self.pending;
+        } else {
+            self.has_ended = true;
+        }
+        self.field_end = self.offset + tag::SIZE;
+    }
+
+    fn apply_tag(&mut self) {
+        let (log, tag, id) = (&mut self.pending, self.tag, self.tag.id());
+        match tag.kind() {
+            tag::SOFT_TAIL | tag::HARD_TAIL if tag.data_len() == 8 => {
+                log.tail = Tail::decode(tag.kind(), [self.last_bytes as u32, (self.last_bytes >> 32) as u32]);
+            }
+            tag::GLOBAL_STATE if tag.data_len() == 12 => {
+                log.receipt = if log.share > log.end { log.share } else { 0 };
+                log.share = self.data_start;
+            }
+            _ if id == tag::NONE => {}
+            tag::CREATE => {
+                log.entries = (log.entries + 1).min(tag::NONE);
+                log.id += u32::from(id <= log.id && log.id < tag::NONE);
+            }
+            tag::DELETE => {
+                log.entries = log.entries.saturating_sub(1);
+                log.has_name &= id != log.id;
+                log.id -= u32::from(id < log.id && log.id < tag::NONE);
+            }
+            kind => {
+                log.entry_bytes += tag.size();
+                log.has_superblock |= kind == tag::SUPERBLOCK;
+                log.has_folders |= kind == tag::FOLDER_STRUCT;
+                log.has_lists |= kind == tag::LIST_STRUCT;
+                if tag.is_name() {
+                    log.entries = log.entries.max(id + 1);
+                    // littlefs sorts a name behind those that start with it.
+                    let order = self.order.then(self.name.len().cmp(&(tag.data_len() as usize)));
+                    if kind != tag::SUPERBLOCK && (order.is_eq() || order.is_gt() && id <= log.id) {
+                        (log.id, log.has_name) = (id, order.is_eq());
+                    }
+                }
+            }
+        }
+    }
+}
