@@ -30,11 +30,10 @@ mod flavor {
 #[path = "twice.rs"]
 mod twice;
 
-#[cfg(feature = "littlefs2")]
-pub use twice::files::folder::Filesystem;
 #[cfg(feature = "files")]
 pub use twice::files::{
     api::{File as TypedFile, Files, OpenFile},
     disk::{Disk, Medium},
+    folder::Filesystem,
 };
 pub use twice::{Kv, Log, Storage};

@@ -41,6 +41,9 @@ mod encoding;
 mod error;
 #[cfg(feature = "files")]
 mod files;
+#[cfg(feature = "files")]
+#[doc(hidden)]
+pub mod host_tool;
 mod kv;
 #[doc(hidden)]
 #[allow(missing_docs)]
@@ -69,14 +72,3 @@ pub use kv::keys::Keys;
 pub use littlefs2;
 pub use log::cursor::Cursor;
 pub use volume::layout::{Layout, Region, WhenFull};
-
-/// What the host tool shares with firmware, besides the `littlefs` module. Neither is part of the API: the tool is
-/// released together with this crate, and asks for its exact version.
-#[cfg(feature = "files")]
-#[doc(hidden)]
-pub mod host_tool {
-    pub use crate::blocking::{Disk, Medium};
-    pub use crate::files::failure::{Failure, Outcome};
-    pub use crate::volume::Reading;
-    pub use crate::volume::header::BlockHeader;
-}

@@ -30,6 +30,17 @@ macro_rules! call {
     };
 }
 
+/// The same for a call that is not async in either build.
+#[macro_export]
+macro_rules! plain_call {
+    ($either:expr, $it:ident => $call:expr) => {
+        match &mut $either {
+            $crate::either::Either::Blocking($it) => $call,
+            $crate::either::Either::Async($it, _) => $call,
+        }
+    };
+}
+
 /// Polls a call to its end, or until the patience runs out. A dropped call is reported as a bus error,
 /// since the same is promised for both.
 pub fn drive<T, E: From<FlashError>>(

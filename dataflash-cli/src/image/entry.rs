@@ -5,13 +5,12 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use dataflash_storage::MAX_PATH_LEN;
+pub use dataflash_storage::littlefs::metadata::ATTRIBUTE as METADATA;
+use dataflash_storage::littlefs::metadata::{Fields, MAX_SIZE};
 
 pub const MAX_ENTRIES: usize = 250_000;
-/// Where firmware builds a new file.
+/// Earlier firmware built a new file here, and a power cut can have left it.
 pub const TEMPORARY: &str = "/.dataflash-tmp";
-/// The attribute that holds a file's metadata.
-pub const METADATA: u8 = 0xDF;
-const METADATA_VERSION: u8 = 1;
 /// The start of the year 10000. A later time is no date, but some other count of the firmware's.
 const END_OF_DATES: u64 = 253_402_300_800;
 
@@ -50,11 +49,9 @@ impl Entry {
     }
 
     pub fn metadata(&self) -> Option<Metadata<'_>> {
-        let (fields, app) = postcard::take_from_bytes(self.attributes.get(&METADATA)?).ok()?;
-        let (version, time, len, crc): (u8, Option<u64>, u32, [u8; 4]) = fields;
-        let is_current = len as usize == self.content.as_ref()?.len() && !self.rewritten;
-        let checksum = is_current.then_some(u32::from_le_bytes(crc));
-        (version <= METADATA_VERSION).then_some(Metadata { time, checksum, app })
+        let (fields, app) = Fields::decode(self.attributes.get(&METADATA)?).ok()?;
+        let checksum = fields.checksum(self.content.as_ref()?.len() as u32).filter(|_| !self.rewritten);
+        Some(Metadata { time: fields.time, checksum, app })
     }
 
     pub fn time(&self) -> Option<u64> {
@@ -88,8 +85,8 @@ impl Entry {
 
 /// The attribute that firmware would give this content.
 pub fn encode_metadata(content: &[u8], time: Option<u64>, app: &[u8]) -> Vec<u8> {
-    let fields = (METADATA_VERSION, time, content.len() as u32, crc32fast::hash(content).to_le_bytes());
-    [&postcard::to_allocvec(&fields).expect("numbers can be encoded"), app].concat()
+    let fields = Fields::new(time, content.len() as u32, crc32fast::hash(content));
+    [fields.encode(&[], &mut [0; MAX_SIZE]), app].concat()
 }
 
 /// Gives `path` one `/` before each name.

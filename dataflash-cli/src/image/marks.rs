@@ -1,5 +1,9 @@
 //! The few on-chip bytes that this tool knows by itself, as `docs/format.md` gives them.
 
+use dataflash_storage::Region;
+use dataflash_storage::host_tool::{BlockHeader, Sizes};
+use dataflash_storage::littlefs::superblock::MAGIC;
+
 /// Stands in a volume's last page while `flash` writes a chip that has no journal. The driver
 /// takes it for a damaged journal. The next byte is the first sector that is being written.
 pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
@@ -7,17 +11,16 @@ pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 pub const ERASED: u8 = 0xFF;
 
 pub const RING_HEADER: usize = 34;
-const CRC_LEN: usize = 4;
 /// Every page size is a multiple of one of these.
 const LEAST_PAGE_SIZES: [usize; 2] = [256, 264];
 
 /// Stands in a volume's last logical block while `flash` writes through a journal: the header of
 /// a log that is too large for any chip. `Storage` meets it first, and refuses all regions.
 pub fn unfinished_header() -> Vec<u8> {
-    let mut header = b"DFL\x01\0\0\0\0\xFF\xFF".to_vec();
-    header.resize(RING_HEADER - CRC_LEN, 0);
-    header.extend(crc32fast::hash(&header).to_le_bytes());
-    header
+    let sizes = Sizes([0, 0, u16::MAX]);
+    BlockHeader { region: Region::Log, version: 1, sizes, block: 0, base: 0, mark: 0, mended: false }
+        .encode()
+        .into()
 }
 
 pub fn is_blank(bytes: &[u8]) -> bool {
@@ -25,12 +28,11 @@ pub fn is_blank(bytes: &[u8]) -> bool {
 }
 
 pub fn is_superblock(block: &[u8]) -> bool {
-    block.get(8..16) == Some(b"littlefs")
+    block.get(8..16) == Some(&MAGIC)
 }
 
 pub fn is_ring_header(block: &[u8]) -> bool {
-    matches!(block.first_chunk::<RING_HEADER>(), Some(header @ [b'D', b'F', b'K' | b'L', .., a, b, c, d])
-        if crc32fast::hash(&header[..RING_HEADER - CRC_LEN]) == u32::from_le_bytes([*a, *b, *c, *d]))
+    block.first_chunk().and_then(BlockHeader::decode).is_some()
 }
 
 /// Whether a block starts as a ring's does, give or take a bit or two.
@@ -57,7 +59,9 @@ pub fn has_a_journal_record(bytes: &[u8]) -> bool {
 
 /// The blocks of the three regions, as the header of a ring's block gives them.
 pub fn region_sizes(block: &[u8]) -> Option<[usize; 3]> {
-    is_ring_header(block).then(|| [4, 6, 8].map(|at| u16::from_le_bytes([block[at], block[at + 1]]).into()))
+    let mut bytes = *block.first_chunk()?;
+    let header = BlockHeader::decode(&bytes).or_else(|| BlockHeader::mend(&mut bytes))?;
+    Some(header.sizes.0.map(usize::from))
 }
 
 fn page_starts(raw: &[u8]) -> impl Iterator<Item = &[u8]> {

@@ -223,7 +223,6 @@ impl Volume {
         Flash::with_config(link.clone(), Any, config)
     }
 
-    /// Its `files()` run littlefs's C code, and are only for a filesystem that `image::littlefs` has passed.
     pub fn storage(&self, link: &Link) -> Result<Box<Storage>> {
         let layout = self.layout()?.context("it holds no regions")?;
         Ok(Box::new(Storage::new(self.flash(link), layout)))

@@ -53,6 +53,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             return Ok(true);
         }
         let is_first = !self.is_in_use();
-        Ok(self.volume.flash.prepare_write(address, is_first).await?)
+        // An erase that is interrupted can leave bytes in the page, which only a new load finds.
+        self.state.loaded = false;
+        let was_step = self.volume.flash.prepare_write(address, is_first).await?;
+        self.state.loaded = true;
+        Ok(was_step)
     }
 }

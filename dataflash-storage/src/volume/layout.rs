@@ -108,7 +108,7 @@ impl Layout {
 pub struct Sizes(pub [u16; 3]);
 
 impl Sizes {
-    pub fn blocks(self, region: Region) -> Range<u32> {
+    pub(crate) fn blocks(self, region: Region) -> Range<u32> {
         let [files, kv, log] = self.0.map(u32::from);
         match region {
             Region::Files => 0..files,
@@ -117,7 +117,7 @@ impl Sizes {
         }
     }
 
-    pub fn layout(self) -> Layout {
+    pub(crate) fn layout(self) -> Layout {
         Layout::new().kv_blocks(self.0[1]).log_blocks(self.0[2], WhenFull::Refuse)
     }
 }

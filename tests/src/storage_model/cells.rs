@@ -12,12 +12,12 @@ use dataflash_storage::Region;
 use super::Life;
 use super::files::{self, ATTRIBUTE, Node, Tree};
 use super::rings::RingCall;
-use crate::{flip, littlefs_image};
+use crate::{call, flip, littlefs_image};
 
 type Found = BTreeMap<String, littlefs_image::Node>;
 
 impl Life<'_> {
-    fn has_files(&self) -> bool {
+    pub(super) fn has_files(&self) -> bool {
         self.setup.regions.contains(&Region::Files)
     }
 
@@ -87,13 +87,13 @@ impl Life<'_> {
         let (places, blocks, size) = (self.blocks(), self.regions[0].clone(), self.setup.habits.block_size);
         let mut found = if self.may_be_torn {
             // Only the driver knows how it reads a torn page, once the files are mounted.
-            assert_eq!(self.storage().files().damaged_folders(), Ok(0));
-            let flash = RefCell::new(self.storage().flash());
+            assert_eq!(call!(self.stack, it => it.files().damaged_folders()), Ok(0));
+            let stack = RefCell::new(&mut self.stack);
             littlefs_image::read(&|block| {
                 let mut bytes = vec![0; size];
                 blocks
                     .contains(&block)
-                    .then(|| flash.borrow_mut().read(block * size as u32, &mut bytes))?
+                    .then(|| call!(**stack.borrow_mut(), it => it.flash().read(block * size as u32, &mut bytes)))?
                     .unwrap();
                 Some(bytes)
             })
@@ -152,7 +152,7 @@ impl Life<'_> {
                 let node = self.tree.get_mut(&self.owners[&block]).unwrap();
                 node.damaged = node.content.is_some();
                 let tree = self.tree.clone();
-                files::check_by_calls(self.storage(), &tree).unwrap();
+                files::check_by_calls(&mut self.stack, &tree).unwrap();
             }
             1 => self.rings.check_decayed_keys(&mut self.stack),
             _ => self.rings.check_decayed_log(&mut self.stack),

@@ -6,8 +6,9 @@ use std::rc::Rc;
 use dataflash_storage::{Attributes, Error};
 use fastrand::Rng;
 
-use super::Blocking;
-use crate::{StoreError, payload};
+use super::Stack;
+use crate::either::{Either, drive};
+use crate::{StoreError, call, payload};
 
 /// The attribute that the calls set.
 pub const ATTRIBUTE: u8 = 7;
@@ -115,7 +116,8 @@ impl FileCall {
                 let too_deep = deepest.is_some_and(|len| len - from.len() + path.len() > 256);
                 Self::Rename(from.clone(), if too_deep { from } else { path })
             }
-            26..29 => Self::CreateFolder(path),
+            26..28 => Self::CreateFolder(path),
+            28 if path.len() < 250 => Self::CreateFolder(format!("{path}/0/1")),
             29..32 => {
                 Self::SetAttribute(old(rng), if rng.u8(..8) == 0 { rng.usize(..500) } else { rng.usize(..9) })
             }
@@ -175,11 +177,22 @@ impl FileCall {
             }
             Self::Remove(path) => drop(new.remove(path).filter(|_| !path.is_empty() && is_empty(path))?),
             Self::CreateFolder(path) => {
-                new.entry(path.clone()).or_default().content.is_none().then_some(())?
+                for (end, _) in format!("{path}/").match_indices('/') {
+                    new.entry(path[..end].into()).or_default().content.is_none().then_some(())?
+                }
             }
             Self::SetAttribute(path, len) => new.get_mut(path)?.attribute = Some(payload(seed, *len)),
         }
         Some(new)
+    }
+
+    /// The path that it puts content at.
+    pub fn target(&self) -> Option<&str> {
+        match self {
+            Self::Replace(path, _) | Self::Append(path, _) | Self::Edit(path, _) => Some(path),
+            Self::Copy(_, to) | Self::Rename(_, to) => Some(to),
+            _ => None,
+        }
     }
 
     fn steps(&self) -> &[Step] {
@@ -191,36 +204,50 @@ impl FileCall {
         self.steps().iter().any(|step| matches!(step, Step::Read { .. }))
     }
 
-    pub fn make(&self, storage: &mut Blocking<'_>, tree: &Tree, seed: u64) -> Result<(), StoreError> {
-        let mut files = storage.files();
+    pub fn make(&self, stack: &mut Stack<'_>, tree: &Tree, seed: u64) -> Result<(), StoreError> {
         match self {
-            Self::Replace(path, len) => files.replace(path, &payload(seed, *len)),
-            Self::Append(path, len) => files.append(path, &payload(seed, *len)),
-            Self::Copy(from, to) => files.copy(from, to),
-            Self::Rename(from, to) => files.rename(from, to),
-            Self::Remove(path) => files.remove(path),
-            Self::CreateFolder(path) => files.create_dir_all(path),
-            Self::SetAttribute(path, len) => files.set_attribute(path, ATTRIBUTE, &payload(seed, *len)),
-            Self::Edit(path, steps) => files.edit(path, Attributes::new(), |file| {
+            Self::Replace(path, len) => call!(*stack, it => it.files().replace(path, &payload(seed, *len))),
+            Self::Append(path, len) => call!(*stack, it => it.files().append(path, &payload(seed, *len))),
+            Self::Copy(from, to) => call!(*stack, it => it.files().copy(from, to)),
+            Self::Rename(from, to) => call!(*stack, it => it.files().rename(from, to)),
+            Self::Remove(path) => call!(*stack, it => it.files().remove(path)),
+            Self::CreateFolder(path) => call!(*stack, it => it.files().create_dir_all(path)),
+            Self::SetAttribute(path, len) => {
+                call!(*stack, it => it.files().set_attribute(path, ATTRIBUTE, &payload(seed, *len)))
+            }
+            Self::Edit(path, steps) => {
                 let old = tree.get(path).and_then(|node| node.content.as_deref());
                 let mut content = old.cloned().unwrap_or_default();
-                for step in steps {
-                    match *step {
-                        Step::Write { at, len } => {
-                            file.seek(at as u32).and_then(|()| file.write(&payload(seed, len)))?
+                macro_rules! edit {
+                    ($file:ident $(, $await:tt)?) => {{
+                        for step in steps {
+                            match *step {
+                                Step::Write { at, len } => {
+                                    $file.seek(at as u32)?;
+                                    $file.write(&payload(seed, len))$(.$await)??;
+                                }
+                                Step::SetSize(size) => $file.set_size(size as u32)$(.$await)??,
+                                Step::Read { at, len } => {
+                                    let mut found = vec![0; len];
+                                    $file.seek(at as u32)?;
+                                    let count = $file.read(&mut found)$(.$await)??;
+                                    let expected = &content[at.min(content.len())..content.len().min(at + len)];
+                                    assert!(found[..count] == *expected, "{step:?} gave other bytes");
+                                }
+                            }
+                            step.apply(&mut content, seed);
                         }
-                        Step::SetSize(size) => file.set_size(size as u32)?,
-                        Step::Read { at, len } => {
-                            let mut found = vec![0; len];
-                            let count = file.seek(at as u32).and_then(|()| file.read(&mut found))?;
-                            let expected = &content[at.min(content.len())..content.len().min(at + len)];
-                            assert!(found[..count] == *expected, "{step:?} gave other bytes");
-                        }
-                    }
-                    step.apply(&mut content, seed);
+                        Ok(())
+                    }};
                 }
-                Ok(())
-            }),
+                match stack {
+                    Either::Blocking(it) => it.files().edit(path, Attributes::new(), |file| edit!(file)),
+                    Either::Async(it, patience) => drive(
+                        it.files().edit(path, Attributes::new(), async |file| edit!(file, await)),
+                        patience,
+                    ),
+                }
+            }
         }
     }
 }
@@ -239,18 +266,18 @@ impl Step {
 }
 
 /// Panics unless the public calls give exactly `tree`, or an error from the chip.
-pub fn check_by_calls(storage: &mut Blocking<'_>, tree: &Tree) -> Result<(), StoreError> {
-    let mut files = storage.files();
+pub fn check_by_calls(stack: &mut Stack<'_>, tree: &Tree) -> Result<(), StoreError> {
     for (path, node) in tree {
         if let Some(content) = &node.content {
-            match files.read(path, &mut vec![0; content.len()]) {
+            let mut buffer = vec![0; content.len()];
+            match call!(*stack, it => it.files().read(path, &mut buffer)) {
                 Err(Error::Damaged) if node.damaged => {}
                 Err(error @ Error::Flash(_)) => return Err(error),
                 found => assert!(found == Ok(content), "{path} reads as {:?}", found.map(<[u8]>::len)),
             }
         } else {
             let mut names = vec![];
-            files.list(path, |entry| names.push(format!("{path}/{}", entry.name)))?;
+            call!(*stack, it => it.files().list(path, |entry| names.push(format!("{path}/{}", entry.name))))?;
             names.sort();
             assert!(names.iter().eq(tree.keys().filter(|other| !other.is_empty() && parent(other) == path)));
         }

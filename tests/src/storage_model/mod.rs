@@ -28,8 +28,7 @@ use crate::either::{Either, drive};
 use crate::faults::{Fault, Plan, Scheduler, Witness};
 use crate::{FlashError, QuickBus, StoreError, call, part, quick_bus};
 
-type Blocking<'a> = Storage<QuickBus<'a>, Any>;
-type Stack<'a> = Either<Blocking<'a>, asynch::Storage<QuickBus<'a>, Any>>;
+type Stack<'a> = Either<Storage<QuickBus<'a>, Any>, asynch::Storage<QuickBus<'a>, Any>>;
 
 /// What lives have been through.
 #[derive(Clone, Debug, Default)]
@@ -105,6 +104,10 @@ impl<'a> Life<'a> {
     pub fn new(sim: &'a Sim<'static>, setup: Setup) -> Self {
         let mut life = Self::unmounted(sim, setup);
         call!(life.stack, it => it.mount()).unwrap();
+        if life.has_files() {
+            // An async mount leaves blank files unformatted.
+            call!(life.stack, it => it.files().rolled_back()).unwrap();
+        }
         life.rings = Rings::read(&mut life.stack, &life.setup);
         life.adopt_files();
         life
@@ -278,18 +281,10 @@ impl<'a> Life<'a> {
     /// Panics unless the public calls give what the model has, or an error.
     fn read_everything(&mut self) -> Result<(), StoreError> {
         self.rings.check_by_calls(&mut self.stack)?;
-        if let (Either::Blocking(storage), true) =
-            (&mut self.stack, self.setup.regions.contains(&Region::Files))
-        {
-            files::check_by_calls(storage, &self.tree)?;
+        if self.has_files() {
+            files::check_by_calls(&mut self.stack, &self.tree)?;
         }
         Ok(())
-    }
-
-    /// Only the blocking storage has files.
-    fn storage(&mut self) -> &mut Blocking<'a> {
-        let Either::Blocking(storage) = &mut self.stack else { panic!("the async storage has no files") };
-        storage
     }
 
     fn blocks(&mut self) -> Vec<BlockHealth> {
@@ -317,9 +312,10 @@ impl<'a> Life<'a> {
         let call = FileCall::draw(&mut self.rng, self.setup.habits, &tree, free * size);
         self.trace(format_args!("{call:?}"));
         let new = call.apply(&tree, seed);
+        call.target().into_iter().for_each(|path| self.disturb_handles(path));
         let (start, was_calm) = (self.sim.now(), !self.may_be_torn);
         let out_of_reach = if call.reads_unverified() { &Fault::MISREADING[..] } else { &[] };
-        let outcome = self.attempt(out_of_reach, |life| call.make(life.storage(), &tree, seed));
+        let outcome = self.attempt(out_of_reach, |life| call.make(&mut life.stack, &tree, seed));
         if call.room(&tree) < size / 8 && was_calm && !self.may_be_torn {
             self.tally.slowest = self.tally.slowest.max(self.sim.now() - start);
         }

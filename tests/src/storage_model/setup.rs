@@ -70,7 +70,7 @@ impl Setup {
         // The journal and the spares take four blocks each.
         let (kv, total) = (rng.u32(2..6), blocks - 8);
         let files = rng.u32(2..=total - kv - 3).max(rng.u32(2..=total - kv - 3));
-        let is_async = rng.u8(..4) == 0;
+        let is_async = rng.u8(..3) == 0;
         Self {
             binary_pages: rng.u8(..4) == 0,
             timing: if rng.u8(..16) == 0 { Timing::Maximum } else { Timing::Typical },
@@ -91,7 +91,7 @@ impl Setup {
                 removals: [4, 12, 20][rng.usize(..3)],
                 block_size: 0,
             },
-            ..Self::plain(model, &[Region::Files, Region::Kv, Region::Log][usize::from(is_async)..], seed)
+            ..Self::plain(model, &[Region::Files, Region::Kv, Region::Log], seed)
         }
     }
 

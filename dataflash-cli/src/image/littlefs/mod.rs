@@ -1,7 +1,7 @@
-//! A littlefs 2.0 and 2.1 parser that trusts nothing, and a writer of whole filesystems.
+//! Checking a whole littlefs 2.0 or 2.1 filesystem, and laying out a new one.
 //!
-//! littlefs's C code loops or reads out of bounds on some damaged images, and hides other damage
-//! by rolling back. So all reading is done here, and an edit needs a filesystem without flaws.
+//! Tags and commits are decoded and encoded by firmware's own code. This adds a walk that trusts nothing, has
+//! bounds on its time and memory, and names each flaw.
 
 mod disk;
 mod filesystem;
@@ -18,7 +18,7 @@ pub use writer::{Item, write};
 
 use anyhow::Result;
 
-use self::disk::{Disk, FileRegion, Medium};
+use self::disk::{Disk, FileRegion, Medium, Repairs};
 use self::pair::Log;
 use self::reader::Reader;
 use crate::image::volume::Volume;
@@ -34,7 +34,8 @@ const MAX_CANDIDATES: usize = 256;
 /// Reads the bytes of a file region.
 pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
     let (medium, block_size) = (Medium::Bytes(bytes), page_size * BLOCK_PAGES);
-    Reader::read(Disk { medium, block_size, page_size: Some(page_size) }, Scope::All)
+    let repairs = Repairs::new(page_size, bytes.len().div_ceil(block_size));
+    Reader::read(Disk { medium, block_size, repairs: Some(&repairs) }, Scope::All)
 }
 
 /// Reads the first `blocks` of a volume, as far as the `scope` needs them.
@@ -43,7 +44,7 @@ pub fn read_volume(volume: &Volume, blocks: usize, scope: Scope<'_>, trust: Trus
     let disk = Disk {
         medium: Medium::Region(&region),
         block_size: spec.block_size(),
-        page_size: Some(spec.page_size),
+        repairs: Some(&Repairs::new(spec.page_size, blocks)),
     };
     let found = Reader::read(disk, scope);
     region.finish().map(|()| found)
@@ -55,12 +56,11 @@ pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
     let hits = memchr::memmem::find_iter(bytes.get(from.checked_add(MAGIC_OFFSET)?..)?, b"littlefs");
     hits.take(MAX_CANDIDATES).find_map(|hit| {
         let at = from + hit;
-        let [_version, block_size, ..] = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?;
-        let block_size = block_size as usize;
+        let block_size = Log::parse(&bytes[at..], *BLOCK_SIZES.end())?.superblock()?.block_size() as usize;
         let read = |start: usize| Filesystem {
             offset: start,
             ..Reader::read(
-                Disk { medium: Medium::Bytes(&bytes[start..]), block_size, page_size: None },
+                Disk { medium: Medium::Bytes(&bytes[start..]), block_size, repairs: None },
                 Scope::All,
             )
         };

@@ -1,54 +1,18 @@
-//! One metadata pair: two blocks, of which the newer valid one holds a log of commits.
+//! The entries of one block's log, held in memory.
+//!
+//! Firmware's own code finds the commits that count. This adds what only a check needs: all tags at once, and
+//! whether littlefs could have written them.
 
 use std::collections::BTreeMap;
 
-use crate::image::entry::METADATA;
+use dataflash_storage::littlefs::metadata;
+use dataflash_storage::littlefs::pair::{GlobalState, Tail, is_later};
+use dataflash_storage::littlefs::replay::{self, Replay};
+use dataflash_storage::littlefs::superblock::{MAGIC, Superblock};
+use dataflash_storage::littlefs::tag::{self, Tag};
 
-pub const FILE: u16 = 0x001;
-pub const FOLDER: u16 = 0x002;
-pub const SUPERBLOCK: u16 = 0x0FF;
-pub const FOLDER_STRUCT: u16 = 0x200;
-pub const INLINE_STRUCT: u16 = 0x201;
-pub const SKIP_LIST_STRUCT: u16 = 0x202;
-pub const FIRST_ATTRIBUTE: u16 = 0x300;
-const LAST_ATTRIBUTE: u16 = 0x3FF;
-const CREATE: u16 = 0x401;
-pub const DELETE: u16 = 0x4FF;
-pub const FIRST_COMMIT_CRC: u16 = 0x500;
-const LAST_COMMIT_CRC: u16 = 0x57F;
-const FORWARD_CRC: u16 = 0x5FF;
-pub const SOFT_TAIL: u16 = 0x600;
-pub const HARD_TAIL: u16 = 0x601;
-const GLOBAL_STATE: u16 = 0x7FF;
-/// As an id, it means the pair itself. As a length, it means that the tag removes something.
-pub const NONE: usize = 0x3FF;
-
-pub type Blocks = [u32; 2];
-
-#[derive(Clone, Copy)]
-pub struct Tag(pub u32);
-
-impl Tag {
-    pub fn kind(self) -> u16 {
-        (self.0 >> 20 & 0x7FF) as u16
-    }
-
-    pub fn id(self) -> usize {
-        (self.0 >> 10) as usize & NONE
-    }
-
-    fn removes(self) -> bool {
-        self.0 as usize & NONE == NONE
-    }
-
-    fn len(self) -> usize {
-        if self.removes() { 0 } else { self.0 as usize & NONE }
-    }
-
-    fn ends_commit(self) -> bool {
-        (FIRST_COMMIT_CRC..=LAST_COMMIT_CRC).contains(&self.kind())
-    }
-}
+/// Version 2.1 puts the CRC of the erased bytes behind a commit in a tag of this kind.
+const FORWARD_CRC: u32 = 0x5FF;
 
 /// The first `N` little-endian words.
 pub fn words<const N: usize>(bytes: &[u8]) -> Option<[u32; N]> {
@@ -59,25 +23,20 @@ pub fn words<const N: usize>(bytes: &[u8]) -> Option<[u32; N]> {
 /// A file, a folder or the superblock. The name and the struct come with their tag's kind.
 #[derive(Clone, Default)]
 pub struct Slot<'a> {
-    pub name: (u16, &'a [u8]),
-    pub structure: (u16, &'a [u8]),
+    pub name: (u32, &'a [u8]),
+    pub structure: (u32, &'a [u8]),
     pub attributes: BTreeMap<u8, &'a [u8]>,
     /// The struct was committed after the metadata, as by another tool.
     pub outdates_metadata: bool,
 }
 
 /// What the valid commits of one block add up to.
-#[derive(Clone, Default)]
 pub struct Log<'a> {
     pub slots: Vec<Slot<'a>>,
-    pub tail: Option<Blocks>,
-    /// The tail continues this folder.
-    pub split: bool,
-    pub global_state: [u32; 3],
+    pub tail: Tail,
+    pub share: GlobalState,
     /// It passes its CRCs, but littlefs would not have written it.
     pub malformed: bool,
-    /// The offset behind the last commit.
-    pub end: usize,
     /// littlefs counts entries by their names alone.
     count: usize,
 }
@@ -85,64 +44,57 @@ pub struct Log<'a> {
 impl<'a> Log<'a> {
     /// `block` is shorter than `block_size` where an image was cut. `None` without a valid commit.
     pub fn parse(block: &'a [u8], block_size: usize) -> Option<Self> {
-        let (mut log, mut pending) = (Self::default(), Vec::new());
-        let (mut at, mut previous) = (4, u32::MAX);
-        while let Some([stored]) = block.get(at..).and_then(words) {
-            let tag = Tag(stored.swap_bytes() ^ previous);
-            let (data, next) = (at + 4, at + 4 + tag.len());
-            if tag.0 >> 31 == 1 || next > block_size {
-                break;
-            }
-            (at, previous) = (next, tag.0);
-            if !tag.ends_commit() {
-                let Some(bytes) = block.get(data..next) else { break };
-                pending.push((tag, bytes));
-            } else if words(&block[data..]) == Some([!crc32fast::hash(&block[log.end..data])]) {
-                previous ^= u32::from(tag.kind() & 1) << 31;
-                log.malformed |= tag.len() < 4 || tag.id() != NONE;
-                for (tag, bytes) in pending.drain(..) {
-                    log.malformed |= log.apply(tag, bytes).is_none();
-                }
-                log.end = next;
+        let mut replay = Replay::new(revision(block), block_size as u32, &[]);
+        replay.feed(block.get(4..)?);
+        let replay::Log { end, tail, share, .. } = replay.log();
+        let share =
+            if share == 0 { GlobalState::ZERO } else { GlobalState(words(&block[share as usize..])?) };
+        let mut log = Self { slots: Vec::new(), tail, share, malformed: false, count: 0 };
+        let (mut at, mut tag) = (4, Tag::BEFORE_FIRST);
+        while at < end as usize {
+            tag = tag.next(*block[at..].first_chunk()?);
+            let data = at + 4..at + tag.size() as usize;
+            at = data.end;
+            log.malformed |= if tag.ends_commit() {
+                tag.id() != tag::NONE
             } else {
-                break;
-            }
+                log.apply(tag, &block[data]).is_none()
+            };
         }
         log.malformed |= log.count != log.slots.len();
-        (log.end > 0).then_some(log)
+        (end > 0).then_some(log)
     }
 
     fn apply(&mut self, tag: Tag, bytes: &'a [u8]) -> Option<()> {
-        let (kind, id) = (tag.kind(), tag.id());
-        match (kind, id, bytes.len()) {
-            (FORWARD_CRC, NONE, 8) => {}
-            (SOFT_TAIL | HARD_TAIL, NONE, 8) => {
-                self.tail = words(bytes).filter(|blocks| !blocks.contains(&u32::MAX));
-                self.split = kind == HARD_TAIL;
+        let (kind, id) = (tag.kind(), tag.id() as usize);
+        match (kind, bytes.len()) {
+            (tag::HARD_TAIL, 8)
+                if words(bytes).is_some_and(|blocks| Tail::decode(kind, blocks) == Tail::End) =>
+            {
+                return None;
             }
-            (GLOBAL_STATE, NONE, 12) => self.global_state = words(bytes)?,
-            (_, NONE, _) => return None,
-            (FIRST_ATTRIBUTE..=LAST_ATTRIBUTE, ..) if tag.removes() => {
-                self.slot(id).attributes.remove(&(kind as u8));
-            }
+            (FORWARD_CRC | tag::SOFT_TAIL | tag::HARD_TAIL, 8) | (tag::GLOBAL_STATE, 12)
+                if tag.id() == tag::NONE => {}
+            _ if tag.id() == tag::NONE => return None,
+            _ if tag.is_attribute() && tag.removes() => drop(self.slot(id).attributes.remove(&(kind as u8))),
             _ if tag.removes() => return None,
-            (FIRST_ATTRIBUTE..=LAST_ATTRIBUTE, ..) => {
+            _ if tag.is_attribute() => {
                 self.slot(id).attributes.insert(kind as u8, bytes);
-                self.slot(id).outdates_metadata &= kind as u8 != METADATA;
+                self.slot(id).outdates_metadata &= kind != metadata::KIND;
             }
-            (CREATE, _, 0) if id <= self.count && self.slots.len() < NONE => {
+            (tag::CREATE, 0) if id <= self.count && self.slots.len() < tag::NONE as usize => {
                 self.slots.insert(id, Slot::default());
                 self.count += 1;
             }
-            (DELETE, _, 0) if id < self.count => {
+            (tag::DELETE, 0) if id < self.count => {
                 self.slots.remove(id);
                 self.count -= 1;
             }
-            (FILE | FOLDER | SUPERBLOCK, ..) => {
+            (tag::FILE | tag::FOLDER | tag::SUPERBLOCK, _) => {
                 self.slot(id).name = (kind, bytes);
                 self.count = self.count.max(id + 1);
             }
-            (FOLDER_STRUCT | SKIP_LIST_STRUCT, _, 8) | (INLINE_STRUCT, ..) => {
+            (tag::FOLDER_STRUCT | tag::LIST_STRUCT, 8) | (tag::INLINE_STRUCT, _) => {
                 self.slot(id).structure = (kind, bytes);
                 self.slot(id).outdates_metadata = true;
             }
@@ -159,10 +111,13 @@ impl<'a> Log<'a> {
         &mut self.slots[id]
     }
 
-    /// The version, block size, block count and limits on names, files and attributes.
-    pub fn superblock(&self) -> Option<[u32; 6]> {
+    pub fn superblock(&self) -> Option<Superblock> {
         match self.slots.first()? {
-            Slot { name: (SUPERBLOCK, b"littlefs"), structure: (INLINE_STRUCT, bytes), .. } => words(bytes),
+            Slot { name: (tag::SUPERBLOCK, name), structure: (tag::INLINE_STRUCT, bytes), .. }
+                if *name == MAGIC =>
+            {
+                bytes.first_chunk().copied().map(Superblock)
+            }
             _ => None,
         }
     }
@@ -173,22 +128,6 @@ pub fn second_is_newer(first: &[u8], second: &[u8]) -> bool {
     is_later(revision(second), revision(first))
 }
 
-pub fn is_later(revision: u32, other: u32) -> bool {
-    revision.wrapping_sub(other) as i32 > 0
-}
-
-pub fn revision(block: &[u8]) -> u32 {
+fn revision(block: &[u8]) -> u32 {
     words(block).map_or(u32::MAX, |[revision]| revision)
-}
-
-/// Whether `bytes` start with a whole commit. Its tags cannot be decoded without the commit
-/// before it, so this looks for any place where the CRC holds.
-pub fn starts_with_commit(bytes: &[u8]) -> bool {
-    let mut hasher = crc32fast::Hasher::new();
-    bytes.windows(5).enumerate().any(|(at, window)| {
-        hasher.update(&window[..1]);
-        let crc = !hasher.clone().finalize();
-        // Four FFh and then zeros give a CRC of zero.
-        at >= 7 && crc != 0 && words(&window[1..]) == Some([crc])
-    })
 }

@@ -2,25 +2,24 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use super::disk::Disk;
+use dataflash_storage::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Rollback, Tail, is_same};
+use dataflash_storage::littlefs::superblock::{MAX_LIMITS, VERSIONS};
+use dataflash_storage::littlefs::tag;
+
+use sha2::{Digest, Sha256};
+
+use super::disk::{Disk, Fetched};
 use super::filesystem::Filesystem;
-use super::pair::{self, Blocks, Log, Slot, Tag, words};
+use super::pair::{Log, Slot, words};
 use super::skip_list;
 use crate::image::entry::{self, Attributes, Entry, MAX_ENTRIES, SafeName};
-use crate::image::marks::is_blank;
 
 const MAX_PATH: usize = 1024;
 const MAX_FLAWS: usize = 1000;
 /// How many times over the image may be read for the files of the tree, and for strays.
 const TREE_PASSES: u64 = 4;
 const STRAY_PASSES: u64 = 8;
-const FIRST_PAIR: Blocks = [0, 1];
-const VERSIONS: [u32; 2] = [0x0002_0000, 0x0002_0001];
-/// littlefs's own bounds on names, files and attributes, which firmware keeps.
-const FIRMWARE_LIMITS: [(&str, u32); 3] =
-    [("name_max", 255), ("file_max", i32::MAX as u32), ("attr_max", 1022)];
-/// The bits of the global state's tag that count orphans.
-const ORPHANS: u32 = 0x8000_01FF;
+const LIMIT_NAMES: [&str; 3] = ["name_max", "file_max", "attr_max"];
 
 /// Whether the tree has reached a pair on the list.
 #[derive(PartialEq)]
@@ -52,8 +51,9 @@ pub struct Reader<'a> {
     found: Filesystem,
     /// The pairs on the list, by their sorted blocks.
     listed: BTreeMap<Blocks, Listed>,
-    /// A tag and a pair, which name the old entry of an unfinished move.
-    global_state: [u32; 3],
+    global_state: GlobalState,
+    /// The old entry of an unfinished move, and whether the tree has reached it.
+    moving: Option<(Blocks, u32)>,
     moved: bool,
     claimed: HashSet<u32>,
     /// The file blocks that may still be read. Damaged files can share blocks without end.
@@ -77,13 +77,15 @@ impl<'a> Reader<'a> {
                 ..Default::default()
             },
             listed: BTreeMap::new(),
-            global_state: [0; 3],
+            global_state: GlobalState::ZERO,
+            moving: None,
             moved: false,
             claimed: HashSet::new(),
             budget: TREE_PASSES * disk.blocks() as u64,
             cut_off: false,
         };
         if let Some(root) = reader.walk_list() {
+            reader.moving = disk.moved_entry(reader.global_state);
             reader.walk_tree(root);
             if !matches!(scope, Scope::Path(_)) {
                 reader.check_leftovers();
@@ -118,34 +120,34 @@ impl<'a> Reader<'a> {
         let (mut next, mut seen, mut root) = (Some(FIRST_PAIR), HashSet::new(), None);
         while let Some(blocks) = next {
             let fresh = blocks.iter().all(|&block| seen.insert(block));
-            let Some((log, ..)) = fresh.then(|| self.disk.fetch(blocks)).flatten() else {
+            let Some(Fetched { log, .. }) = fresh.then(|| self.disk.fetch(blocks)).flatten() else {
                 let what = if fresh { "are unreadable" } else { "come twice" };
                 self.flaw(format!("blocks {blocks:?} {what} in the list of folders"));
                 break;
             };
             self.listed.insert(sorted(blocks), Listed::Unreached);
-            self.global_state = std::array::from_fn(|i| self.global_state[i] ^ log.global_state[i]);
+            self.global_state = self.global_state.xor(log.share);
             if let Some(fields) = log.superblock() {
                 root = Some((blocks, fields));
                 self.found.root_attributes = attributes(&log.slots[0]);
             }
-            // Only an empty pair can stand before the root.
-            let is_enough = matches!(self.scope, Scope::Path(_)) && log.slots.len() > 1;
-            next = log.tail.filter(|_| !is_enough);
+            next = log.tail.blocks();
         }
-        let Some((root, [version, block_size, block_count, limits @ ..])) = root else {
+        let Some((root, fields)) = root else {
             self.lose("the superblock is unreadable".into());
             return None;
         };
+        let (version, block_size, block_count) =
+            (fields.version(), fields.block_size(), fields.block_count());
         self.found.version = version;
         if !VERSIONS.contains(&version) {
             self.flaw(format!("disk_version is {}, not 2.0 or 2.1", self.found.version_name()));
             return None;
         }
-        if self.disk.page_size.is_none() {
+        if self.disk.repairs.is_none() {
             self.found.block_count = block_count as usize;
         } else {
-            for ((name, most), value) in FIRMWARE_LIMITS.into_iter().zip(limits) {
+            for ((name, most), value) in LIMIT_NAMES.into_iter().zip(MAX_LIMITS).zip(fields.limits()) {
                 if value > most {
                     self.flaw(format!("{name} is {value}, and firmware takes at most {most}"));
                 }
@@ -173,9 +175,8 @@ impl<'a> Reader<'a> {
                         pending.extend(self.add(&folder, slot, &mut names));
                     }
                 }
-                next = log
-                    .tail
-                    .filter(|_| log.split && (names.is_empty() || !matches!(self.scope, Scope::Path(_))));
+                let is_found = !names.is_empty() && matches!(self.scope, Scope::Path(_));
+                next = log.tail.blocks().filter(|_| matches!(log.tail, Tail::Hard(_)) && !is_found);
             }
         }
     }
@@ -193,7 +194,7 @@ impl<'a> Reader<'a> {
             Claim::Granted => self.disk.fetch(blocks),
             Claim::Refused => None,
         };
-        let Some((log, active, other)) = fetched else {
+        let Some(Fetched { log, rollback, is_mended }) = fetched else {
             let cut = blocks
                 .iter()
                 .any(|&block| (self.disk.blocks()..self.found.block_count).contains(&(block as usize)));
@@ -203,45 +204,34 @@ impl<'a> Reader<'a> {
             ));
             return None;
         };
-        if log.malformed || log.split && log.tail.is_none() {
+        if log.malformed {
             self.flaw(format!("{place}: the metadata is malformed"));
         }
         match self.listed.get_mut(&sorted(blocks)) {
             Some(listed) => *listed = Listed::Reached,
             // A cut while littlefs relocates a pair leaves the old one on the list.
-            None if self.global_state[0] & ORPHANS != 0 => {}
-            None if matches!(self.scope, Scope::Path(_)) => {}
+            None if self.global_state.has_orphans() => {}
             // A broken list has been reported once, which is enough.
             None if !self.found.flaws.is_empty() => {}
             None => self.flaw(format!("{place}: it is missing from the list of folders")),
         }
-        if let Some(page_size) = self.disk.page_size {
-            // littlefs stops at a bad commit without a word. A cut can only tear the last one.
-            let newer = self.disk.revision(other) == self.disk.revision(active).wrapping_add(1);
-            let rest = if newer {
-                self.disk.block(other)
-            } else {
-                self.disk.block(active).get(log.end..).unwrap_or_default()
-            };
-            if !is_blank(rest) {
-                let mut later = (page_size..rest.len()).step_by(page_size);
-                if later.any(|at| pair::starts_with_commit(&rest[at..])) {
-                    self.lose(format!("{place}: a damaged commit hides the latest changes"));
-                } else {
-                    self.found.notes.push(format!(
-                        "{place}: the last change was rolled back: a power cut tore it, or it is damaged"
-                    ));
-                }
-            }
+        match rollback {
+            Rollback::None => {}
+            Rollback::LastCommit => self.found.notes.push(format!(
+                "{place}: the last change was rolled back: a power cut tore it, or it is damaged"
+            )),
+            Rollback::Damage => self.lose(format!("{place}: a damaged commit hides the latest changes")),
+        }
+        if is_mended {
+            self.found
+                .notes
+                .push(format!("{place}: a bit has decayed; it is read rightly, and firmware mends it"));
         }
         Some(log)
     }
 
     fn is_moved(&self, blocks: Blocks, id: usize) -> bool {
-        let [tag, pair @ ..] = self.global_state;
-        Tag(tag).kind() == pair::DELETE
-            && Tag(tag).id() == id
-            && pair.iter().any(|block| blocks.contains(block))
+        self.moving.is_some_and(|(pair, moved)| moved as usize == id && is_same(pair, blocks))
     }
 
     /// Adds an entry. For a folder, returns its path and its first pair.
@@ -265,7 +255,7 @@ impl<'a> Reader<'a> {
             self.flaw(format!("{path}: the path is over the limit of {MAX_PATH} bytes"));
             return None;
         }
-        if let (pair::FOLDER, (pair::FOLDER_STRUCT, bytes)) = (slot.name.0, slot.structure) {
+        if let (tag::FOLDER, (tag::FOLDER_STRUCT, bytes)) = (slot.name.0, slot.structure) {
             self.found.entries.push(Entry {
                 path: path.clone(),
                 renamed,
@@ -296,14 +286,14 @@ impl<'a> Reader<'a> {
 
     fn file(&mut self, slot: &Slot<'a>) -> Option<(Entry, Vec<u32>)> {
         let content = match (slot.name.0, slot.structure) {
-            (pair::FILE, (pair::INLINE_STRUCT, bytes)) => {
+            (tag::FILE, (tag::INLINE_STRUCT, bytes)) => {
                 skip_list::Content { bytes: bytes.to_vec(), blocks: Vec::new(), flaw: None }
             }
-            (pair::FILE, (pair::SKIP_LIST_STRUCT, _)) if self.scope == Scope::Folders => {
+            (tag::FILE, (tag::LIST_STRUCT, _)) if self.scope == Scope::Folders => {
                 skip_list::Content { bytes: Vec::new(), blocks: Vec::new(), flaw: None }
             }
-            (pair::FILE, (pair::SKIP_LIST_STRUCT, bytes)) => {
-                let [head, len] = words(bytes)?;
+            (tag::FILE, (tag::LIST_STRUCT, bytes)) => {
+                let [head, len] = words(bytes).filter(|&[_, len]| len <= MAX_LIMITS[1])?;
                 self.budget =
                     self.budget.checked_sub(skip_list::blocks_for(len.into(), self.disk.block_size))?;
                 skip_list::read(self.disk, self.found.block_count, head, len as usize)
@@ -320,21 +310,21 @@ impl<'a> Reader<'a> {
 
     /// Checks what the tree did not reach, since littlefs would act on it at the next write.
     fn check_leftovers(&mut self) {
-        let [tag, ..] = self.global_state;
         if self.moved {
             self.found
                 .notes
                 .push("a move is unfinished, as after a power cut; the next write ends it".into());
-        } else if Tag(tag).kind() != 0 {
-            self.flaw("an unfinished move names no entry".into());
+        } else if self.global_state.moved_entry().is_some() {
+            self.flaw("an unfinished move names no entry that has a copy".into());
         }
         let unreached =
             std::mem::take(&mut self.listed).into_iter().filter(|(_, listed)| *listed == Listed::Unreached);
         for (blocks, _) in unreached {
             let in_range = blocks.iter().all(|&block| (block as usize) < self.found.block_count);
-            let relocated =
-                in_range && tag & ORPHANS != 0 && blocks.iter().any(|block| self.claimed.contains(block));
-            let empty = self.disk.fetch(blocks).is_some_and(|(log, ..)| {
+            let relocated = in_range
+                && self.global_state.has_orphans()
+                && blocks.iter().any(|block| self.claimed.contains(block));
+            let empty = self.disk.fetch(blocks).is_some_and(|Fetched { log, .. }| {
                 !log.malformed && log.slots.len() == usize::from(log.superblock().is_some())
             });
             if !(relocated || empty && self.claim(&blocks) == Claim::Granted) {
@@ -345,8 +335,7 @@ impl<'a> Reader<'a> {
 
     /// Looks in every block for files that are whole, and that the tree does not have.
     fn gather_strays(&mut self) {
-        let key =
-            |name: &str, entry: &Entry| (name.to_owned(), entry.content.as_deref().map(crc32fast::hash));
+        let key = |name: &str, entry: &Entry| (name.to_owned(), entry.content.as_deref().map(Sha256::digest));
         let mut known: HashSet<_> = self.found.entries.iter().map(|entry| key(entry.name(), entry)).collect();
         self.budget = STRAY_PASSES * self.disk.blocks() as u64;
         for block in 0..self.disk.blocks() as u32 {

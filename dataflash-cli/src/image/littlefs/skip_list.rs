@@ -1,23 +1,20 @@
-//! A file's blocks. Block `n` starts with pointers to blocks `n - 1`, `n - 2`, `n - 4` and so on,
-//! one more than `n` has trailing zero bits.
+//! Reading all of a file's blocks.
+
+use dataflash_storage::littlefs::skip_list::{self, Chain};
 
 use super::disk::Disk;
 use super::pair::words;
 
-const POINTER_LEN: usize = 4;
+const POINTER_LEN: usize = skip_list::POINTER as usize;
 
 pub fn pointers(index: usize) -> usize {
-    if index == 0 { 0 } else { index.trailing_zeros() as usize + 1 }
+    skip_list::pointers(index as u32) as usize
 }
 
-/// The blocks that hold `len` bytes.
+/// The blocks that hold `len` bytes. Any length beyond littlefs's limit counts as that limit.
 pub fn blocks_for(len: u64, block_size: usize) -> u64 {
-    let room = block_size as u64 - 2 * POINTER_LEN as u64;
-    match len.saturating_sub(1) {
-        _ if len == 0 => 0,
-        last if last < room => 1,
-        last => (last - POINTER_LEN as u64 * (u64::from((last / room - 1).count_ones()) + 2)) / room + 1,
-    }
+    let chain = Chain::of(0, len.try_into().unwrap_or(u32::MAX), block_size as u32);
+    chain.map_or(0, |chain| u64::from(chain.index) + 1)
 }
 
 pub struct Content {

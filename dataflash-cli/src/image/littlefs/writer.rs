@@ -6,19 +6,16 @@
 use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
 
-use super::pair::{self, Blocks};
+use dataflash_storage::littlefs::encoder::{ENDING, Encoder, RESERVE, SPLIT_ENTRIES};
+use dataflash_storage::littlefs::metadata;
+use dataflash_storage::littlefs::pair::Blocks;
+use dataflash_storage::littlefs::superblock::{MAGIC, Superblock};
+use dataflash_storage::littlefs::tag::{self, Tag};
+
 use super::skip_list::{blocks_for, pointers};
-use crate::image::entry::{self, Attributes, METADATA};
+use crate::image::entry::{self, Attributes};
 use crate::image::marks::ERASED;
 use crate::link::spec::BLOCK_PAGES;
-
-const MAX_DATA: usize = pair::NONE - 1;
-/// The CRC's tag, and the CRC.
-const ENDING: usize = 8;
-/// What firmware leaves free in a block: a revision count, a tail, the global state and a CRC.
-const RESERVE: usize = 4 + 12 + 16 + ENDING;
-/// Firmware splits a pair that has more.
-const MAX_TAGS: usize = 128;
 
 /// A file or a folder.
 #[derive(Default)]
@@ -43,7 +40,7 @@ enum Packing {
 /// An entry of a pair. The kinds of tags come with their data, and the second is the struct.
 struct Entry<'a> {
     path: &'a str,
-    tags: Vec<(u16, Vec<u8>)>,
+    tags: Vec<(u32, Vec<u8>)>,
 }
 
 impl Entry<'_> {
@@ -101,17 +98,17 @@ impl Writer {
         }
         for (number, &(folder, blocks, entries)) in pairs.iter().enumerate() {
             let mut tags = Vec::new();
-            for (id, entry) in entries.iter().enumerate() {
+            for (id, entry) in (0..).zip(entries) {
                 for (kind, data) in &entry.tags {
                     let data =
-                        if *kind == pair::FOLDER_STRUCT { words(&firsts[entry.path]) } else { data.clone() };
+                        if *kind == tag::FOLDER_STRUCT { words(&firsts[entry.path]) } else { data.clone() };
                     tags.push((*kind, id, data));
                 }
             }
             if let Some((owner, tail, _)) = pairs.get(number + 1) {
                 tags.push((
-                    if *owner == folder { pair::HARD_TAIL } else { pair::SOFT_TAIL },
-                    pair::NONE,
+                    if *owner == folder { tag::HARD_TAIL } else { tag::SOFT_TAIL },
+                    tag::NONE,
                     words(tail),
                 ));
             }
@@ -121,33 +118,23 @@ impl Writer {
     }
 
     fn superblock(&self, attributes: Option<&Attributes>) -> Entry<'static> {
-        let fields = [
-            0x0002_0000,
-            self.block_size as u32,
-            self.used.len() as u32,
-            255,
-            i32::MAX as u32,
-            MAX_DATA as u32,
-        ];
-        let tags = [(pair::SUPERBLOCK, b"littlefs".into()), (pair::INLINE_STRUCT, words(&fields))];
+        let fields = Superblock::new(self.block_size as u32, self.used.len() as u32);
+        let tags = [(tag::SUPERBLOCK, MAGIC.into()), (tag::INLINE_STRUCT, fields.0.into())];
         Entry { path: "", tags: tags.into_iter().chain(attribute_tags(attributes)).collect() }
     }
 
     fn entry<'a>(&mut self, item: &Item<'a>) -> Option<Entry<'a>> {
         let name = item.path.rsplit_once('/')?.1.into();
         let mut tags = match item.content {
-            None => vec![(pair::FOLDER, name), (pair::FOLDER_STRUCT, words(&[0; 2]))],
+            None => vec![(tag::FOLDER, name), (tag::FOLDER_STRUCT, words(&[0; 2]))],
             Some(content) => {
-                let structure = if content.len() <= self.page_size.min(MAX_DATA) {
-                    (pair::INLINE_STRUCT, content.into())
+                let structure = if content.len() <= self.page_size.min(tag::MAX_LEN as usize) {
+                    (tag::INLINE_STRUCT, content.into())
                 } else {
-                    (
-                        pair::SKIP_LIST_STRUCT,
-                        words(&[self.skip_list(item.path, content)?, content.len() as u32]),
-                    )
+                    (tag::LIST_STRUCT, words(&[self.skip_list(item.path, content)?, content.len() as u32]))
                 };
-                let metadata = entry::encode_metadata(content, item.time, item.app);
-                vec![(pair::FILE, name), structure, (pair::FIRST_ATTRIBUTE + u16::from(METADATA), metadata)]
+                let attribute = entry::encode_metadata(content, item.time, item.app);
+                vec![(tag::FILE, name), structure, (metadata::KIND, attribute)]
             }
         };
         tags.extend(attribute_tags(item.attributes));
@@ -178,41 +165,34 @@ impl Writer {
     /// Takes the entries for one pair off those of a folder.
     fn next_part<'e, 'a>(&self, entries: &mut &'e [Entry<'a>]) -> Option<&'e [Entry<'a>]> {
         let room = if self.packing == Packing::WholeBlocks { self.block_size } else { self.block_size / 2 };
-        let (mut bytes, mut tags) = (RESERVE, 0);
-        let fitting = entries.iter().take_while(|entry| {
-            (bytes, tags) = (bytes + entry.bytes(), tags + entry.tags.len());
-            bytes <= room && tags <= MAX_TAGS
+        let mut bytes = RESERVE as usize;
+        let fitting = entries.iter().take(SPLIT_ENTRIES as usize).take_while(|entry| {
+            bytes += entry.bytes();
+            bytes <= room
         });
         let mut end = fitting.count().max(1).min(entries.len());
         if self.packing == Packing::ByHash && end < entries.len() {
             end = (end.div_ceil(2)..=end).min_by_key(|&at| hash(entries[at].path))?;
         }
         let part = entries.split_off(..end)?;
-        (RESERVE + part.iter().map(Entry::bytes).sum::<usize>() <= self.block_size).then_some(part)
+        (RESERVE as usize + part.iter().map(Entry::bytes).sum::<usize>() <= self.block_size).then_some(part)
     }
 
     /// Writes one commit to both blocks, so that either can be lost.
-    fn commit(&mut self, blocks: Blocks, tags: &[(u16, usize, Vec<u8>)]) {
+    fn commit(&mut self, blocks: Blocks, tags: &[(u32, u32, Vec<u8>)]) {
         for (revision, block) in (1..).zip(blocks) {
-            let (mut bytes, mut previous) = (words(&[revision]), u32::MAX);
-            let mut put_tag = |bytes: &mut Vec<u8>, kind: u16, id: usize, len: usize| {
-                let tag = u32::from(kind) << 20 | (id << 10 | len) as u32;
-                bytes.extend((tag ^ std::mem::replace(&mut previous, tag)).to_be_bytes());
-            };
+            let (mut bytes, mut encoder) = (words(&[revision]), Encoder::new(Tag::BEFORE_FIRST));
+            encoder.data(&bytes);
             for (kind, id, data) in tags {
-                put_tag(&mut bytes, *kind, *id, data.len());
+                bytes.extend(encoder.tag(Tag::new(*kind, *id, data.len() as u32)));
+                encoder.data(data);
                 bytes.extend(data);
             }
-            // Padding is the data of the CRC's tag. Where one tag cannot hold it all, an empty commit follows.
-            let (mut start, end) = (0, (bytes.len() + ENDING).next_multiple_of(self.page_size));
+            let end = (bytes.len() + ENDING as usize).next_multiple_of(self.page_size);
             while bytes.len() < end {
-                let left = end - bytes.len() - 4;
-                let len = if left > MAX_DATA { MAX_DATA - 2 * ENDING } else { left };
-                put_tag(&mut bytes, pair::FIRST_COMMIT_CRC, pair::NONE, len);
-                let crc = !crc32fast::hash(&bytes[start..]);
-                start = bytes.len() + len;
-                bytes.extend(crc.to_le_bytes());
-                bytes.resize(start, ERASED);
+                let (ending, padding) = encoder.end((end - bytes.len()) as u32);
+                bytes.extend(ending);
+                bytes.resize(bytes.len() + padding as usize, ERASED);
             }
             self.put(block, &bytes);
         }
@@ -223,9 +203,9 @@ impl Writer {
     }
 }
 
-fn attribute_tags(attributes: Option<&Attributes>) -> impl Iterator<Item = (u16, Vec<u8>)> {
-    let others = attributes.into_iter().flatten().filter(|(id, _)| **id != METADATA);
-    others.map(|(&id, data)| (pair::FIRST_ATTRIBUTE + u16::from(id), data.clone()))
+fn attribute_tags(attributes: Option<&Attributes>) -> impl Iterator<Item = (u32, Vec<u8>)> {
+    let others = attributes.into_iter().flatten().filter(|(id, _)| **id != metadata::ATTRIBUTE);
+    others.map(|(&id, data)| (tag::ATTRIBUTE + u32::from(id), data.clone()))
 }
 
 /// littlefs sorts a name behind those that start with it.
