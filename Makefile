@@ -13,11 +13,14 @@ test:
 	cargo test --workspace --locked
 
 lint:
-	@scripts/setup.sh
+	@scripts/setup.sh test
+	target/venv/bin/ruff check --quiet --no-cache tests
+	target/venv/bin/ruff format --check --quiet --no-cache --line-length 110 tests
 	cargo fmt --all --check
 	cargo fmt --manifest-path fuzz/Cargo.toml --check
 	cargo clippy --workspace --all-targets --all-features --locked -- -D warnings
 	cargo clippy -p dataflash-storage -p dataflash-sim --no-default-features --locked -- -D warnings
+	cargo clippy -p dataflash-storage --no-default-features --features files --locked -- -D warnings
 	cargo clippy --manifest-path fuzz/Cargo.toml --target-dir target --locked -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --all-features --no-deps --locked
 
@@ -34,7 +37,7 @@ FUZZ_SECONDS ?= 120
 fuzz:
 	@scripts/setup.sh
 	@cargo fuzz --version >/dev/null 2>&1 || { echo "Installing cargo-fuzz"; cargo install cargo-fuzz; }
-	for target in journal records; do \
+	for target in journal records files; do \
 		cargo fuzz run --sanitizer none --debug-assertions $$target -- -max_len=96 -max_total_time=$(FUZZ_SECONDS) || exit 1; \
 	done
 

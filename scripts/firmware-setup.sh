@@ -1,10 +1,11 @@
 # Sourced by the firmware scripts, from the repository's root: installs the cross tools and QEMU,
-# and defines how to build for a Cortex-M.
+# and defines how to build for a Cortex-M and a RISC-V.
 
 source scripts/packages.sh
 
 M4=thumbv7em-none-eabihf
 M0=thumbv6m-none-eabi
+RV=riscv32imc-unknown-none-elf
 
 root=$PWD
 mkdir -p "${CARGO_TARGET_DIR:=target}"
@@ -12,7 +13,8 @@ CARGO_TARGET_DIR=$(cd "$CARGO_TARGET_DIR" && pwd)
 out=$CARGO_TARGET_DIR/firmware
 
 have_targets() {
-    [ -d "$(rustc --print target-libdir --target $M4)" ] && [ -d "$(rustc --print target-libdir --target $M0)" ]
+    local target
+    for target in $M4 $M0 $RV; do [ -d "$(rustc --print target-libdir --target $target)" ] || return 1; done
 }
 
 have_debian_rust() {
@@ -27,7 +29,7 @@ add_targets() {
     have rustup >/dev/null || return 1
     local limit=()
     ! have timeout >/dev/null || limit=(timeout 120)
-    RUSTUP_MAX_RETRIES=0 ${limit[@]+"${limit[@]}"} rustup target add $M4 $M0 >/dev/null 2>&1
+    RUSTUP_MAX_RETRIES=0 ${limit[@]+"${limit[@]}"} rustup target add $M4 $M0 $RV >/dev/null 2>&1
 }
 
 # For qemu-system-arm, apt would remove a newer qemu-utils, such as one from backports.
@@ -48,14 +50,14 @@ install_qemu() {
     install_missing
 }
 
-# set_up [--lint]: sets `cross_env`, the environment in which cargo can build for both targets.
+# set_up [--lint]: sets `cross_env`, the environment in which cargo can build for all three targets.
 set_up() {
     need_littlefs_tools
     need gcc-arm-none-eabi have arm-none-eabi-gcc
     need libnewlib-dev have_newlib
     cross_env=(CARGO_TARGET_DIR="$out")
     if ! have_targets && ! add_targets; then
-        echo "rustup cannot add $M4 and $M0: building core from source with Debian's Rust"
+        echo "rustup cannot add $M4, $M0 and $RV: building core from source with Debian's Rust"
         have_debian_rust 2>/dev/null || missing+=(rustc-web cargo-web rust-web-src)
         [ "${1:-}" != --lint ] || need rust-web-clippy test -x /usr/bin/cargo-clippy
         # Debian's Rust has no rust-lld, and build-std is unstable.

@@ -54,9 +54,10 @@ printf "$format" Bytes Flash "of that code" "of that initial RAM" "Static RAM" "
 echo '|---|--:|--:|--:|--:|--:|'
 row driver '`DataFlash`'
 row records 'with store and log'
-row files 'with littlefs too'
+row files 'with files too'
 binaries=(flash)
 row asynch 'async, store and log'
+row async-files 'async, with files'
 build size $M4 --features bootloader --bin=bootloader
 cp "$out/$M4/release/bootloader" "$results/bootloader.elf"
 read -r text data bss < <(sections "$results/bootloader.elf")

@@ -22,14 +22,21 @@ if [ "$*" = --lint ]; then
     host_cargo clippy --all-targets -- -D warnings
     for package in "${boards[@]}" qemu; do lint "$package" $M4; done
     lint qemu $M0
-    for layer in "" driver records files asynch bootloader; do lint size $M4 --features "$layer"; done
+    lint riscv $RV
+    for layer in "" driver records files asynch async-files bootloader; do lint size $M4 --features "$layer"; done
 fi
 
 for board in "${boards[@]}"; do
-    echo "== $board: linking only"
-    build "$board" $M4
+    echo "== $board: linking only, with no C compiler"
+    CC=false build "$board" $M4
     (cd "$out/$M4/release" && arm-none-eabi-size "$board")
 done
+
+echo "== riscv: compiling only"
+CC=false build riscv $RV
+# The adapter needs a C library for the target, so only its choice of features is checked.
+features=$(cargo tree --quiet -p dataflash-storage --no-default-features --features littlefs2 --target $RV -e features)
+if grep 'portable-atomic feature "critical-section"' <<<"$features"; then exit 1; fi
 
 echo "== The chip's image"
 cargo run --quiet -p dataflash-cli -- create examples/assets "$out/chip.img" \

@@ -11,8 +11,8 @@ if [ "${1:-}" = test ]; then
 fi
 install_missing
 
-if [ "${1:-}" = test ] && ! target/venv/bin/python -c 'import littlefs' 2>/dev/null; then
-    echo "Installing littlefs-python into target/venv"
+if [ "${1:-}" = test ] && ! target/venv/bin/python -c 'import littlefs, ruff' 2>/dev/null; then
+    echo "Installing littlefs-python and ruff into target/venv"
     python3 -m venv --clear target/venv
-    target/venv/bin/python -m pip install --quiet 'littlefs-python==0.19.*'
+    target/venv/bin/python -m pip install --quiet 'littlefs-python==0.19.*' 'ruff==0.14.*'
 fi

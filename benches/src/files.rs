@@ -183,6 +183,31 @@ impl Stack {
     }
 }
 
+/// A cold mount with a few files, with 1,000 small ones that were made in no order, and with 200 folders that
+/// hold one each.
+pub fn mounts(setup: Setup) -> [f64; 3] {
+    [(5, false), (1_000, false), (200, true)].map(|(count, has_folders)| {
+        let sim = setup.sim();
+        let boot = || Storage::<_, _, 0>::new(setup.flash(&sim), Layout::new());
+        let mut storage = boot();
+        for number in (0..count).map(|step| step * 377 % count) {
+            let folder = if has_folders { format!("folder{number}") } else { String::new() };
+            storage.files().create_dir_all(&folder).unwrap();
+            storage.put(&format!("{folder}/{number:04}"), &noise(number, 4));
+        }
+        timed(&sim, || boot().mount().unwrap())
+    })
+}
+
+/// The slowest of so many 4-byte writes to 70 files, their creation included, with no `maintain`.
+pub fn slowest_small_write(setup: Setup, writes: u64) -> f64 {
+    let (sim, mut rng) = (setup.sim(), fastrand::Rng::with_seed(1));
+    let mut storage = Storage::<_, _, 0>::new(setup.flash(&sim), Layout::new());
+    storage.put("static", &noise(1, 1_800_000));
+    let mut write = |seed| timed(&sim, || storage.put(&format!("file{}", rng.u8(..70)), &noise(seed, 4)));
+    (0..writes).map(&mut write).fold(0.0, f64::max)
+}
+
 /// 64 KiB in one write; in 512-byte pieces through a handle, with a key set after every eighth; and as
 /// a copy.
 pub fn pieces_and_copy(setup: Setup) -> [f64; 3] {

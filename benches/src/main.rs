@@ -145,6 +145,10 @@ impl Table {
     /// These are measured at the simulator's default clock only.
     fn at_8_mhz(&self) {
         let setup = self.0;
+        let jobs = ["Mount with 5 small files", "Mount with 1,000 small files", "Mount with 200 folders"];
+        jobs.into_iter().zip(files::mounts(setup)).for_each(|(job, time)| self.time(job, time, &[], 0.0));
+        let slowest = files::slowest_small_write(setup, REWRITES.into());
+        self.time("The slowest 4-byte write among 70 files", slowest, &[], 0.0);
         let larger = records::our_kv(setup, 10);
         self.time("Set a key, 10 times the keys", larger.set, &[], setup.commit_limit(VALUE));
         self.time("Get a key, 10 times the keys", larger.get, &[], setup.bus_time(VALUE));

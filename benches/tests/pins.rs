@@ -102,3 +102,9 @@ fn the_published_worst_cases_hold() {
 fn with_maintain_no_rewrite_of_a_hot_file_waits_for_a_move() {
     files::maintained_hot_file(E, 20_000).into_iter().for_each(|time| at_most(time, 0.125));
 }
+
+#[test]
+fn many_files_and_folders_slow_neither_the_mount_nor_a_small_write_much() {
+    files::mounts(E).into_iter().zip([0.02, 0.3, 0.6]).for_each(|(time, most)| at_most(time, most));
+    at_most(files::slowest_small_write(E, 20_000), 0.3);
+}

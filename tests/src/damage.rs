@@ -165,3 +165,96 @@ impl RecordTarget {
         good
     }
 }
+
+/// A small filesystem with folders that have been split, compacted and renamed into.
+pub struct FileTarget {
+    sim: Sim<'static>,
+    /// Every content that a file ever had.
+    written: BTreeSet<Vec<u8>>,
+}
+
+const FILE_BLOCKS: usize = 24;
+const FILES_CONFIG: Config = Config::new().sectors(0..2);
+
+impl Default for FileTarget {
+    fn default() -> Self {
+        let (sim, mut written) = (chip(Model::At45db021e), BTreeSet::new());
+        let mut storage = store(&sim, FILES_CONFIG, Layout::new());
+        let mut files = storage.files();
+        files.create_dir_all("a/b").and_then(|()| files.create_dir_all("c")).unwrap();
+        for round in 0..40 {
+            let content = noise(round, if round % 16 == 0 { 5_000 } else { round as usize * 5 });
+            let path = format!("{}/{}", ["", "a", "a", "a/b"][round as usize % 4], round % 27);
+            files.replace(&path, &content).unwrap();
+            if round % 9 == 0 {
+                files.rename(&path, &format!("c/{round}")).unwrap();
+            }
+            written.insert(content);
+        }
+        assert_eq!(storage.flash().capacity(), FILE_BLOCKS * BLOCK);
+        assert_eq!(physical(storage.flash(), 2 * BLOCK as u32), 2 * BLOCK, "the files have not moved");
+        Self { sim, written }
+    }
+}
+
+impl FileTarget {
+    /// Damages the filesystem, and may give its commits right CRCs again. No call may panic or hang, and a file
+    /// that verifies must once have been written. Returns the number of those files.
+    pub fn run(&self, script: &[u8]) -> usize {
+        let mut forged = false;
+        let sim = damaged_copy(&self.sim, 0, FILE_BLOCKS * BLOCK, |area| {
+            let before = area.to_vec();
+            // Most of the area is blank or holds content, so the edits are drawn towards the other bytes.
+            let used: Vec<_> = (0..area.len()).filter(|&at| area[at] != 0xFF && at % PAGE < 80).collect();
+            for edit in script.chunks_exact(4).take(24) {
+                let at = used[usize::from(u16::from_le_bytes([edit[0], edit[1]])) % used.len()];
+                let [low, high] = (at as u16).to_le_bytes();
+                apply(area, &[low, high, edit[2] % 8 % 6, edit[3]], BLOCK, BLOCK);
+                if edit[2] % 16 >= 6 {
+                    let start = at / BLOCK * BLOCK;
+                    forged |= reseal(&mut area[start..start + BLOCK], &before[start..start + BLOCK]);
+                }
+            }
+        });
+        let mut storage = store(&sim, FILES_CONFIG, Layout::new());
+        let mut files = storage.files();
+        let (mut paths, mut good, mut next) = (vec![String::new()], 0, 0);
+        // A forged folder can hold itself.
+        while let Some(path) = paths.get(next).filter(|_| next < 200).cloned() {
+            let _ = files.list(&path, |entry| paths.push(format!("{path}/{}", entry.name)));
+            if let (Ok(true), Ok(content)) = (files.verify(&path), files.read(&path, &mut [0; 6_000])) {
+                assert!(
+                    forged || self.written.contains(content),
+                    "{path} has content that was never written"
+                );
+                good += 1;
+            }
+            next += 1;
+        }
+        let _ =
+            (files.create_dir_all("a/new/newer"), files.replace("c/new", &[1; 3_000]), files.free_space());
+        for (number, path) in paths.iter().enumerate().take(24).rev() {
+            let _ = match number % 4 {
+                0 => files.rename(path, &format!("a/{number}")),
+                1 => files.append(path, &[2; 300]),
+                _ => files.remove(path),
+            };
+        }
+        good
+    }
+}
+
+/// Gives right CRCs to the commits of a block, where they were `before` it was damaged. Says whether there was one.
+fn reseal(block: &mut [u8], before: &[u8]) -> bool {
+    let (mut start, mut digest) = (0, CRC.digest());
+    for at in 0..before.len() - 4 {
+        if at > start + 4 && (!digest.clone().finalize()).to_le_bytes() == before[at..at + 4] {
+            let crc = !CRC.checksum(&block[start..at]);
+            block[at..at + 4].copy_from_slice(&crc.to_le_bytes());
+            (start, digest) = ((at + 4).next_multiple_of(PAGE), CRC.digest());
+        } else if at >= start {
+            digest.update(&before[at..=at]);
+        }
+    }
+    start > 0
+}

@@ -91,6 +91,16 @@ fn a_commit_that_littlefs_would_roll_back_in_silence_is_damage() {
     for version in ["first version", "second version", "third version"] {
         storage.files().replace("void/file", version.as_bytes()).unwrap();
     }
+    for version in [&b"third version"[..], b"second version"] {
+        dir.write("used.bin", sim.image());
+        spoil(&dir, "used.bin", version);
+        assert_has(&dir.ok("check used.bin"), "a bit has decayed");
+        assert_has(&dir.ok("cat used.bin void/file"), "third version");
+    }
+    // Firmware cannot mend a second bit, and neither can the tool.
+    let spoil = |dir: &Scratch, image, version: &[u8]| {
+        [&version[1..], &version[..3]].map(|part| spoil(dir, image, part))
+    };
     dir.write("used.bin", sim.image());
     spoil(&dir, "used.bin", b"third version");
     assert_has(&dir.ok("check used.bin"), "the last change was rolled back");

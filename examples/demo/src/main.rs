@@ -1,6 +1,6 @@
 //! Boots an image from `dataflash create` on a simulated AT45DB161E, fills the chip with static
-//! data, and rewrites one small file through reboots and power cuts. It does that on our stack and
-//! on bare littlefs2, and compares what is left.
+//! data, and rewrites one small file through reboots and power cuts. It does that with our files, with
+//! littlefs2 on our driver and with littlefs2 on the bare chip, and compares what is left.
 
 mod stacks;
 
@@ -49,13 +49,15 @@ fn compare(image: &str, folder: &str) -> Result<(), String> {
     collect(Path::new(folder), "", &mut files).map_err(|error| format!("{folder}: {error}"))?;
 
     println!("Simulated AT45DB161E, 88% static data, one 600-byte file rewritten {REWRITES} times");
-    let ours = live("dataflash", stacks::ours, &image, &files)?;
-    let bare = live("bare littlefs2", stacks::bare, &image, &files)?;
+    let names = ["Files", "littlefs2 on DataFlash", "bare littlefs2"];
+    let ours = live(names[0], stacks::ours, &image, &files)?;
+    let adapted = live(names[1], stacks::adapted, &image, &files)?;
+    let bare = live(names[2], stacks::bare, &image, &files)?;
 
     let row = |label: &str, show: fn(&Outcome) -> String| {
-        println!("{label:36}{:>12}{:>16}", show(&ours), show(&bare))
+        println!("{label:32}{:>7}{:>24}{:>16}", show(&ours), show(&adapted), show(&bare))
     };
-    println!("\n{:36}{:>12}{:>16}", "", "dataflash", "bare littlefs2");
+    println!("\n{:32}{:>7}{:>24}{:>16}", "", names[0], names[1], names[2]);
     row("Boots", |run| run.boots.to_string());
     row("Power cuts", |run| run.cuts.to_string());
     row(&format!("Oldest page's age (limit {LIMIT})"), |run| run.oldest.to_string());
@@ -65,7 +67,11 @@ fn compare(image: &str, folder: &str) -> Result<(), String> {
     row("Mean erases of a page", |run| format!("{:.0}", run.mean_wear));
     println!("\nAll {} files read back whole. The simulator reports pages past the limit,", files.len() + 2);
     println!("but does not make them decay; a real chip may.");
-    if ours.breaches == 0 { Ok(()) } else { Err("the simulator reported a breach by our stack".into()) }
+    if ours.breaches + adapted.breaches == 0 {
+        Ok(())
+    } else {
+        Err("the simulator reported a breach by our driver".into())
+    }
 }
 
 fn collect(folder: &Path, prefix: &str, files: &mut Expected) -> std::io::Result<()> {
@@ -94,7 +100,7 @@ fn holds(stack: &mut dyn Files, path: &str, expected: &[u8]) -> Result<bool, Str
 }
 
 fn progress(name: &str, version: u32, boots: u32, cuts: u32) -> String {
-    format!("{name:15} {:3}%  {boots} boots, {cuts} power cuts", 100 * version / REWRITES)
+    format!("{name:23} {:3}%  {boots} boots, {cuts} power cuts", 100 * version / REWRITES)
 }
 
 fn live(name: &str, boot: Boot, image: &[u8], files: &Expected) -> Result<Outcome, String> {

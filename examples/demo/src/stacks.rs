@@ -1,14 +1,17 @@
-//! The two stacks that the demo compares, behind one small trait.
+//! The three stacks that the demo compares, behind one small trait.
 
 use dataflash_core::geometry::At45db161;
 use dataflash_core::{Chip, Config, DataFlash, Part, Spi};
 use dataflash_sim::Sim;
-use dataflash_storage::{Layout, Storage};
+use dataflash_storage::{Attributes, Layout, Littlefs2, Littlefs2Metadata, Storage};
 use littlefs2::fs::Filesystem;
 use littlefs2::path::PathBuf;
 use littlefs2::{consts, io};
 
 type Bus<'a> = Spi<dataflash_sim::Spi<'a>, dataflash_sim::Delay<'a>>;
+
+const CONFIG: Config = Config::new().part(Part::AT45DB161E);
+const BLOCKS: usize = Layout::new().file_blocks::<At45db161>(CONFIG);
 
 pub trait Files {
     fn put(&mut self, path: &str, content: &[u8]) -> Result<(), String>;
@@ -19,8 +22,7 @@ pub trait Files {
 pub type Boot = fn(&Sim<'_>, &mut dyn FnMut(&mut dyn Files) -> Result<(), String>) -> Result<(), String>;
 
 pub fn ours(sim: &Sim<'_>, work: &mut dyn FnMut(&mut dyn Files) -> Result<(), String>) -> Result<(), String> {
-    let config = Config::new().part(Part::AT45DB161E);
-    let flash = DataFlash::with_config(Spi::new(sim.spi(), sim.delay()), At45db161, config);
+    let flash = DataFlash::with_config(Spi::new(sim.spi(), sim.delay()), At45db161, CONFIG);
     let mut storage: Storage<_, _> = Storage::new(flash, Layout::new());
     storage.mount().map_err(|error| error.to_string())?;
     work(&mut storage)
@@ -33,6 +35,27 @@ impl Files for Storage<Bus<'_>, At45db161> {
 
     fn get(&mut self, path: &str, buffer: &mut [u8]) -> Result<usize, String> {
         self.files().read(path, buffer).map(<[u8]>::len).map_err(|error| error.to_string())
+    }
+}
+
+pub fn adapted(
+    sim: &Sim<'_>,
+    work: &mut dyn FnMut(&mut dyn Files) -> Result<(), String>,
+) -> Result<(), String> {
+    let flash = DataFlash::with_config(Spi::new(sim.spi(), sim.delay()), At45db161, CONFIG);
+    let mut device = Littlefs2::<_, _, BLOCKS>::new(flash).map_err(|error| error.to_string())?;
+    let mut memory = Filesystem::allocate();
+    work(&mut Filesystem::mount(&mut memory, &mut device).map_err(describe)?)
+}
+
+/// It checks the checksums that the host tool has stored, and stores its own.
+impl Files for Filesystem<'_, Littlefs2<Bus<'_>, At45db161, BLOCKS>> {
+    fn put(&mut self, path: &str, content: &[u8]) -> Result<(), String> {
+        self.write_with_metadata(&to_path(path)?, content, Attributes::new()).map_err(describe)
+    }
+
+    fn get(&mut self, path: &str, buffer: &mut [u8]) -> Result<usize, String> {
+        self.read_verified(&to_path(path)?, buffer).map(<[u8]>::len).map_err(describe)
     }
 }
 
@@ -49,7 +72,7 @@ impl littlefs2::driver::Storage for Unguarded<'_> {
     const READ_SIZE: usize = 8;
     const WRITE_SIZE: usize = 528;
     const BLOCK_SIZE: usize = 4224;
-    const BLOCK_COUNT: usize = 488;
+    const BLOCK_COUNT: usize = BLOCKS;
     const BLOCK_CYCLES: isize = 500;
     type CACHE_SIZE = consts::U528;
     type LOOKAHEAD_SIZE = consts::U8;

@@ -1,32 +1,10 @@
-//! Folders that are full, or damaged, and littlefs's own faults.
+//! Changes to folders, and the faults that littlefs's C code has in them.
 
-use std::time::Duration;
-
-use dataflash_core::Config;
 use dataflash_sim::{Cut, Model, Sim, Tear};
-use dataflash_storage::{Attributes, Error, Layout, Region, WhenFull};
-use dataflash_tests::contents::Contents;
-use dataflash_tests::{Store, chip, flip, noise, store};
+use dataflash_storage::{Attributes, Error, Layout, Open};
+use dataflash_tests::{chip, find, flip, noise, store};
 
-use dataflash_tests::find;
-
-const SMALL: Config = Config::new().sectors(0..2);
-
-fn boot<'a>(sim: &'a Sim<'_>) -> Store<'a> {
-    store(sim, SMALL, Layout::new())
-}
-
-fn contents(storage: &mut Store<'_>) -> Contents {
-    Contents::read(storage, &[Region::Files]).unwrap()
-}
-
-fn fill(storage: &mut Store<'_>) {
-    for step in [30_000, 2_000] {
-        while storage.files().append("filler", &vec![1; step]).is_ok() {}
-    }
-    let _ = storage.files().replace("last", &[1; 2_000]);
-    assert_eq!(storage.files().free_space(), Ok(0));
-}
+use super::{boot, contents};
 
 #[test]
 fn a_split_during_a_rename_or_its_recovery_takes_no_block_of_the_next_file() {
@@ -111,204 +89,6 @@ fn a_whole_reading_tells_of_damage_whatever_was_read_before_or_between() {
     }
 }
 
-/// Files that are alike in two folders, and a rename whose second half lies in the root.
-fn after_a_rename() -> Sim<'static> {
-    let sim = chip(Model::At45db041d);
-    let mut storage = boot(&sim);
-    let mut files = storage.files();
-    files.create_dir_all("logs").unwrap();
-    for (path, content) in [("logs/twin", "alike"), ("a", "moves"), ("b", "alike")] {
-        files.replace(path, content.as_bytes()).unwrap();
-    }
-    files.rename("a", "logs/MOVED").unwrap();
-    files.replace("logs/later", b"later").unwrap();
-    sim.fork()
-}
-
-#[test]
-fn any_one_decayed_bit_in_a_folder_is_mended() {
-    let sim = after_a_rename();
-    let (before, image) = (contents(&mut boot(&sim)), sim.image());
-    let block = find(&sim, b"MOVED") / 2112 * 2112;
-    for at in (0..2 * 2112).chain(block..block + 2112).filter(|&at| image[at] != 0xFF) {
-        let sim = sim.fork();
-        let mut storage = boot(&sim);
-        if at % 2 == 0 {
-            storage.mount().unwrap();
-        }
-        flip(&sim, at, 1 << (at % 8));
-        assert_eq!(contents(&mut storage), before, "byte {at}");
-        assert_eq!(storage.files().rolled_back(), Ok(false));
-    }
-}
-
-#[test]
-fn a_chip_that_cannot_be_written_still_reads_past_a_decayed_bit() {
-    let sim = after_a_rename();
-    let before = contents(&mut boot(&sim));
-    flip(&sim, find(&sim, b"MOVED"), 4);
-    let mut storage = boot(&sim);
-    let all = dataflash_core::SectorSet::EMPTY.with(dataflash_core::Sector::Number(1));
-    storage.flash().chip().set_protected_sectors(&all).unwrap();
-    storage.flash().chip().set_protection_enabled(true).unwrap();
-    assert_eq!(contents(&mut storage), before);
-}
-
-#[test]
-fn a_folder_that_rolls_back_is_reported_and_costs_no_other_its_file() {
-    for mounted in [false, true] {
-        let sim = after_a_rename();
-        let mut storage = boot(&sim);
-        if mounted {
-            storage.mount().unwrap();
-        }
-        sim.poke(find(&sim, b"MOVED"), b"wreck");
-        assert_eq!(storage.files().list("logs", |_| ()), Err(Error::Damaged));
-        assert_eq!((storage.files().rolled_back(), storage.files().damaged_folders()), (Ok(true), Ok(1)));
-        for _ in 0..2 {
-            storage.files().replace("other", b"").unwrap();
-            assert_eq!(storage.files().read("b", &mut [0; 9]), Ok(&b"alike"[..]));
-            storage = boot(&sim);
-        }
-        assert_eq!(storage.files().damaged_folders(), Ok(1));
-        storage.files().replace("logs/new", b"").unwrap();
-        assert_eq!((contents(&mut boot(&sim)).files.len(), boot(&sim).files().rolled_back()), (4, Ok(false)));
-    }
-}
-
-#[test]
-fn a_folder_that_damage_has_cut_off_from_the_list_keeps_its_blocks() {
-    let sim = chip(Model::At45db041d);
-    let mut storage = boot(&sim);
-    // The list leads from the root through `second` to `first`.
-    for folder in ["first", "second"] {
-        storage.files().create_dir_all(folder).unwrap();
-    }
-    storage.files().replace("first/data", &noise(1, 20_000)).unwrap();
-    storage.files().replace("second/VICTIM", b"").unwrap();
-    sim.poke(find(&sim, b"VICTIM") / 2112 * 2112, &[0; 2112]);
-    let mut storage = boot(&sim);
-    assert_eq!(storage.files().damaged_folders(), Ok(1));
-    fill(&mut storage);
-    assert_eq!(boot(&sim).files().verify("first/data"), Ok(true));
-}
-
-#[test]
-fn damage_at_the_start_of_a_folders_block_is_mended_or_reported() {
-    let sim = chip(Model::At45db161e);
-    (0..3)
-        .for_each(|n| boot(&sim).files().replace(&format!("f{n}"), format!("text {n}").as_bytes()).unwrap());
-    let (before, start) = (contents(&mut boot(&sim)).files, find(&sim, b"text 2") / 4224 * 4224);
-    for bytes in [[0x5A; 4], [0xFF; 4]] {
-        let sim = sim.fork();
-        sim.poke(start, &bytes);
-        assert_eq!(contents(&mut boot(&sim)).files, before);
-    }
-    sim.poke(start, &[0xFF; 528]);
-    assert_eq!(boot(&sim).files().rolled_back(), Ok(true));
-}
-
-#[test]
-fn a_folder_that_damage_brings_back_can_be_removed_and_takes_no_other_with_it() {
-    for successor in ["new/kept", "kept"] {
-        let sim = chip(Model::At45db021e);
-        let boot = || store(&sim, Config::new(), Layout::new().log_blocks(112, WhenFull::Refuse));
-        let mut storage = boot();
-        let (mut files, content) = (storage.files(), noise(1, if successor == "kept" { 8000 } else { 9 }));
-        files.create_dir_all("a/gone").unwrap();
-        files.replace("a/x", b"spoilt").unwrap();
-        files.remove("a/gone").unwrap();
-        if successor != "kept" {
-            files.create_dir_all("new").unwrap();
-        }
-        files.replace(successor, &content).unwrap();
-        sim.poke(find(&sim, b"spoilt"), b"??");
-
-        let mut storage = boot();
-        let mut files = storage.files();
-        assert!(files.stat("a/gone").is_ok());
-        assert!(files.remove("a/gone/kept").is_err());
-        assert!(matches!(files.remove("a/gone"), Ok(()) | Err(Error::NotFound)));
-        files.remove("a").unwrap();
-        assert_eq!(boot().files().read(successor, &mut [0; 8000]), Ok(&content[..]));
-    }
-}
-
-#[test]
-fn a_bad_pointer_costs_only_its_own_file() {
-    let (sim, data) = (chip(Model::At45db041d), noise(1, 9_000));
-    boot(&sim).files().replace("victim", &data).unwrap();
-    for (byte, bit) in [(0, 1), (1, 0x80), (3, 0x80), (4, 2), (7, 1)] {
-        let sim = sim.fork();
-        flip(&sim, find(&sim, &data[4_300..4_320]) / 2112 * 2112 + byte, bit);
-        let mut storage = boot(&sim);
-        // No reader needs the third block's second pointer.
-        let state = if byte < 4 { Err(Error::Damaged) } else { Ok(true) };
-        fill(&mut storage);
-        assert_eq!(storage.files().verify("victim"), state);
-        ["filler", "last"].iter().for_each(|path| _ = storage.files().remove(path));
-        storage.files().replace("victim", &data).unwrap();
-        assert!(contents(&mut storage).files.values().all(|content| *content == data));
-    }
-}
-
-#[test]
-fn on_a_full_disk_a_refusal_is_quick_and_changes_nothing_and_every_removal_works() {
-    for (len, name) in [(0, ""), (8, ".txt"), (100, ""), (250, &"n".repeat(200))] {
-        let sim = chip(Model::At45db041d);
-        let mut storage = boot(&sim);
-        storage.files().create_dir_all("a/b").unwrap();
-        fill(&mut storage);
-        for folder in ["", "a", "a/b"] {
-            for number in 0.. {
-                let (path, before, start) = (format!("{folder}/{number}{name}"), sim.fork(), sim.now());
-                let outcome = storage.files().replace(&path, &vec![1; len]);
-                assert!(sim.now() - start < Duration::from_secs(2));
-                if outcome.is_err() {
-                    assert_eq!(
-                        (outcome, contents(&mut storage)),
-                        (Err(Error::Full), contents(&mut boot(&before)))
-                    );
-                    break;
-                }
-            }
-            let first = format!("{folder}/0{name}");
-            while storage
-                .files()
-                .set_attribute(&first, 1, b"")
-                .and_then(|()| storage.files().append(&first, b"1"))
-                .is_ok()
-            {}
-        }
-        let before = contents(&mut storage);
-        assert_eq!(storage.files().create_dir_all("x/y"), Err(Error::Full));
-        assert_eq!(
-            storage.files().rename(&format!("a/0{name}"), &format!("a/b/{}", "m".repeat(240))),
-            Err(Error::Full)
-        );
-        assert_eq!(contents(&mut boot(&sim)), before);
-        for path in
-            before.files.keys().filter(|path| path.starts_with("/a")).map(String::as_str).chain(["a/b", "a"])
-        {
-            storage.files().remove(path).unwrap();
-        }
-    }
-}
-
-#[test]
-fn a_thousand_empty_files_in_a_folder_make_no_call_slow() {
-    let sim = chip(Model::At45db161e);
-    let mut storage = store(&sim, Config::new(), Layout::new());
-    for number in 0..1_100u32 {
-        let start = sim.now();
-        storage.files().replace(&format!("{:x}", number * 7 % 1_100), b"").unwrap();
-        assert!(sim.now() - start < Duration::from_secs(2), "file {number} took {:?}", sim.now() - start);
-    }
-    let mut count = 0;
-    storage.files().list("/", |_| count += 1).unwrap();
-    assert_eq!(count, 1_100);
-}
-
 #[test]
 fn a_position_that_no_file_can_have_is_refused() {
     let sim = chip(Model::At45db161e);
@@ -319,4 +99,102 @@ fn a_position_that_no_file_can_have_is_refused() {
         file.write(b"xy")
     });
     assert_eq!(outcome, Err(Error::Full));
+}
+
+#[test]
+fn a_new_pair_believes_nothing_that_its_blocks_held_while_they_were_free() {
+    for (seed, operation) in (0..12).flat_map(|seed| (0..4).map(move |operation| (seed, operation))) {
+        let sim = Sim::new(dataflash_sim::Config::new(Model::At45db041e).seed(seed));
+        let boot = || store(&sim, super::SMALL, Layout::new().kv_blocks(50));
+        let mut storage = boot();
+        let mut files = storage.files();
+        for folder in ["old", "older"] {
+            files.create_dir_all(folder).unwrap();
+            // The old pairs get high revision counts.
+            (0..30).for_each(|round| files.replace(&format!("{folder}/ghost"), &[round]).unwrap());
+            files.remove(&format!("{folder}/ghost")).and_then(|()| files.remove(folder)).unwrap();
+        }
+        sim.cut_power(Cut::InOperation(operation), Tear::Unstable);
+        files.replace("large", &[1; 8_000]).unwrap_err();
+        sim.power_on();
+        boot().files().create_dir_all("new/newer").unwrap();
+        for path in ["new/kept", "new/newer/kept"] {
+            boot().files().replace(path, b"data").unwrap();
+        }
+        for _ in 0..3 {
+            assert!(contents(&mut boot()).files.keys().eq(["/new/kept", "/new/newer/kept"]), "seed {seed}");
+        }
+    }
+}
+
+#[test]
+fn a_cut_leaves_all_new_folders_of_a_path_or_none_and_loses_no_block() {
+    let base = chip(Model::At45db041e);
+    let mut storage = boot(&base);
+    // The root gets a second pair, so a name in its first takes two commits.
+    (0..60).for_each(|number| storage.files().replace(&format!("m{number:02}"), b"").unwrap());
+    storage.files().remove("m01").unwrap();
+    let free = storage.files().free_space().unwrap();
+    for (top, path) in [("a", "a/b/c"), ("z", "z/b/c")] {
+        for operation in 0.. {
+            let sim = base.fork();
+            sim.cut_power(Cut::InOperation(operation), Tear::ALL[operation as usize % 4]);
+            let result = boot(&sim).files().create_dir_all(path);
+            sim.cancel_cut();
+            sim.power_on();
+            let mut storage = boot(&sim);
+            let exists = storage.files().stat(top).is_ok();
+            assert_eq!(storage.files().stat(path).is_ok(), exists);
+            storage.files().replace("m00", b"").unwrap();
+            assert_eq!(storage.files().free_space(), Ok(free - u32::from(exists) * 6 * 2112), "{operation}");
+            if result.is_ok() {
+                assert!(exists && operation > 8);
+                break;
+            }
+        }
+    }
+}
+
+#[test]
+fn files_that_a_rename_puts_beyond_the_longest_path_stay_reachable() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let (mut files, folder) = (storage.files(), "f".repeat(200));
+    let [path, other] = ["a", "b"].map(|letter| format!("{folder}/{}", letter.repeat(200)));
+    files.create_dir_all("f").and_then(|()| files.replace(&path[199..], b"old")).unwrap();
+    files.rename("f", &folder).unwrap();
+    files.append(&path, b"er").unwrap();
+    assert_eq!(files.read(&path, &mut [0; 5]), Ok(&b"older"[..]));
+    assert!(files.handle(&path, Open::Read).is_ok());
+    assert_eq!(files.handle(&path, Open::Append).err(), Some(Error::BadPath));
+    let creations = [files.replace(&other, b""), files.create_dir_all(&other), files.rename(&path, &other)];
+    assert_eq!(creations, [Err(Error::BadPath); 3]);
+    files
+        .copy(&path, "copy")
+        .and_then(|()| files.remove(&path))
+        .and_then(|()| files.remove(&folder))
+        .unwrap();
+}
+
+#[test]
+fn an_entry_keeps_every_attribute_through_compactions_and_renames() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut files = storage.files();
+    files
+        .create_dir_all("d")
+        .and_then(|()| files.replace("a", b"1"))
+        .and_then(|()| files.replace("b", b"2"))
+        .unwrap();
+    // They are more than one pass over a log collects.
+    let numbers = (0..=255).step_by(2);
+    for number in numbers.clone().rev().chain(numbers.clone()) {
+        files.set_attribute("a", number, &[number; 3]).unwrap();
+    }
+    files.rename("a", "c").and_then(|()| files.rename("c", "d/c")).unwrap();
+    for number in numbers {
+        assert_eq!(files.attribute("d/c", number, &mut [0; 3]), Ok(Some(&[number; 3][..])));
+        assert_eq!(files.attribute("b", number, &mut [0; 3]), Ok(None));
+    }
+    assert_eq!(files.verify("d/c"), Ok(true));
 }

@@ -260,3 +260,62 @@ fn a_copy_keeps_the_metadata_and_refuses_damage_and_lack_of_room() {
     assert_eq!(files.copy("source", "copy"), Err(Error::Damaged));
     assert_eq!(content(&mut storage, "copy").unwrap(), b"old");
 }
+
+/// All such records of one length have the same CRC.
+fn sealed(value: u32) -> Vec<u8> {
+    [value.to_le_bytes(), crc32fast::hash(&value.to_le_bytes()).to_le_bytes()].concat()
+}
+
+#[test]
+fn an_equal_length_and_crc_hide_neither_a_change_nor_a_conflict() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut handle = storage.files().handle("record", Open::Replace).unwrap();
+    let mut commit = |storage: &mut Store<'_>, value| {
+        let mut files = storage.files();
+        let mut file = files.resume(&mut handle);
+        file.seek(0).and_then(|()| file.write(&sealed(value))).and_then(|()| file.commit())
+    };
+    for value in 0..3 {
+        commit(&mut storage, value).unwrap();
+        assert_eq!(content(&mut storage, "record"), Some(sealed(value)));
+    }
+    storage.files().replace("record", &sealed(7)).unwrap();
+    assert_eq!(commit(&mut storage, 8), Err(Error::Conflict));
+}
+
+#[test]
+fn a_write_that_fails_before_it_reaches_the_file_closes_the_handle_too() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut files = storage.files();
+    let mut handle = files.handle("download", Open::Replace).unwrap();
+    // The next call has to mount again, and fails there.
+    sim.cut_power(Cut::InOperation(0), Tear::Partial);
+    files.replace("other", b"").unwrap_err();
+    files.resume(&mut handle).write(b"piece").unwrap_err();
+    sim.power_on();
+    assert_eq!(files.resume(&mut handle).commit(), Err(Error::Closed));
+}
+
+#[test]
+fn a_recording_that_meets_a_full_disk_commits_all_that_it_accepted() {
+    for (piece, rival) in [(1, false), (500, false), (500, true), (5_000, true)] {
+        let sim = chip(Model::At45db161e);
+        let mut storage = boot(&sim);
+        let mut files = storage.files();
+        let (mut handle, data, mut len) =
+            (files.handle("recording", Open::Append).unwrap(), noise(1, 20 * BLOCK), 0);
+        while files.resume(&mut handle).write(&data[len..len + piece]).is_ok() {
+            len += piece;
+            // Other files take every block that is left.
+            let mut number = 0;
+            while rival && len > 3 * BLOCK && files.replace(&format!("{len}-{number}"), &[0; 600]).is_ok() {
+                number += 1;
+            }
+        }
+        assert_eq!(files.resume(&mut handle).write(&data[..piece]), Err(Error::Full));
+        files.resume(&mut handle).commit().unwrap();
+        assert!(len > 3 * BLOCK && content(&mut boot(&sim), "recording").unwrap() == data[..len]);
+    }
+}

@@ -11,7 +11,7 @@ use dataflash_storage::littlefs2::fs::Filesystem;
 use dataflash_storage::littlefs2::object_safe::DynFilesystem;
 use dataflash_storage::littlefs2::path::PathBuf;
 use dataflash_storage::littlefs2::{io, path};
-use dataflash_storage::{Attributes, Error, Layout, Littlefs2, Open, Storage};
+use dataflash_storage::{Attributes, Error, Layout, Littlefs2, Littlefs2Metadata, Open, Storage};
 use dataflash_tests::faults::arm_random_cut;
 use dataflash_tests::{SlowTick, bus, chip, noise};
 use fastrand::Rng;
@@ -246,5 +246,81 @@ fn a_file_that_littlefs2_rewrote_at_the_same_length_has_no_checksum_and_is_not_d
             (files.verify("folder/theirs"), files.stat("folder/theirs").unwrap().time),
             (Ok(true), Some(5))
         );
+    }
+}
+
+/// This compiles only if the adapter asks no more of a geometry than `Fixed`.
+fn with_littlefs2<G: geometry::Fixed, const BLOCKS: usize, R>(
+    sim: &Sim<'_>,
+    geometry: G,
+    work: impl FnOnce(&dyn DynFilesystem) -> io::Result<R>,
+) -> io::Result<R> {
+    let mut storage =
+        Storage::<_, _>::new(DataFlash::with_config(bus(sim), geometry, super::SMALL), Layout::new());
+    Filesystem::mount_and_then(&mut storage.littlefs2::<BLOCKS>().unwrap(), |fs| work(fs))
+}
+
+const BLOCKS: usize = Layout::new().file_blocks::<At45db161>(super::SMALL);
+
+#[test]
+fn littlefs2_and_files_share_their_metadata() {
+    let (sim, data) = (chip(Model::At45db161e), noise(1, 5_000));
+    let attributes = Attributes::new().time(7).app(&(3u8, true));
+    super::boot(&sim).files().replace_with("ours", attributes, |file| file.write(&data)).unwrap();
+    let stat = super::boot(&sim).files().stat("ours").unwrap();
+    with_littlefs2::<_, BLOCKS, _>(&sim, At45db161, |fs| {
+        assert_eq!((fs.stat(path!("ours"))?, fs.app_metadata(path!("ours"))?), (stat, Some((3u8, true))));
+        assert_eq!(fs.read_verified(path!("ours"), &mut [0; 5_000])?, data);
+        assert_eq!(fs.read_verified(path!("ours"), &mut [0; 4_999]), Err(io::Error::NO_MEMORY));
+        assert_eq!(fs.app_metadata::<u8>(path!("ours")), Err(io::Error::INVALID));
+        let too_long = Attributes::new().app(&dataflash_storage::Raw(&[0; 129]));
+        assert_eq!(fs.write_with_metadata(path!("ours"), b"", too_long), Err(io::Error::INVALID));
+        fs.write_with_metadata(path!("theirs"), &noise(2, 5_000), attributes)
+    })
+    .unwrap();
+    let mut storage = super::boot(&sim);
+    assert_eq!(storage.files().verify("theirs"), Ok(true));
+    assert_eq!(storage.files().app_metadata("theirs"), Ok(Some((3u8, true))));
+
+    dataflash_tests::flip(&sim, dataflash_tests::find(&sim, &data[100..120]), 1);
+    let read = with_littlefs2::<_, BLOCKS, _>(&sim, At45db161, |fs| {
+        fs.read_verified(path!("ours"), &mut [0; 5_000]).map(drop)
+    });
+    assert_eq!(read, Err(io::Error::CORRUPTION));
+}
+
+#[test]
+fn a_cut_through_littlefs2_leaves_right_metadata_or_none() {
+    for len in [20, 5_000] {
+        let (base, versions) = (chip(Model::At45db161e), [1, 2].map(|time| (time, noise(time, len))));
+        let write = |sim: &Sim<'_>, (time, content): &(u64, Vec<u8>)| {
+            with_littlefs2::<_, BLOCKS, _>(sim, At45db161, |fs| {
+                fs.write_with_metadata(path!("file"), content, Attributes::new().time(*time))
+            })
+        };
+        write(&base, &versions[0]).unwrap();
+        for operation in 0.. {
+            let sim = base.fork();
+            sim.cut_power(
+                dataflash_sim::Cut::InOperation(operation),
+                dataflash_sim::Tear::ALL[operation as usize % 4],
+            );
+            let written = write(&sim, &versions[1]);
+            sim.cancel_cut();
+            sim.power_on();
+            let (time, found) = with_littlefs2::<_, BLOCKS, _>(&sim, At45db161, |fs| {
+                Ok((fs.stat(path!("file"))?.time, fs.read_verified(path!("file"), &mut [0; 5_000])?.to_vec()))
+            })
+            .unwrap();
+            assert!(
+                versions
+                    .iter()
+                    .any(|version| version.1 == found && time.is_none_or(|time| time == version.0))
+            );
+            if written.is_ok() {
+                assert!(time == Some(2) && operation > 2);
+                break;
+            }
+        }
     }
 }

@@ -4,8 +4,18 @@ use super::{Boot, Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::head::Head;
 use crate::map::extent::Extent;
+use crate::map::table::Slot;
 use crate::wear::plan::{self, Rule};
-use crate::{Error, journal};
+use crate::{Error, Page, journal};
+
+/// Makes rustc lay out the future of a `call` that is never made. It takes no bytes and no code.
+///
+/// rustc follows nested futures only about 30 deep, unless the user's crate raises its `recursion_limit`. But it
+/// remembers those that it has laid out. Every call starts with the mount, so the mount names the inner ends of
+/// the longest chains, the innermost first.
+fn layout_of<A, F>(_call: fn(A) -> F) -> [core::mem::MaybeUninit<F>; 0] {
+    []
+}
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
@@ -15,7 +25,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         // The page size can be switched through `chip`.
         if !self.mounted || self.page_size() != u32::from(self.table.extent.page_size) {
             self.mounted = false;
+            let layouts = (
+                layout_of::<&mut Self, _>(|flash| flash.chip.identify()),
+                layout_of::<&mut Self, _>(|flash| flash.chip.probe(Page(0))),
+                layout_of::<&mut Self, _>(|flash| flash.commit(None, Slot(0))),
+                layout_of::<&mut Self, _>(|flash| flash.renew(Slot(0))),
+            );
             self.configure().await?;
+            let _held_across_the_await = layouts;
             self.journal().load().await?;
             self.boot.boot_dice = plan::roll(plan::roll(self.journal.head.sequence));
             self.boot.dice = self.boot.boot_dice;

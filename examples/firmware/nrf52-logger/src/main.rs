@@ -1,7 +1,8 @@
 //! An Embassy data logger on an nRF52840-DK with an AT45DB161D or E, reporting over defmt-rtt.
 //!
 //! It logs the die temperature, does the flash's upkeep while it has nothing else to do, and puts
-//! the chip to sleep between samples. `docs/firmware.md` has the wiring. It has not met hardware.
+//! the chip to sleep between samples. Each boot also leaves a small file that says where its samples
+//! start. `docs/firmware.md` has the wiring. It has not met hardware.
 
 #![no_std]
 #![no_main]
@@ -12,7 +13,7 @@ use dataflash_core::Spi;
 use dataflash_core::asynch::{Bus, DataFlash};
 use dataflash_core::geometry::At45db161;
 use dataflash_storage::asynch::Storage;
-use dataflash_storage::{Cursor, Error, Layout, WhenFull};
+use dataflash_storage::{Attributes, Cursor, Error, Layout, WhenFull};
 use defmt::{info, warn};
 use embassy_executor::Spawner;
 use embassy_nrf::gpio::{Level, Output, OutputDrive};
@@ -67,7 +68,18 @@ async fn run<B: Bus<Error: defmt::Format>>(
     let interval_s = storage.kv().get::<u32>("sample_interval_s").await?.unwrap_or(10);
     info!("boot {}, a sample every {} s, {}", boot, interval_s, storage.flash().health().await?);
 
-    let mut cursor = Cursor::at(storage.log().next_sequence().await?.saturating_sub(5));
+    let first = storage.log().next_sequence().await?;
+    match storage.files().read("last-boot.bin", &mut [0; 8]).await {
+        Ok(bytes) => info!("the boot before started at {=[u8]:x}", bytes),
+        Err(Error::NotFound) => {}
+        Err(error) => warn!("{}", error),
+    }
+    let (mut files, attributes) = (storage.files(), Attributes::new().app(&boot));
+    files
+        .replace_with("last-boot.bin", attributes, async |file| file.write(&first.to_be_bytes()).await)
+        .await?;
+
+    let mut cursor = Cursor::at(first.saturating_sub(5));
     loop {
         match storage.log().read::<Sample>(&mut cursor).await {
             Ok(Some((number, sample))) => info!("before this boot, {}: {}", number, sample),

@@ -1,4 +1,4 @@
-//! The calls of the second row, on the async types. They are only linked.
+//! The calls of the blocking rows, on the async types. They are only linked.
 
 use core::hint::black_box;
 use core::task::Poll;
@@ -51,6 +51,18 @@ pub fn link() {
         black_box(&storage.log().append::<Value>(value).await);
         black_box(&storage.log().read::<Value>(black_box(&mut Cursor::oldest())).await);
         black_box(&storage.log().discard_before(black_box(0)).await);
+        #[cfg(feature = "async-files")]
+        {
+            let (mut files, path) = (storage.files(), black_box(""));
+            black_box(&files.read(path, black_box(&mut [])).await);
+            black_box(&files.replace(path, black_box(&[])).await);
+            black_box(&files.append(path, black_box(&[])).await);
+            black_box(&files.stat(path).await);
+            black_box(&files.list(path, black_box((|_| ()) as fn(dataflash_storage::DirEntry<'_>))).await);
+            black_box(&files.create_dir_all(path).await);
+            black_box(&files.rename(path, black_box("")).await);
+            black_box(&files.remove(path).await);
+        }
         let flash = storage.flash();
         black_box(&flash.mount().await);
         black_box(&flash.read(black_box(0), black_box(&mut [])).await);

@@ -24,13 +24,13 @@ struct Survey {
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Writes the superblock to both blocks of the first pair.
+    /// Writes the superblock to both blocks of the first pair, with the revision counts 0 and 1 as littlefs does.
     pub async fn format(&mut self) -> Outcome {
         let superblock = Superblock::new(self.disk.block_size, self.disk.blocks);
         let tags = [(tag::SUPERBLOCK, &MAGIC[..]), (tag::INLINE_STRUCT, &superblock.0)];
         let change = Change::create(0, &tags);
         for block in FIRST_PAIR {
-            let target = Target { block, revision: block + 1, upkeep: Upkeep::Now };
+            let target = Target { block, revision: block, upkeep: Upkeep::Now };
             self.write_block(&compaction(&Pair::EMPTY, &change, Parts::whole(1), 0, Tail::End), target)
                 .await?;
         }
