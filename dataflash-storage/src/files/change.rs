@@ -9,6 +9,8 @@ use crate::littlefs::tag;
 /// A pair takes no more entries than this when there are no blocks to split it into. That bounds the time
 /// of a compaction.
 const MAX_ENTRIES: u32 = 128;
+/// The blocks of the two new pairs that one change can need.
+pub const MOST_SPLIT_BLOCKS: u32 = 4;
 /// The bytes of a rename's receipt, with its tag.
 const RECEIPT: u32 = 16;
 

@@ -56,13 +56,14 @@ pub enum Expected {
 }
 
 impl Expected {
-    /// `found` is the folder of the file that is at the path now. `is_overwritten` says whether another call has
-    /// written to that path.
-    pub fn allows(self, found: Option<Blocks>, is_overwritten: bool) -> bool {
+    /// `found` is the folder of the file that is at the path now. `has_changed` says whether another call has
+    /// changed that path.
+    pub fn allows(self, found: Option<Blocks>, has_changed: bool) -> bool {
         match (self, found) {
-            (Self::Anything, _) | (Self::Nothing | Self::FileOrNothing(_), None) => true,
+            (Self::Anything, _) | (Self::Nothing, None) => true,
+            (Self::FileOrNothing(_), None) => !has_changed,
             (Self::File(folder) | Self::FileOrNothing(folder), Some(found)) => {
-                is_same(folder, found) && !is_overwritten
+                is_same(folder, found) && !has_changed
             }
             _ => false,
         }

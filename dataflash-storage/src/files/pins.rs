@@ -1,5 +1,5 @@
 //! What the filesystem keeps for each open file: the blocks that it needs, although no folder may lead to
-//! them, and whether another call has written to its path.
+//! them, and whether another call has changed its path.
 //!
 //! A handle and its `Storage` do not point at each other, so either may move or be leaked. They share a
 //! ticket instead, and a table in a static says which tickets still have a handle.
@@ -72,9 +72,9 @@ pub struct Pin {
     ticket: Ticket,
     /// The head and the length of each chain.
     chains: [[u16; 2]; 3],
-    /// The path that the file was last found or committed at, and whether it has been written to since.
+    /// The path that the file was last found or committed at, and whether another call has changed it since.
     path: PathHash,
-    pub is_overwritten: bool,
+    pub has_changed: bool,
 }
 
 impl Pin {
@@ -87,7 +87,7 @@ impl Pin {
     }
 
     pub fn watch(&mut self, path: PathHash) {
-        (self.path, self.is_overwritten) = (path, false);
+        (self.path, self.has_changed) = (path, false);
     }
 }
 
@@ -96,7 +96,7 @@ pub struct Pins([Pin; MAX_HANDLES + 1]);
 impl Pins {
     pub const NEW: Self = {
         let ticket = Ticket { place: 0, serial: 0 };
-        Self([Pin { ticket, chains: [[0; 2]; 3], path: PathHash(0), is_overwritten: false }; MAX_HANDLES + 1])
+        Self([Pin { ticket, chains: [[0; 2]; 3], path: PathHash(0), has_changed: false }; MAX_HANDLES + 1])
     };
 
     /// Takes a ticket for a new handle, and returns it with its pin.
@@ -120,9 +120,9 @@ impl Pins {
         self.0.iter().for_each(|pin| pin.ticket.give_back());
     }
 
-    /// Notes that the file of the pin with this `number` is about to be committed at `path`.
-    pub fn overwrite(&mut self, path: PathHash, number: usize) {
-        self.0.iter_mut().for_each(|pin| pin.is_overwritten |= pin.path == path);
+    /// Notes that a call with the pin of this `number` is about to put a file at `path`, or take it away.
+    pub fn note_change(&mut self, path: PathHash, number: usize) {
+        self.0.iter_mut().for_each(|pin| pin.has_changed |= pin.path == path);
         self.get(number).watch(path);
     }
 

@@ -23,9 +23,10 @@ pub struct Log {
     pub has_lists: bool,
     /// The offset of the pair's share of the global state, or zero.
     pub share: u32,
-    /// The offset of a share that was superseded within its own commit, or zero. A rename leaves its
-    /// receipt there.
-    pub receipt: u32,
+    /// The offset of the share before it in this block, or zero.
+    pub previous_share: u32,
+    /// The share is not in the block's first commit.
+    pub is_share_appended: bool,
     /// The id of the name that was looked for, or else of the first name that sorts behind it.
     pub id: u32,
     pub has_name: bool,
@@ -42,7 +43,8 @@ impl Log {
         has_folders: false,
         has_lists: false,
         share: 0,
-        receipt: 0,
+        previous_share: 0,
+        is_share_appended: false,
         id: tag::NONE,
         has_name: false,
     };
@@ -157,8 +159,8 @@ impl<'a> Replay<'a> {
                 log.tail = Tail::decode(tag.kind(), [self.last_bytes as u32, (self.last_bytes >> 32) as u32]);
             }
             tag::GLOBAL_STATE if tag.data_len() == 12 => {
-                log.receipt = if log.share > log.end { log.share } else { 0 };
-                log.share = self.data_start;
+                (log.previous_share, log.share, log.is_share_appended) =
+                    (log.share, self.data_start, log.end > 0);
             }
             _ if id == tag::NONE => {}
             tag::CREATE => {

@@ -186,12 +186,13 @@ impl FileCall {
         Some(new)
     }
 
-    /// The path that it puts content at.
-    pub fn target(&self) -> Option<&str> {
+    /// The paths that it puts content at, or takes it from.
+    pub fn targets(&self) -> Vec<&str> {
         match self {
-            Self::Replace(path, _) | Self::Append(path, _) | Self::Edit(path, _) => Some(path),
-            Self::Copy(_, to) | Self::Rename(_, to) => Some(to),
-            _ => None,
+            Self::Replace(path, _) | Self::Append(path, _) | Self::Edit(path, _) => vec![path],
+            Self::Copy(_, path) | Self::Remove(path) => vec![path],
+            Self::Rename(from, to) => vec![from, to],
+            Self::CreateFolder(_) | Self::SetAttribute(..) => vec![],
         }
     }
 

@@ -20,7 +20,7 @@ pub struct Held {
     content: Vec<u8>,
     /// The file that a commit may replace, unless any will do.
     expected: Option<Option<Bytes>>,
-    /// Another call has tried to put a file at its path. Even if the content is the same
+    /// Another call has tried to change its path. Even if the content is the same
     /// afterwards, the handle may take its file for changed.
     is_disturbed: bool,
 }
@@ -34,7 +34,7 @@ impl Life<'_> {
             .sum()
     }
 
-    /// Comes before a call that may write to `path`, or rename something to it.
+    /// Comes before a call that may put a file at `path`, or take it away.
     pub(super) fn disturb_handles(&mut self, path: &str) {
         self.handles.iter_mut().for_each(|held| held.is_disturbed |= held.path == path);
     }

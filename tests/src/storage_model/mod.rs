@@ -312,7 +312,7 @@ impl<'a> Life<'a> {
         let call = FileCall::draw(&mut self.rng, self.setup.habits, &tree, free * size);
         self.trace(format_args!("{call:?}"));
         let new = call.apply(&tree, seed);
-        call.target().into_iter().for_each(|path| self.disturb_handles(path));
+        call.targets().into_iter().for_each(|path| self.disturb_handles(path));
         let (start, was_calm) = (self.sim.now(), !self.may_be_torn);
         let out_of_reach = if call.reads_unverified() { &Fault::MISREADING[..] } else { &[] };
         let outcome = self.attempt(out_of_reach, |life| call.make(&mut life.stack, &tree, seed));

@@ -216,16 +216,64 @@ fn beside_damage_a_cut_leaves_a_renamed_file_in_one_place_and_all_can_be_removed
 
 #[test]
 fn a_rename_that_damage_undoes_costs_no_equal_file_that_now_has_its_id() {
-    let sim = chip(Model::At45db161e);
-    let mut storage = boot(&sim);
+    let base = chip(Model::At45db161e);
+    let mut storage = boot(&base);
     let mut files = storage.files();
     ["inbox", "done", "failed"].iter().for_each(|folder| files.create_dir_all(folder).unwrap());
     ["inbox/1", "inbox/2", "inbox/3"].iter().for_each(|path| files.replace(path, b"the same job").unwrap());
     files.rename("inbox/1", "done/1").and_then(|()| files.rename("inbox/2", "failed/VICTIM")).unwrap();
+    let at = find(&base, b"VICTIM");
+    // A commit that is wiped leaves no sign of a rollback.
+    for (at, bytes) in [(at, &b"??"[..]), (at / 528 * 528, &[0xFF; 528])] {
+        let sim = base.fork();
+        sim.poke(at, bytes);
+        for _ in 0..2 {
+            assert!(contents(&mut boot(&sim)).files.contains_key("/inbox/3"));
+            boot(&sim).files().replace("later", b"").unwrap();
+        }
+    }
+}
+
+#[test]
+fn a_folder_that_a_rollback_took_off_the_list_is_put_back() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut files = storage.files();
+    files.create_dir_all("parent").and_then(|()| files.replace("parent/VICTIM", b"")).unwrap();
+    files.create_dir_all("parent/moved").and_then(|()| files.rename("parent/moved", "moved")).unwrap();
+    files.replace("moved/data", &noise(1, 20_000)).unwrap();
     sim.poke(find(&sim, b"VICTIM"), b"??");
-    for _ in 0..2 {
-        assert!(contents(&mut boot(&sim)).files.contains_key("/inbox/3"));
-        boot(&sim).files().replace("later", b"").unwrap();
+    boot(&sim).files().replace("parent/new", b"").unwrap();
+    // This reader knows only the list, and panics at a folder that is not on it.
+    let mut storage = boot(&sim);
+    storage.mount().unwrap();
+    let mut image = vec![0; storage.flash().capacity()];
+    storage.flash().read(0, &mut image).unwrap();
+    let found =
+        dataflash_tests::littlefs_image::read(&|block| image.chunks(4224).nth(block as usize).map(Vec::from));
+    assert_eq!(found["/moved/data"].content, Some(noise(1, 20_000)));
+}
+
+#[test]
+fn a_decayed_bit_in_the_second_block_of_a_new_pair_is_not_taken_for_a_lost_commit() {
+    let base = chip(Model::At45db041e);
+    let boot = |sim| store(sim, super::SMALL, Layout::new().kv_blocks(52));
+    let mut storage = boot(&base);
+    let mut files = storage.files();
+    // The only two free blocks then hold old logs.
+    files.create_dir_all("old").unwrap();
+    (0..20).for_each(|round| files.replace("old/file", &[round]).unwrap());
+    files
+        .remove("old/file")
+        .and_then(|()| files.remove("old"))
+        .and_then(|()| files.create_dir_all("new"))
+        .unwrap();
+    let at = find(&base, &[&[1, 0, 0, 0][..], &[0xFF; 260]].concat());
+    let sims: Vec<_> = (0..32).map(|_| base.fork()).collect();
+    for (bit, sim) in sims.iter().enumerate() {
+        flip(sim, at + bit / 8, 1 << (bit % 8));
+        let mut storage = boot(sim);
+        assert_eq!((storage.files().list("new", |_| ()), storage.files().rolled_back()), (Ok(()), Ok(false)));
     }
 }
 

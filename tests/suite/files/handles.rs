@@ -319,3 +319,33 @@ fn a_recording_that_meets_a_full_disk_commits_all_that_it_accepted() {
         assert!(len > 3 * BLOCK && content(&mut boot(&sim), "recording").unwrap() == data[..len]);
     }
 }
+
+#[test]
+fn a_recording_leaves_the_blocks_that_its_full_folder_needs_for_the_commit() {
+    for (len, count) in [(491, 8), (107, 31), (170, 21)] {
+        let sim = chip(Model::At45db161e);
+        let mut storage = boot(&sim);
+        let mut files = storage.files();
+        files.create_dir_all("rec").unwrap();
+        (0..count).for_each(|number| files.replace(&format!("rec/{number:04}.dat"), &vec![1; len]).unwrap());
+        let mut handle = files.handle("rec/9999.dat", Open::Append).unwrap();
+        let pieces = (0..).take_while(|_| files.resume(&mut handle).write(&[7; 500]).is_ok()).count();
+        files.resume(&mut handle).commit().unwrap();
+        assert!(pieces > 90 && files.stat("rec/9999.dat").unwrap().len as usize == 500 * pieces);
+    }
+}
+
+#[test]
+fn a_first_commit_that_is_repeated_does_not_undo_a_rename() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim);
+    let mut files = storage.files();
+    let mut handle = files.handle("log", Open::Append).unwrap();
+    files.resume(&mut handle).write(b"text").unwrap();
+    files.replace("other", b"").unwrap();
+    sim.cut_power(Cut::InOperation(0), Tear::Finished);
+    files.resume(&mut handle).commit().unwrap_err();
+    sim.power_on();
+    files.rename("log", "sent").unwrap();
+    assert_eq!(files.resume(&mut handle).commit(), Err(Error::Conflict));
+}

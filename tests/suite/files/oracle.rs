@@ -155,7 +155,7 @@ fn read_with_files(storage: &mut Store<'_>) -> Tree {
         };
         storage.borrow_mut().files().list(path, visit).map(|()| names).unwrap()
     };
-    read_tree(list, |path, content| drop(storage.borrow_mut().files().read(path, content).unwrap()))
+    read_tree(list, |path, content| _ = storage.borrow_mut().files().read(path, content).unwrap())
 }
 
 fn read_with_littlefs2(fs: &dyn DynFilesystem) -> Tree {

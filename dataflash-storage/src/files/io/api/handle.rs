@@ -5,6 +5,7 @@ use dataflash_core::geometry::Geometry;
 use super::{Bus, Driver, Editor, Files, Mode, Result, Target, bisync};
 use crate::Error;
 use crate::files::attributes::Attributes;
+use crate::files::change::MOST_SPLIT_BLOCKS;
 use crate::files::content::{Access, Content};
 use crate::files::failure::{Failure, Outcome};
 use crate::files::handle::{Expected, Handle, HandleState, Open};
@@ -117,7 +118,9 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
         let result = match self.files.file(&mut self.state.content).await {
             Ok(mut file) => {
                 file.editor.pin = pin;
-                write(&mut file.editor, open, bytes).await.map_err(|failure| file.explain(failure))
+                write(&mut file.editor, self.state.path.as_path(), open, bytes)
+                    .await
+                    .map_err(|failure| file.explain(failure))
             }
             Err(error) => Err(error),
         };
@@ -166,20 +169,33 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
 #[bisync]
 async fn write<B: Bus, G: Geometry>(
     editor: &mut Editor<'_, Driver<'_, B, G>>,
+    path: Path<'_>,
     open: Open,
     bytes: &[u8],
 ) -> Outcome {
     editor.filesystem.prepare_change().await?;
-    editor.content.access = Access::Write;
-    if open == Open::Append {
-        editor.content.position = editor.content.size;
-    }
-    let outcome = editor.write(bytes).await;
-    if open == Open::Append && matches!(outcome, Ok(()) | Err(Failure::WriteRefused)) {
-        editor.content.access = Access::Failed;
-        editor.reserve_block().await?;
+    if open != Open::Append {
         editor.content.access = Access::Write;
+        return editor.write(bytes).await;
     }
+    // A recording leaves the last blocks free if its commit will need them to split the folder.
+    (editor.content.position, editor.spare_blocks) = (editor.content.size, MOST_SPLIT_BLOCKS);
+    let outcome = loop {
+        editor.content.access = Access::Write;
+        let outcome = editor.write(bytes).await;
+        editor.content.access = Access::Failed;
+        match outcome {
+            Err(Failure::WriteRefused)
+                if editor.spare_blocks > 0 && editor.filesystem.has_room_for_entry(path).await? =>
+            {
+                editor.spare_blocks = 0;
+            }
+            Ok(()) | Err(Failure::WriteRefused) => break outcome,
+            Err(failure) => return Err(failure),
+        }
+    };
+    editor.reserve_block().await?;
+    editor.content.access = Access::Write;
     outcome
 }
 
@@ -201,7 +217,7 @@ async fn commit<B: Bus, G: Geometry>(
         return Err(Failure::IsADirectory);
     }
     let pin = editor.filesystem.state.pins.get(editor.pin);
-    if !expected.allows(found.map(|_| folder), pin.is_overwritten) {
+    if !expected.allows(found.map(|_| folder), pin.has_changed) {
         return Err(Failure::Conflict);
     }
     if had_file && !editor.content.is_dirty && attributes.is_empty() {

@@ -43,7 +43,9 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         let len = self.volume.flash.page_size() as usize * self.buffer.len();
         let filesystem = Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory);
         let buffer = &mut G::flatten(self.buffer)[..len];
-        Ok(File { editor: Editor { filesystem, content, buffer, pin: pins::CALL, last_index: 0 } })
+        Ok(File {
+            editor: Editor { filesystem, content, buffer, pin: pins::CALL, last_index: 0, spare_blocks: 0 },
+        })
     }
 
     fn lend(&mut self) -> Filesystem<'_, Driver<'_, B, G>> {

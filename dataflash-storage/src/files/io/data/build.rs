@@ -151,7 +151,10 @@ impl<M: Medium> Editor<'_, M> {
         self.last_index = skip_list::locate(end.saturating_sub(1), block_size).0;
         let build = &self.content.build;
         let needed = (self.last_index + 1).saturating_sub(build.index() + u32::from(build.block.is_some()));
-        if needed > 0 && !self.fits_inline(end) && !self.filesystem.has_free(needed).await? {
+        if needed > 0
+            && !self.fits_inline(end)
+            && !self.filesystem.has_free(needed + self.spare_blocks).await?
+        {
             return Err(Failure::WriteRefused);
         }
 

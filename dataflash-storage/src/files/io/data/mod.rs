@@ -24,4 +24,6 @@ pub struct Editor<'a, M> {
     pub pin: usize,
     /// The place in the file of the block that the present write will reach.
     pub last_index: u32,
+    /// The blocks that a write must leave free.
+    pub spare_blocks: u32,
 }

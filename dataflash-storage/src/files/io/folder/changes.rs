@@ -41,19 +41,28 @@ impl<M: Medium> Filesystem<'_, M> {
         pin: usize,
     ) -> Outcome {
         let tags = [(tag::FILE, name), structure, (metadata::KIND, metadata)];
-        let change = if place.entry.is_some() {
-            Change::update(place.id(), &tags[1..])
-        } else {
-            Change::create(place.id(), &tags)
-        };
-        self.overwrite(place, name, &change, pin).await
+        let change = place.store(&tags);
+        let plan = self.plan(&place.pair, &change, 0).await?;
+        self.state.pins.note_change(PathHash::new(place.folder, name), pin);
+        self.apply(&place.pair, &change, plan).await
     }
 
-    /// Commits a change that puts other content at a path, and tells the open handles.
-    async fn overwrite(&mut self, place: &Lookup, name: &[u8], change: &Change<'_>, pin: usize) -> Outcome {
-        let plan = self.plan(&place.pair, change, 0).await?;
-        self.state.pins.overwrite(PathHash::new(place.folder, name), pin);
-        self.apply(&place.pair, change, plan).await
+    /// Whether a large file could be stored at a path if no block were free. It is taken to have no new application
+    /// value. If the path leads nowhere, no block would help.
+    pub async fn has_room_for_entry(&mut self, path: Path<'_>) -> Outcome<bool> {
+        let (place, filler) = (&mut { Lookup::EMPTY }, &[0; metadata::MAX_SIZE]);
+        match self.find(path, place).await {
+            Err(Failure::Flash) => return Err(Failure::Flash),
+            Err(_) => return Ok(true),
+            Ok(()) => {}
+        }
+        let old = place.entry.and_then(|entry| entry.metadata).map_or(0, |item| item.tag.data_len() as usize);
+        let metadata = &filler[..(old + metadata::MAX_SIZE - metadata::MAX_APP).min(filler.len())];
+        let tags = [(tag::FILE, path.name()), (tag::LIST_STRUCT, &filler[..8]), (metadata::KIND, metadata)];
+        match self.plan(&place.pair, &place.store(&tags), self.disk.blocks).await {
+            Err(Failure::Full) => Ok(false),
+            plan => plan.map(|_| true),
+        }
     }
 
     pub async fn set_attribute(&mut self, path: Path<'_>, number: u8, value: &[u8]) -> Outcome {
@@ -133,6 +142,9 @@ impl<M: Medium> Filesystem<'_, M> {
         }
         let place = &mut { Lookup::EMPTY };
         self.find_to_change(path, place).await?;
+        if place.entry.is_some() {
+            self.state.pins.note_change(PathHash::new(place.folder, path.name()), pins::CALL);
+        }
         self.remove_entry(place).await
     }
 
@@ -173,7 +185,11 @@ impl<M: Medium> Filesystem<'_, M> {
             change.deleted[0] = replaced;
             change.global = Some(moving.xor(change.global.unwrap_or(GlobalState::ZERO)));
         }
-        self.overwrite(target, to.name(), &change, pins::CALL).await?;
+        let plan = self.plan(&target.pair, &change, 0).await?;
+        for (place, path) in [(&*source, from), (&*target, to)] {
+            self.state.pins.note_change(PathHash::new(place.folder, path.name()), pins::CALL);
+        }
+        self.apply(&target.pair, &change, plan).await?;
         self.finish_change(source.folder, orphan).await
     }
 
@@ -183,6 +199,17 @@ impl<M: Medium> Filesystem<'_, M> {
         let Structure::Folder(first) = structure else { return Ok(None) };
         let end = self.folder_end(first).await?;
         if end.is_empty { Ok(end.last.map(|_| first)) } else { Err(Failure::DirectoryNotEmpty) }
+    }
+}
+
+impl Lookup {
+    /// The change that stores a file here. The first of its tags is the name.
+    fn store<'a>(&self, tags: &'a [NewTag<'a>; 3]) -> Change<'a> {
+        if self.entry.is_some() {
+            Change::update(self.id(), &tags[1..])
+        } else {
+            Change::create(self.id(), tags)
+        }
     }
 }
 

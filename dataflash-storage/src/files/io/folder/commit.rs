@@ -2,7 +2,7 @@
 //!
 //! A change is planned before anything is written, so `Full` means that nothing has changed.
 
-use super::space::FIRST_REVISION;
+use super::fetch::FIRST_REVISION;
 use super::writer::{Commit, Target};
 use super::{Filesystem, Medium, Upkeep, bisync};
 use crate::files::change::{Change, Parts, Plan, Size};

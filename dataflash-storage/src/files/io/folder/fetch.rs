@@ -7,6 +7,9 @@ use crate::littlefs::pair::{Blocks, GlobalState, Pair, Rollback, is_later};
 use crate::littlefs::replay::{Log, Replay};
 use crate::volume::Reading;
 
+/// The revision counts of a new pair's first commit, and of its other block.
+pub const FIRST_REVISION: u32 = 2;
+pub const MARKED_OLDER: u32 = FIRST_REVISION - 1;
 const BLANK: u32 = u32::MAX;
 /// The bytes of a log that are read in one frame. A usual commit has fewer.
 const WINDOW: usize = 64;
@@ -33,8 +36,18 @@ impl<M: Medium> Disk<'_, M> {
         self.global_state_at(pair.blocks[0], pair.log.share).await
     }
 
+    /// The share that a pair had before its present one. After a compaction, its other block has that.
+    pub async fn previous_share(&mut self, pair: &Pair) -> Outcome<GlobalState> {
+        let (mut block, mut log) = (pair.blocks[0], Log { share: pair.log.previous_share, ..Log::EMPTY });
+        if log.share == 0 && !pair.log.is_share_appended {
+            block = pair.blocks[1];
+            self.read_log(block, pair.revision.wrapping_sub(1), &[], &mut log).await?;
+        }
+        self.global_state_at(block, log.share).await
+    }
+
     /// An offset of zero stands for no tag.
-    pub async fn global_state_at(&mut self, block: u32, offset: u32) -> Outcome<GlobalState> {
+    async fn global_state_at(&mut self, block: u32, offset: u32) -> Outcome<GlobalState> {
         let mut state = GlobalState::ZERO;
         if offset != 0 {
             self.read_words(block, offset, &mut state.0).await?;
@@ -65,7 +78,16 @@ impl<M: Medium> Disk<'_, M> {
         let (other, other_revision, _) = sides[1];
         (pair.blocks, pair.rollback) = ([sides[0].0, other], Rollback::None);
         // A block with the next revision count is a compaction that does not count. Any other is older.
-        if pair.log.end > 0 && (other_revision != pair.revision.wrapping_add(1) || other_revision == BLANK) {
+        // A new pair's second block has a revision count with no CRC, which may have decayed, and no commit.
+        if pair.log.end > 0
+            && pair.revision == FIRST_REVISION
+            && !matches!(other_revision, BLANK | MARKED_OLDER)
+            && self.word(other, 4).await? == BLANK
+        {
+            sides[1].2 = None;
+        } else if pair.log.end > 0
+            && (other_revision != pair.revision.wrapping_add(1) || other_revision == BLANK)
+        {
             sides[1].2 = None;
             self.check_older(other, other_revision, pair.revision).await?;
         }

@@ -6,7 +6,7 @@ use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Structure, Tail, is_same};
 
 /// How often a folder that damage has cut off from the list may lead to another such folder.
-const MAX_DEPTH: usize = 6;
+const MAX_DEPTH: usize = 9;
 
 /// A place in the list of pairs.
 #[derive(Clone, Copy)]

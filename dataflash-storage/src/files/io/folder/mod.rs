@@ -11,6 +11,7 @@ mod fetch;
 mod list;
 mod lookup;
 mod mount;
+mod proof;
 mod recovery;
 mod space;
 mod writer;

@@ -4,22 +4,22 @@ use super::commit::compaction;
 use super::entries::Entries;
 use super::writer::Target;
 use super::{Filesystem, Medium, Upkeep, bisync};
-use crate::files::change::{self, Change, Parts};
+use crate::files::change::{Change, Parts};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
-use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same};
+use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail};
 use crate::littlefs::superblock::{MAGIC, MAX_LIMITS, Superblock, VERSIONS};
 use crate::littlefs::tag;
 use crate::volume::Reading;
 
 /// What a walk over all pairs found.
-struct Survey {
-    global: GlobalState,
+pub(super) struct Survey {
+    pub global: GlobalState,
     /// The pairs that have rolled back, and those of them that only damage explains. A break in the list
     /// counts as one of each.
-    rolled_back: u32,
-    damaged: u32,
+    pub rolled_back: u32,
+    pub damaged: u32,
     /// The last pair that has rolled back, and the next pair of its folder.
-    last_rolled_back: [Option<Blocks>; 2],
+    pub last_rolled_back: [Option<Blocks>; 2],
 }
 
 #[bisync]
@@ -98,59 +98,5 @@ impl<M: Medium> Filesystem<'_, M> {
         state.max_file = file.min(self.disk.blocks * self.disk.block_size);
         state.max_inline = attribute.min(self.disk.page_size());
         Ok(())
-    }
-
-    /// Whether the global state names a moved entry that really has a copy.
-    ///
-    /// When a pair rolls back, the shares no longer cancel. They then name whichever entry now has the id of
-    /// one that was renamed long ago, and deleting that entry would lose a file.
-    async fn is_move_proven(&mut self, survey: &Survey) -> Outcome<bool> {
-        let Some((blocks, id)) = survey.global.moved_entry() else { return Ok(false) };
-        let Some(source) = unless_damaged(self.disk.fetch(blocks, &[]).await)? else { return Ok(false) };
-        let Some(moved) = unless_damaged(Entries::one(&source).get(&mut self.disk, id).await)? else {
-            return Ok(false);
-        };
-        // Other writers leave no receipt, so the copy itself must show their rename. Small files can be equal by
-        // chance, and are only believed if no pair has rolled back, other than by the cut that ended the rename.
-        let torn_by_it = survey.last_rolled_back.iter().flatten().any(|&torn| is_same(torn, blocks));
-        let copy_is_enough = !matches!(moved.structure, Structure::Inline { .. })
-            || survey.rolled_back == u32::from(torn_by_it);
-
-        let (mut walk, mut has_source, mut is_proven) = (self.start_walk(survey.damaged > 0), false, false);
-        while let Some(pair) = unless_damaged(self.next_pair(&mut walk).await)?.flatten() {
-            if is_same(pair.blocks, blocks) {
-                has_source = true;
-                continue;
-            }
-            is_proven |= self.disk.global_state_at(pair.blocks[0], pair.log.receipt).await?
-                == change::receipt(&source);
-            let (mut entries, mut id) = (Entries::all(&pair), 0);
-            while copy_is_enough && !is_proven && id < pair.log.entries {
-                if let Some(other) = unless_damaged(entries.get(&mut self.disk, id).await)? {
-                    is_proven = self.is_copy(moved.structure, other.structure).await?;
-                }
-                id += 1;
-            }
-        }
-        Ok(has_source && is_proven && id < source.log.entries)
-    }
-
-    async fn is_copy(&mut self, one: Structure, other: Structure) -> Outcome<bool> {
-        let (Structure::Inline { block, offset, len }, Structure::Inline { block: there, offset: at, .. }) =
-            (one, other)
-        else {
-            return Ok(one == other);
-        };
-        let (half, mut done) = (self.disk.page_size() / 2, 0);
-        let mut is_equal = len == other.file_len();
-        while is_equal && done < len {
-            let count = half.min(len - done);
-            for (block, offset, to) in [(block, offset, 0), (there, at, half)] {
-                self.disk.read_to_page(block, offset + done, to, count).await?;
-            }
-            is_equal = self.disk.page[..count as usize] == self.disk.page[half as usize..][..count as usize];
-            done += count;
-        }
-        Ok(is_equal)
     }
 }

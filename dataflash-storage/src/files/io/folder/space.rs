@@ -4,14 +4,12 @@
 //! After that, a block is marked when it is handed out, and only a new scan finds it free again.
 
 use super::entries::Entries;
+use super::fetch::MARKED_OLDER;
 use super::{Filesystem, Medium, Upkeep, bisync};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::files::pins;
 use crate::littlefs::pair::{Blocks, Structure};
 use crate::littlefs::skip_list::Chain;
-
-/// The revision count of a new pair's first commit.
-pub const FIRST_REVISION: u32 = 2;
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
@@ -114,7 +112,7 @@ impl<M: Medium> Filesystem<'_, M> {
     pub async fn allocate_pair(&mut self) -> Outcome<Blocks> {
         let blocks = [self.take_block()?, self.take_block()?];
         self.disk.page.fill(0xFF);
-        self.disk.page[..4].copy_from_slice(&(FIRST_REVISION - 1).to_le_bytes());
+        self.disk.page[..4].copy_from_slice(&MARKED_OLDER.to_le_bytes());
         let address = self.disk.address(blocks[1], 0)?;
         self.disk.medium.write(address, self.disk.page, Upkeep::Later).await.map(|()| blocks)
     }
