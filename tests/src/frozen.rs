@@ -2,7 +2,7 @@
 //! they nor this description may change; a new format version gets a new image.
 
 use dataflash_core::Config;
-use dataflash_sim::{Model, Sim};
+use dataflash_sim::{Cut, Model, Sim, Tear};
 use dataflash_storage::{Layout, WhenFull};
 
 use crate::contents::Contents;
@@ -44,6 +44,21 @@ pub fn contents() -> Contents {
             .collect(),
         log: (ROUNDS - 15..ROUNDS).map(|round| (round, pattern(round, 25))).collect(),
     }
+}
+
+/// A chip on which the power failed between the two commits of a rename from `inbox/job` to `done/job`.
+pub const RENAMING: &str = "v1-renaming-at45db041e-264.deflate";
+
+/// Makes that chip. Its folders are new pairs, and the copy has its receipt.
+pub fn make_renaming() -> Sim<'static> {
+    let sim = crate::chip(Model::At45db041e);
+    let mut storage = crate::store(&sim, Config::new(), LAYOUT);
+    let mut files = storage.files();
+    files.create_dir_all("inbox").and_then(|()| files.create_dir_all("done")).unwrap();
+    files.replace("inbox/job", b"").and_then(|()| files.replace("inbox/next", b"")).unwrap();
+    sim.cut_power(Cut::InOperation(0), Tear::Finished);
+    files.rename("inbox/job", "done/job").unwrap_err();
+    sim.fork()
 }
 
 /// Gives a chip that life.

@@ -6,8 +6,8 @@ use crate::encoding::record::field;
 pub const MAGIC: [u8; 8] = *b"littlefs";
 /// The revision count, the first tag and the magic.
 pub const PREFIX_SIZE: usize = 16;
-/// A tag and the fields that may follow it.
-pub const ENTRY_SIZE: usize = 28;
+/// A tag, and the version and the geometry that may follow it.
+pub const ENTRY_SIZE: usize = 16;
 /// littlefs2 knows only the first, so that is what is formatted. Other tools default to the second.
 pub const VERSIONS: [u32; 2] = [0x0002_0000, 0x0002_0001];
 /// littlefs's own bounds on the bytes of a name, a file and an attribute.
@@ -55,6 +55,20 @@ pub fn has_magic(prefix: &[u8; PREFIX_SIZE]) -> bool {
     wrong & wrong.wrapping_sub(1) == 0
 }
 
+/// The block size and the number of blocks, as they are stored.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Extent(pub u64);
+
+impl Extent {
+    pub fn block_size(self) -> u32 {
+        self.0 as u32
+    }
+
+    pub fn block_count(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+}
+
 /// A search for the fields in a block's first commit, for firmware that checks the layout and has no files.
 /// Once littlefs has rewritten the fields, they can lie anywhere in that commit.
 pub struct Search {
@@ -63,8 +77,8 @@ pub struct Search {
 }
 
 pub enum Step {
-    /// The fields, and their offset.
-    Found(Superblock, u32),
+    /// Those two fields, and their offset.
+    Found(Extent, u32),
     Next,
     End,
 }
@@ -84,7 +98,7 @@ impl Search {
         }
         (self.previous, self.offset) = (tag, data + tag.data_len());
         if (tag.kind(), tag.id()) == (tag::INLINE_STRUCT, 0) {
-            Step::Found(Superblock(field(bytes, 4)), data)
+            Step::Found(Extent(u64::from_le_bytes(field(bytes, 8))), data + 4)
         } else {
             Step::Next
         }

@@ -178,7 +178,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let address = self.address(Place { block, offset });
             // Behind the last record, a page is blank unless its start shows otherwise.
             let len = if is_unfinished { size } else { tail.written.saturating_sub(offset) + 16 };
-            if self.volume.flash.settle_reads(address, len.min(size)).await? {
+            if self.volume.flash.settle_reads(address, len).await? {
                 return self.tail(block, start).await;
             }
         }

@@ -15,6 +15,7 @@ use dataflash_tests::{D_AND_E, part};
 
 const CALLS_IN_A_LIFE: u64 = 1_000;
 const FAULTS: u64 = 2_000_000;
+const STORAGE_CALLS: u64 = 5_000_000;
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
@@ -62,7 +63,7 @@ fn storage() {
         let tally = storage_model::live(Setup::draw(seed), CALLS_IN_A_LIFE);
         let mut total = total.lock().unwrap();
         total.add(tally);
-        total.all_faults() < FAULTS
+        total.all_faults() < FAULTS || total.calls < STORAGE_CALLS
     });
     let total = total.into_inner().unwrap();
     println!("storage: nothing lost in {} faults and {lives} lives: {total:?}", total.all_faults());

@@ -95,3 +95,14 @@ fn blocks_that_were_retired_in_version_1_stay_so_until_they_are_tried_again() {
         storage.flash().refresh().unwrap();
     }
 }
+
+#[test]
+fn a_rename_that_was_cut_is_proven_by_its_receipt_and_finished() {
+    let sim = load(Model::At45db041e, frozen::RENAMING);
+    for _ in 0..2 {
+        let mut storage = store(&sim, Config::new(), LAYOUT);
+        let files = Contents::read(&mut storage, &[Region::Files]).unwrap().files;
+        assert!(files.keys().eq(["/done/job", "/inbox/next"]));
+        storage.files().replace("inbox/next", b"").unwrap();
+    }
+}

@@ -233,7 +233,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.program_buffer(page).await
     }
 
-    /// Whether `len` bytes at an address of the chip read the same every time. They lie within one page.
+    /// Whether `len` bytes at an address of the chip read the same every time, as far as its page goes.
     /// A few bytes are quicker to read over the bus than a page is to compare.
     #[inline(never)]
     pub(crate) async fn bytes_read_steadily(&mut self, address: u32, len: u32) -> Result<bool, B> {

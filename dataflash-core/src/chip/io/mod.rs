@@ -40,14 +40,13 @@ const TICK_US: u32 = 31;
 /// that sector, counted across reboots. A sector that is only ever rewritten whole, such as one
 /// for a boot image, keeps it. Wear, failing pages and pages torn by a power cut are yours too.
 /// [`DataFlash`](super::DataFlash) does all of this for you.
+#[repr(C)] // See `DataFlash`.
 pub struct Chip<B, G> {
     // By default each field starts as zeros, so that a static needs no copy in flash.
     bus: B,
     /// The user named the part. Otherwise it is meaningful once the chip has been found.
     named: bool,
     part: Part,
-    /// Only used with `Any`.
-    shape: Shape,
     /// The QE bit has been cleared since the start-up.
     quad_off: bool,
     /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
@@ -57,18 +56,20 @@ pub struct Chip<B, G> {
     warm: bool,
     /// What the next start-up has to get the chip out of.
     left: Left,
-    running: Option<Job>,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
-    /// The operations that have been counted, and not sent yet.
-    permitted: u32,
     protection: Protection,
     /// A page whose loss would do no harm, for the address of a marker.
     decoy: u16,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
     staged: Buffers,
+    /// The operations that have been counted, and not sent yet.
+    permitted: u32,
+    running: Option<Job>,
     suspended_erase: Option<Job>,
     suspended_program: Option<Job>,
+    /// Only used with `Any`.
+    shape: Shape,
     geometry: PhantomData<G>,
 }
 

@@ -38,15 +38,15 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 #[repr(C)]
 pub struct DataFlash<B, G: Geometry> {
     chip: Chip<B, G>,
-    config: Config,
-    rule: Rule,
-    journal: journal::State,
     boot: Boot,
     /// The logical pages that were found to read unsteadily, until the next change moves their blocks.
     torn_pages: Recent,
     /// The other fields match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     mounted: bool,
+    rule: Rule,
+    journal: journal::State,
+    config: Config,
     table: Table<G>,
 }
 

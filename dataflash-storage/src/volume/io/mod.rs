@@ -9,7 +9,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, DataFlash, Result, bisync};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
-use crate::littlefs::superblock::Superblock;
+use crate::littlefs::superblock::Extent;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::layout::Sizes;
@@ -122,12 +122,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         }
     }
 
-    fn refusal(
-        &self,
-        superblocks: &[Option<Superblock>; 2],
-        foreign: bool,
-        region: Region,
-    ) -> Error<B::Error> {
+    fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Error<B::Error> {
         match superblocks[0].or(superblocks[1]) {
             Some(found) if found.block_size() != self.flash.block_size() => {
                 Error::ForeignFilesystem { field: "block_size" }
@@ -192,7 +187,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         }
     }
 
-    fn has_filesystem(&self, superblocks: &[Option<Superblock>; 2], blocks: u32) -> bool {
+    fn has_filesystem(&self, superblocks: &[Option<Extent>; 2], blocks: u32) -> bool {
         superblocks
             .iter()
             .flatten()

@@ -4,7 +4,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Volume, bisync};
 use crate::encoding::checksum;
-use crate::littlefs::superblock::{self, ENTRY_SIZE, PREFIX_SIZE, Search, Step, Superblock};
+use crate::littlefs::superblock::{self, ENTRY_SIZE, Extent, PREFIX_SIZE, Search, Step};
 
 /// The last tag of a commit, and its CRC.
 const END_SIZE: u32 = 8;
@@ -19,11 +19,13 @@ enum Fields {
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Copies that agree vouch for each other. It writes nothing: a mount of the files mends the chip.
-    pub async fn superblocks(&mut self) -> Result<[Option<Superblock>; 2], B> {
+    pub async fn superblocks(&mut self) -> Result<[Option<Extent>; 2], B> {
         let mut copies = [None; 2];
         for &fields in &[Fields::AsStored, Fields::Mended] {
-            for (block, copy) in (0..).zip(&mut copies) {
-                *copy = self.superblock(block * self.flash.block_size(), fields).await?;
+            let mut start = 0;
+            for copy in &mut copies {
+                *copy = self.superblock(start, fields).await?;
+                start += self.flash.block_size();
             }
             if copies[0] == copies[1] {
                 break;
@@ -32,7 +34,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(copies)
     }
 
-    async fn superblock(&mut self, start: u32, fields: Fields) -> Result<Option<Superblock>, B> {
+    async fn superblock(&mut self, start: u32, fields: Fields) -> Result<Option<Extent>, B> {
         let (mut prefix, mut search, mut found) = ([0; PREFIX_SIZE], Search::START, None);
         self.read(start, &mut prefix).await?;
         let mut bytes = [0; ENTRY_SIZE];
@@ -53,9 +55,9 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             crc = checksum::extend(crc, chunk);
         }
         if let Some((offset, mask)) = checksum::wrong_bit(!crc, len)
-            && let Some(byte) = copy.0.get_mut(offset.wrapping_sub(first_field) as usize)
+            && let byte @ 0..8 = offset.wrapping_sub(first_field)
         {
-            *byte ^= mask;
+            copy.0 ^= u64::from(mask) << (8 * byte);
         }
         Ok(Some(copy))
     }
