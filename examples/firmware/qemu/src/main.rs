@@ -15,7 +15,8 @@ use cortex_m_rt::entry;
 use dataflash_core::geometry::At45db161;
 use dataflash_core::{DataFlash, Spi};
 use dataflash_sim::{BusError, Config, Cut, Model, Sim, Tear};
-use dataflash_storage::{Cursor, Error, Layout, WhenFull};
+use dataflash_storage::littlefs2::{fs::Filesystem, path};
+use dataflash_storage::{Cursor, Error, Layout, Littlefs2Metadata, WhenFull};
 use rtt_target::rprintln;
 use static_cell::ConstStaticCell;
 
@@ -79,7 +80,7 @@ fn run(sim: &Sim<'_>) -> Result<()> {
         rprintln!("  power cut, cells left {:?}", tear);
         sim.power_on();
     }
-    boot(sim, &mut done)?;
+    check_with_littlefs2(&mut boot(sim, &mut done)?)?;
     assert!(done.reports > CUTS && done.records > CUTS, "the cuts left no time to write");
     Ok(())
 }
@@ -99,6 +100,26 @@ fn boot<'a>(sim: &'a Sim<'_>, done: &mut Done) -> Result<Storage<'a>> {
     done.boots += 1;
     rprintln!("boot {}: report {} and {} log records are intact", done.boots, done.reports, done.records);
     Ok(storage)
+}
+
+/// littlefs's C code must link here, and read what the host tool and our own code have written.
+fn check_with_littlefs2(storage: &mut Storage<'_>) -> Result<()> {
+    const BLOCKS: usize = LAYOUT.file_blocks::<At45db161>(dataflash_core::Config::new());
+    let read = Filesystem::mount_and_then(&mut storage.littlefs2::<BLOCKS>()?, |fs| {
+        assert!(fs.stat(path!("data/report.bin"))?.checksum.is_some());
+        fs.read_verified(path!("config/device.toml"), &mut [0; 256])?;
+        fs.read_dir_and_then(path!("data"), |entries| {
+            let names = [".", "..", "report.bin"];
+            Ok(entries
+                .flatten()
+                .zip(names)
+                .filter(|(entry, name)| entry.file_name().as_str() == *name)
+                .count())
+        })
+    });
+    assert_eq!(read.ok(), Some(3));
+    rprintln!("littlefs2 reads the same files");
+    Ok(())
 }
 
 fn all_or_one_more(done: u32, found: u32) -> u32 {

@@ -40,7 +40,7 @@ pub mod records {
 
     use super::{At45db161, Config, Spi, Wire, new_flash};
 
-    /// With the defaults: 64 keys, and a littlefs cache of one page.
+    /// With the defaults: 64 keys, and a file cache of one page.
     pub type Storage = dataflash_storage::Storage<Spi<Wire, Wire>, At45db161>;
     pub type Error = dataflash_storage::Error<embedded_hal::spi::ErrorKind>;
     pub type Value = (u32, i16, bool);
