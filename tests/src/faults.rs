@@ -128,17 +128,22 @@ impl Fault {
 
 /// The faults that were armed for a call, if one of them struck.
 #[derive(Clone, Debug, Default)]
-pub struct Strike(Vec<Fault>);
+pub struct Strike {
+    faults: Vec<Fault>,
+    /// The chip restarted in the call before. If that was at its very end, this call's first write fails too.
+    follows_a_restart: bool,
+}
 
 impl Strike {
     /// Whether the call ran without a fault.
     pub fn is_none(&self) -> bool {
-        self.0.is_empty()
+        self.faults.is_empty()
     }
 
     /// Whether these faults can give this error.
     pub fn explains(&self, error: FlashError) -> bool {
-        self.0.iter().any(|fault| fault.may_cause(error))
+        self.faults.iter().any(|fault| fault.may_cause(error))
+            || self.follows_a_restart && !self.is_none() && error == Error::WriteFailed
     }
 }
 
@@ -170,6 +175,7 @@ pub struct Scheduler<'a> {
     recent: Vec<[Stats; 2]>,
     /// The faults since the last check of the breaches.
     unchecked: Vec<Fault>,
+    has_restarted: bool,
     /// The blocks whose erase a RESET aborted unseen, as they were blank, and their wear at that time.
     younger: BTreeMap<u32, u32>,
 }
@@ -189,6 +195,7 @@ impl<'a> Scheduler<'a> {
             start: sim.stats(),
             recent: vec![],
             unchecked: vec![],
+            has_restarted: false,
             younger: BTreeMap::new(),
         }
     }
@@ -244,7 +251,11 @@ impl<'a> Scheduler<'a> {
             self.recent.insert(0, [from, to]);
             self.recent.truncate(16);
         }
-        Strike(struck)
+        let has_restarted = struck.iter().any(|fault| matches!(fault, Dip | DipThatKeepsBuffers));
+        Strike {
+            faults: struck,
+            follows_a_restart: std::mem::replace(&mut self.has_restarted, has_restarted),
+        }
     }
 
     /// Panics if the rule was broken, if the driver takes a block for younger than it is, or if the datasheet
