@@ -19,18 +19,32 @@ pub trait Littlefs2Metadata: DynFilesystem {
     /// Creates or replaces a file, with its checksum and `attributes`.
     ///
     /// This takes three commits. A power cut leaves the old content or the new, each with its own metadata or
-    /// with none. As always with littlefs2, a cut can leave a new file empty. An application value that cannot be
+    /// with none. As always with littlefs2, a cut can leave a new file empty. Content that does not fit
+    /// changes nothing, but a folder with no room for the metadata keeps the new content without it. An application value that cannot be
     /// encoded in 128 bytes gives `INVALID`, with nothing written.
     fn write_with_metadata(&self, path: &Path, content: &[u8], attributes: Attributes<'_>) -> Result<()> {
         let (mut metadata, mut encoded) = (Metadata::EMPTY, [0; MAX_SIZE]);
         metadata.update(&attributes).map_err(|_| Error::INVALID)?;
-        match self.metadata(path) {
+        let mut old = [0; MAX_SIZE];
+        let (existed, old) = match self.metadata(path) {
             Ok(found) if found.is_dir() => return Err(Error::PATH_IS_DIR),
-            Ok(_) => self.remove_attribute(path, ATTRIBUTE)?,
-            Err(Error::NO_SUCH_ENTRY) => {}
+            Ok(_) => (true, self.attribute(path, ATTRIBUTE, &mut old)?),
+            Err(Error::NO_SUCH_ENTRY) => (false, None),
             Err(error) => return Err(error),
+        };
+        if old.is_some() {
+            self.remove_attribute(path, ATTRIBUTE)?;
         }
-        self.write(path, content)?;
+        let written = self.write(path, content);
+        // littlefs has then kept the old content, or has only created the file.
+        if let Err(Error::NO_SPACE | Error::FILE_TOO_BIG) = written {
+            match old {
+                Some(old) => self.set_attribute(path, ATTRIBUTE, old.data())?,
+                None if !existed && self.exists(path) => self.remove(path)?,
+                None => {}
+            }
+        }
+        written?;
         self.set_attribute(
             path,
             ATTRIBUTE,

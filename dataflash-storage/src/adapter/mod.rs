@@ -16,7 +16,7 @@ use crate::blocking::{Disk, Filesystem, Medium};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
 use crate::files::failure::{Failure, Outcome};
 use crate::files::state::Memory;
-use crate::littlefs::pair::GlobalState;
+use crate::littlefs::pair::{GlobalState, Rollback};
 use crate::littlefs::superblock::VERSIONS;
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
@@ -172,7 +172,10 @@ fn clear_up<B: Bus, G: Fixed>(
         Ok(()) if filesystem.state.version != VERSIONS[0] => {
             return Err(Error::ForeignFilesystem { field: "disk_version" });
         }
-        Ok(()) if may_write => filesystem.prepare_change().map(|()| Left::Nothing),
+        Ok(()) if may_write => filesystem
+            .prepare_change()
+            .and_then(|()| filesystem.relink_strays(Rollback::Damage))
+            .map(|_| Left::Nothing),
         Ok(()) if filesystem.state.global != GlobalState::ZERO || filesystem.disk.has_corrections() => {
             Ok(Left::Change)
         }

@@ -43,6 +43,8 @@ pub struct State {
     pub is_recovered: bool,
     /// The map of used blocks has been filled in.
     pub is_scanned: bool,
+    /// A search since the mount has found no folder to put back on the list.
+    pub has_no_strays: bool,
     /// Some pair is known to have rolled back.
     pub has_rollback: bool,
     /// The size of the region.
@@ -71,6 +73,7 @@ impl State {
         is_mounted: false,
         is_recovered: false,
         is_scanned: false,
+        has_no_strays: false,
         has_rollback: false,
         blocks: 0,
         root: [0; 2],

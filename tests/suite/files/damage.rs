@@ -243,7 +243,13 @@ fn a_folder_that_a_rollback_took_off_the_list_is_put_back() {
     files.create_dir_all("parent/moved").and_then(|()| files.rename("parent/moved", "moved")).unwrap();
     files.replace("moved/data", &noise(1, 20_000)).unwrap();
     sim.poke(find(&sim, b"VICTIM"), b"??");
+    // Neither idle time nor a rename elsewhere may end the report of the damage.
+    let mut storage = boot(&sim);
+    while storage.maintain().unwrap() {}
+    storage.files().rename("moved/data", "data").unwrap();
+    assert_eq!(boot(&sim).files().list("parent", |_| ()), Err(Error::Damaged));
     boot(&sim).files().replace("parent/new", b"").unwrap();
+    boot(&sim).files().rename("data", "moved/data").unwrap();
     // This reader knows only the list, and panics at a folder that is not on it.
     let mut storage = boot(&sim);
     storage.mount().unwrap();

@@ -275,6 +275,13 @@ fn littlefs2_and_files_share_their_metadata() {
         assert_eq!(fs.app_metadata::<u8>(path!("ours")), Err(io::Error::INVALID));
         let too_long = Attributes::new().app(&dataflash_storage::Raw(&[0; 129]));
         assert_eq!(fs.write_with_metadata(path!("ours"), b"", too_long), Err(io::Error::INVALID));
+        for path in [path!("ours"), path!("new")] {
+            assert_eq!(
+                fs.write_with_metadata(path, &vec![0; 300_000], Attributes::new()),
+                Err(io::Error::NO_SPACE)
+            );
+        }
+        assert_eq!((fs.stat(path!("ours"))?, fs.exists(path!("new"))), (stat, false));
         fs.write_with_metadata(path!("theirs"), &noise(2, 5_000), attributes)
     })
     .unwrap();

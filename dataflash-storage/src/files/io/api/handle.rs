@@ -107,7 +107,8 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
     /// Writes all of `bytes`. They count from the next [`commit`](Self::commit) on.
     ///
     /// If a handle that appends gets [`Error::Full`], none of `bytes` was written, and all that came before can
-    /// still be committed.
+    /// still be committed. That commit only gives `Full` if the file's folder has no room left for its entry either, and
+    /// can be repeated once something has been removed.
     pub async fn write(&mut self, bytes: &[u8]) -> Result<(), B> {
         let (pin, open) = (self.pin()?, self.state.open);
         if bytes.is_empty() || open == Open::Read {

@@ -7,7 +7,7 @@ use crate::files::failure::{Failure, Outcome};
 use crate::files::path::Path;
 use crate::files::pins::{self, PathHash};
 use crate::littlefs::metadata;
-use crate::littlefs::pair::{Blocks, GlobalState, Pair, Structure, Tail, is_same, two_words};
+use crate::littlefs::pair::{Blocks, GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words};
 use crate::littlefs::tag;
 
 #[bisync]
@@ -160,10 +160,16 @@ impl<M: Medium> Filesystem<'_, M> {
             return Err(Failure::Invalid);
         }
         let [source, target] = &mut [Lookup::EMPTY; 2];
-        self.find_to_change(from, source).await?;
-        let entry = *source.existing()?;
-        self.find_to_change(to, target).await?;
-        let is_within_pair = is_same(source.pair.blocks, target.pair.blocks);
+        let (entry, is_within_pair) = loop {
+            self.find_to_change(from, source).await?;
+            let entry = *source.existing()?;
+            self.find_to_change(to, target).await?;
+            let is_within_pair = is_same(source.pair.blocks, target.pair.blocks);
+            // After a cut, the mount must find the shares of both pairs.
+            if is_within_pair || !self.relink_strays(Rollback::LastCommit).await? {
+                break (entry, is_within_pair);
+            }
+        };
         let (mut replaced, mut orphan) = (tag::NONE, None);
         if let Some(old) = target.structure() {
             match (entry.structure.is_folder(), old.is_folder()) {

@@ -14,6 +14,7 @@ mod mount;
 mod proof;
 mod recovery;
 mod space;
+mod strays;
 mod writer;
 
 pub use lookup::Lookup;

@@ -70,7 +70,7 @@ impl<M: Medium> Filesystem<'_, M> {
         state.damaged_folders = state.damaged_folders.max(survey.damaged);
         // Any start will do that differs from boot to boot.
         state.next_block = root.revision.wrapping_mul(0x9E37_79B1) >> 8 ^ root.log.end;
-        state.is_mounted = true;
+        (state.has_no_strays, state.is_mounted) = (false, true);
         Ok(())
     }
 

@@ -26,7 +26,7 @@ impl<M: Medium> Filesystem<'_, M> {
         };
 
         let (mut has_source, mut has_receipt, mut has_copy, mut was_begun) = (false, false, false, false);
-        let mut walk = self.start_walk(survey.damaged > 0);
+        let mut walk = self.start_walk(true);
         while let Some(pair) = unless_damaged(self.next_pair(&mut walk).await)?.flatten() {
             if is_same(pair.blocks, blocks) {
                 has_source = true;

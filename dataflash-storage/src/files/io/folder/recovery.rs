@@ -112,11 +112,6 @@ impl<M: Medium> Filesystem<'_, M> {
             self.set_global_state(wanted).await?;
         }
         self.state.has_rollback = self.state.damaged_folders > 0;
-        for _ in 0..if self.state.has_rollback { self.disk.blocks } else { 0 } {
-            if !self.relink_one_run().await? {
-                break;
-            }
-        }
 
         if wanted.has_orphans() {
             for _ in 0..self.disk.blocks {
@@ -155,35 +150,6 @@ impl<M: Medium> Filesystem<'_, M> {
             }
         }
         Ok(())
-    }
-
-    /// Puts a run of strays back on the list, before the pair that it leads to. Says whether it did.
-    ///
-    /// Once the damaged pair is changed, no mount looks for strays any more, and littlefs's C code never does.
-    async fn relink_one_run(&mut self) -> Outcome<bool> {
-        let (mut walk, mut first, mut tail) = (self.start_walk(true), None, Tail::End);
-        while let Some(pair) = self.next_pair(&mut walk).await?.filter(|_| !walk.is_broken) {
-            if !walk.is_on_list {
-                // The walk has gone on to another run, so this one ends in a pair that cannot be read.
-                if tail.blocks().is_some_and(|next| !is_same(next, pair.blocks)) {
-                    return Ok(false);
-                }
-                (first, tail) = (first.or(Some(pair.blocks)), pair.log.tail);
-                if tail.blocks().is_none_or(|next| self.visited.contains_pair(next)) {
-                    break;
-                }
-            }
-        }
-        let (Some(first), mut cursor) = (first, Cursor::at(FIRST_PAIR)) else { return Ok(false) };
-        while let Some(before) = self.next_listed(&mut cursor).await? {
-            if before.log.tail == tail && !matches!(tail, Tail::Hard(_)) {
-                return self
-                    .commit(&before, &Change { tail: Some(Tail::Soft(first)), ..Change::NONE })
-                    .await
-                    .map(|()| true);
-            }
-        }
-        Ok(false)
     }
 
     /// Finds a folder on the list that no entry names, and takes it off. Says whether there was one.
