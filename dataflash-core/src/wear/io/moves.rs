@@ -146,12 +146,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
         let source = self.address(from) + start;
-        for round in 0..TORN_READINGS {
-            // A torn source never reads the same twice, and any one reading of each bit will do. For a sound
-            // source, that would let a poor contact supply the missing bits.
-            if round == 1 && self.chip.reads_steadily(source / self.page_size()).await? {
-                break;
-            }
+        // A torn source never reads the same twice, and any one reading of each bit will do. So a reading that a
+        // poor contact has cut short must not count.
+        for _ in 0..TORN_READINGS {
             self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
             expected[kept] = 0xFF;
             expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
