@@ -26,4 +26,4 @@ mod flavor {
 #[path = "twice.rs"]
 mod twice;
 
-pub use twice::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost};
+pub use twice::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost, PartitionWriter};

@@ -49,7 +49,7 @@ mod journal;
 mod map;
 mod wear;
 
-pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost};
+pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost, PartitionWriter};
 /// For `dataflash-storage`, so that firmware has one CRC routine.
 #[doc(hidden)]
 pub use checksum::extend_crc;

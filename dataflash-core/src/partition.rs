@@ -106,6 +106,11 @@ impl<H: PartitionHost> Partition<H> {
         self.host
     }
 
+    /// The bytes that are used of each page, unless the span lies beyond the end.
+    pub(super) async fn write_size_for(&mut self, offset: u32, len: usize) -> Result<u32, H::Bus> {
+        locate(&mut self.host, &self.sectors, offset, len, 0).await.map(|(_, _, size)| size)
+    }
+
     /// Reads any bytes.
     pub async fn read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), H::Bus> {
         let (chip, first, size) = locate(&mut self.host, &self.sectors, offset, data.len(), 0).await?;

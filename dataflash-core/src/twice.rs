@@ -9,6 +9,8 @@ mod chip;
 mod journal;
 #[path = "partition.rs"]
 mod partition;
+#[path = "partition_writer.rs"]
+mod partition_writer;
 #[path = "wear/io/mod.rs"]
 mod wear;
 
@@ -16,6 +18,7 @@ use super::flavor::{DelayNs, NorFlash, ReadNorFlash, SpiDevice, bisync};
 
 pub use chip::{Bus, Chip};
 pub use partition::{Partition, PartitionHost};
+pub use partition_writer::PartitionWriter;
 pub use wear::{Bytes, DataFlash};
 
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
@@ -43,5 +46,6 @@ opaque! {
     Chip [B, G] [B, G];
     DataFlash [B, G: crate::geometry::Geometry] [B, G];
     Partition [H] [H];
+    PartitionWriter [H: PartitionHost] [H];
     Bytes [B, G: crate::geometry::Geometry] ['_, B, G];
 }

@@ -27,6 +27,7 @@ pub(crate) mod sealed {
     }
 
     #[cfg(feature = "generic-array")]
+    #[allow(deprecated)] // littlefs2 needs this version.
     pub trait PageArray {
         type Length: generic_array::ArrayLength<u8>;
     }
@@ -117,6 +118,7 @@ pub trait Fixed: Geometry {
 
     /// The bytes in a page as a type, which is how littlefs2 takes the size of its cache.
     #[cfg(feature = "generic-array")]
+    #[allow(deprecated)] // littlefs2 needs this version.
     type PageLength: generic_array::ArrayLength<u8>;
 }
 

@@ -17,7 +17,7 @@ pub enum Failure {
     Damaged,
     /// There is no root.
     Unreadable,
-    /// The superblock does not suit, in the one of [`FIELDS`] with this index.
+    /// The superblock does not suit, in the one of `FIELDS` with this index.
     Foreign(u8),
     NewerFormat(u8),
     Full,

@@ -120,6 +120,49 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(())
     }
 
+    /// A cursor at the oldest of the newest `count` records, or at the oldest of all if the log has fewer.
+    ///
+    /// Counting back from [`next_sequence`](Self::next_sequence) can miss records, because numbers have gaps. This
+    /// reads only the blocks that hold those records. Records that are damaged are not counted.
+    pub async fn newest(&mut self, mut count: u32) -> Result<Cursor, B> {
+        self.ready().await?;
+        if count == 0 {
+            return Ok(Cursor::at(self.ring.state.next));
+        }
+        for block in (self.ring.oldest()..=self.ring.head()).rev() {
+            let base = self.bounds(block).await?.start;
+            let (found, _) = self.pass_records(block, base, u32::MAX).await?;
+            if found >= count {
+                return Ok(self.pass_records(block, base, found - count).await?.1);
+            }
+            if base <= self.ring.state.mark {
+                break;
+            }
+            count -= found;
+        }
+        Ok(Cursor::oldest())
+    }
+
+    /// Passes up to `most` records of a block that are not discarded. Returns how many, and a cursor at the next.
+    async fn pass_records(&mut self, block: u32, base: u64, most: u32) -> Result<(u32, Cursor), B> {
+        let (mut place, mut passed) = (Place::start_of(block), 0);
+        while let Some(header) =
+            self.ring.next_record(place, self.ring.limit(block), Check::Whole(base)).await?.record
+        {
+            if header.kind == Kind::Data && header.sequence(base) >= self.ring.state.mark {
+                if passed == most {
+                    return Ok((
+                        passed,
+                        Cursor { next: header.sequence(base), hint: Some((header.place, base)) },
+                    ));
+                }
+                passed += 1;
+            }
+            place.offset = header.end();
+        }
+        Ok((passed, Cursor::oldest()))
+    }
+
     /// The number that the next record will get.
     pub async fn next_sequence(&mut self) -> Result<u64, B> {
         self.ready().await?;

@@ -1,7 +1,7 @@
 //! Sectors outside the volume, with power-of-two sizes.
 
 use dataflash_core::geometry::{Any, At45db041, At45db161, At45db161Binary};
-use dataflash_core::{Chip, Config, Error, Partition, asynch};
+use dataflash_core::{Chip, Config, Error, Partition, PartitionWriter, asynch};
 use dataflash_sim::{Breach, Cut, Model, Restart, Sim, Tear};
 use dataflash_tests::{D_AND_E, SimBus, SlowTick, bus, chip, flash, mounted, noise};
 use embedded_storage::nor_flash::{NorFlash, ReadNorFlash};
@@ -135,5 +135,26 @@ fn a_lost_frame_is_not_taken_for_the_status_of_a_642d() {
         assert_eq!(found[..], data, "frame {frame}");
         sim.peek(8 * sim.page_size(), &mut found);
         assert_eq!(found, [0xFF; 1024], "frame {frame}");
+    }
+}
+
+#[test]
+fn a_writer_takes_pieces_of_any_size_and_goes_on_after_an_error() {
+    for (model, len) in [(Model::At45db041d, 10_001), (Model::At45db161e, 128 << 10)] {
+        let (sim, data, mut rng) = (chip(model), noise(1, len), fastrand::Rng::with_seed(1));
+        sim.poke(0, &noise(2, 256 * sim.page_size()));
+        let mut writer = PartitionWriter::new(Partition::new(Chip::new(bus(&sim), Any), 0..1));
+        let mut errors = 0;
+        while let rest @ [_, ..] = &data[writer.position() as usize..] {
+            sim.fail_frame(rng.u64(..4_000));
+            errors += u32::from(writer.write(&rest[..rest.len().min(rng.usize(..1_500))]).is_err());
+        }
+        sim.cancel_faults();
+        assert_eq!(writer.write(&[0; 60_000]), Err(Error::OutOfBounds));
+        writer.finish().unwrap();
+        let mut found = vec![0; len.next_multiple_of(256)];
+        writer.release().read(0, &mut found).unwrap();
+        assert!(found[..len] == data && found[len..].iter().all(|&byte| byte == 0xFF));
+        assert!(errors > 0 || len < 20_000);
     }
 }

@@ -198,3 +198,41 @@ fn an_entry_keeps_every_attribute_through_compactions_and_renames() {
     }
     assert_eq!(files.verify("d/c"), Ok(true));
 }
+
+#[test]
+fn a_whole_tree_is_removed_quickly_and_the_removal_can_be_repeated_after_any_cut() {
+    for model in dataflash_tests::D_AND_E {
+        let base = chip(model);
+        let mut storage = boot(&base);
+        let mut files = storage.files();
+        files.create_dir_all("kept").and_then(|()| files.replace("kept/file", &noise(1, 5_000))).unwrap();
+        let (before, free) = (contents(&mut storage), storage.files().free_space());
+        let mut files = storage.files();
+        files.create_dir_all("tree/a/deep").and_then(|()| files.create_dir_all("tree/z")).unwrap();
+        for number in 0..200 {
+            let path = format!("tree/{}m{number:03}", ["", "", "a/", "a/deep/"][number % 4]);
+            files.replace(&path, &vec![1; if number % 50 == 0 { 1_000 } else { 4 }]).unwrap();
+        }
+        let refused = ["/", "kept/file"].map(|path| files.remove_dir_all(path));
+        assert_eq!(refused, [Err(Error::Invalid), Err(Error::NotADirectory)]);
+        for operation in 0.. {
+            let (sim, start) = (base.fork(), base.now());
+            sim.cut_power(Cut::InOperation(operation), Tear::ALL[operation as usize % 4]);
+            let (result, time) = (boot(&sim).files().remove_dir_all("tree"), sim.now() - start);
+            sim.cancel_cut();
+            sim.power_on();
+            let mut storage = boot(&sim);
+            contents(&mut storage);
+            storage.files().remove_dir_all("tree").unwrap();
+            assert_eq!(
+                (contents(&mut storage), storage.files().free_space()),
+                (before.clone(), free),
+                "{operation}"
+            );
+            if result.is_ok() {
+                assert!(operation > 8 && time.as_secs() < 3, "{time:?}");
+                break;
+            }
+        }
+    }
+}

@@ -241,3 +241,36 @@ fn a_torn_record_whose_tag_and_crc_lack_the_same_bit_does_not_turn_the_numbers_b
     assert!(number > 12);
     assert_eq!(numbers(&mut storage, Cursor::at(10)), [Ok(10), Ok(11), Ok(number)]);
 }
+
+#[test]
+fn newest_counts_records_and_not_numbers_and_takes_no_longer_in_a_longer_log() {
+    let mut times = vec![];
+    for (model, blocks) in [(Model::At45db161d, 4), (Model::At45db161e, 4), (Model::At45db161e, 40)] {
+        let sim = chip(model);
+        let boot = || store(&sim, Config::new(), Layout::new().log_blocks(blocks, WhenFull::Overwrite));
+        assert_eq!(numbers(&mut boot(), boot().log().newest(3).unwrap()), []);
+        // Each cut leaves a gap in the numbers.
+        for round in 0..5 * u64::from(blocks) {
+            boot().log().append_all((0..10).map(|_| Raw(&[7; 90]))).unwrap();
+            let mut storage = boot();
+            storage.log().append(&1u8).unwrap();
+            sim.cut_power(Cut::InOperation(0), Tear::ALL[round as usize % 4]);
+            storage.log().append(&[2u8; 30]).unwrap_err();
+            sim.power_on();
+        }
+        let mut storage = boot();
+        for discards in [false, true] {
+            let mut all = numbers(&mut storage, Cursor::oldest());
+            if discards {
+                all = all.split_off(all.len() - 12);
+                storage.log().discard_before(all[0].unwrap()).unwrap();
+            }
+            for count in (0..60).chain([u32::MAX]) {
+                let (start, cursor) = (sim.now(), storage.log().newest(count).unwrap());
+                times.extend((count == 50 && !discards).then(|| sim.now() - start));
+                assert_eq!(numbers(&mut storage, cursor), all[all.len().saturating_sub(count as usize)..]);
+            }
+        }
+    }
+    assert!(times[2] < 2 * times[1], "{times:?}");
+}

@@ -13,7 +13,7 @@ use dataflash_core::Spi;
 use dataflash_core::asynch::{Bus, DataFlash};
 use dataflash_core::geometry::At45db161;
 use dataflash_storage::asynch::Storage;
-use dataflash_storage::{Attributes, Cursor, Error, Layout, WhenFull};
+use dataflash_storage::{Attributes, Error, Layout, WhenFull};
 use defmt::{info, warn};
 use embassy_executor::Spawner;
 use embassy_nrf::gpio::{Level, Output, OutputDrive};
@@ -79,7 +79,7 @@ async fn run<B: Bus<Error: defmt::Format>>(
         .replace_with("last-boot.bin", attributes, async |file| file.write(&first.to_be_bytes()).await)
         .await?;
 
-    let mut cursor = Cursor::at(first.saturating_sub(5));
+    let mut cursor = storage.log().newest(5).await?;
     loop {
         match storage.log().read::<Sample>(&mut cursor).await {
             Ok(Some((number, sample))) => info!("before this boot, {}: {}", number, sample),

@@ -157,6 +157,13 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         filesystem.remove(path).await.map_err(|failure| filesystem.explain(failure))
     }
 
+    /// Removes a folder with all that it holds. A path that does not exist is no error, so the call can be repeated
+    /// after a power cut. The cut leaves each folder in it with all of its files, or gone.
+    pub async fn remove_dir_all(&mut self, path: &str) -> Result<(), B> {
+        let (path, mut filesystem) = (Path::new(path)?, self.filesystem().await?);
+        filesystem.remove_tree(path).await.map_err(|failure| filesystem.explain(failure))
+    }
+
     /// Moves a file or a folder, replacing a file at `to`. A power cut leaves it in one place.
     pub async fn rename(&mut self, from: &str, to: &str) -> Result<(), B> {
         let (from, to, mut filesystem) = (Path::new(from)?, Path::new(to)?, self.filesystem().await?);

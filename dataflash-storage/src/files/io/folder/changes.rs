@@ -1,6 +1,8 @@
 //! The changes that users make to folders.
 
 use super::commit::compaction;
+use super::entries::Entries;
+use super::list::Cursor;
 use super::{Filesystem, Lookup, Medium, bisync};
 use crate::files::change::{Change, NewTag, Parts, Plan};
 use crate::files::failure::{Failure, Outcome};
@@ -153,6 +155,54 @@ impl<M: Medium> Filesystem<'_, M> {
         self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
             .await?;
         self.finish_change(place.folder, orphan).await
+    }
+
+    /// Removes a folder with all that it holds. Each step takes one folder that has no subfolder off the list,
+    /// files and all.
+    pub async fn remove_tree(&mut self, path: Path<'_>) -> Outcome {
+        if path.is_root() {
+            return Err(Failure::Invalid);
+        }
+        let place = &mut { Lookup::EMPTY };
+        // Each round deletes an entry.
+        loop {
+            match self.find_to_change(path, place).await.and_then(|()| place.as_folder()) {
+                Err(Failure::NotFound) => return Ok(()),
+                outcome => outcome?,
+            };
+            // Damage can make a folder hold itself.
+            let mut depth = 0;
+            while self.enter_subfolder(place).await? {
+                depth += 1;
+                if depth > self.disk.blocks {
+                    return Err(Failure::Damaged);
+                }
+            }
+            let first = place.as_folder()?;
+            let orphan = self.folder_end(first).await?.last.map(|_| first);
+            self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
+                .await?;
+            self.finish_change(place.folder, orphan).await?;
+        }
+    }
+
+    /// Moves `place` from a folder to its first subfolder, and says whether it has one.
+    async fn enter_subfolder(&mut self, place: &mut Lookup) -> Outcome<bool> {
+        let folder = place.as_folder()?;
+        let mut cursor = Cursor::at(folder);
+        while let Some(mut pair) = self.next_listed(&mut cursor).await? {
+            let mut id = 0;
+            if self.next_subfolder(&mut Entries::all(&pair), &mut id).await?.is_some() {
+                pair.log.id = id - 1;
+                let entry = Some(Entries::one(&pair).get(&mut self.disk, id - 1).await?);
+                *place = Lookup { folder, pair, entry };
+                return Ok(true);
+            }
+            if !matches!(pair.log.tail, Tail::Hard(_)) {
+                break;
+            }
+        }
+        Ok(false)
     }
 
     pub async fn rename(&mut self, from: Path<'_>, to: Path<'_>) -> Outcome {
