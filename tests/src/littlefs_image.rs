@@ -79,11 +79,16 @@ impl Log {
     }
 }
 
-/// Completes the last commit of a block if it lacks one bit, as the product does.
+/// Completes the last commit of a block if it lacks one bit or only its revision count, as the product does.
 fn mend(block: &mut [u8], other_revision: u32) {
     let end = |block: &[u8]| Log::parse(block).map_or(0, |log| log.end);
     let (start, used) = (end(block), block.iter().rposition(|&byte| byte != 0xFF).map_or(0, |last| last + 1));
-    if start == 0 && (word(block, 0) ^ other_revision.wrapping_add(1)).count_ones() > 1 {
+    let next = other_revision.wrapping_add(1);
+    if start == 0 && (word(block, 0) ^ next).count_ones() > 1 {
+        let mended = [&next.to_le_bytes(), &block[4..]].concat();
+        if end(&mended) > 0 {
+            block.copy_from_slice(&mended);
+        }
         return;
     }
     for (at, bit) in (start..used).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit))) {

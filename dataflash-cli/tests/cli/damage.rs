@@ -99,7 +99,7 @@ fn a_commit_that_littlefs_would_roll_back_in_silence_is_damage() {
     }
     // Firmware cannot mend a second bit, and neither can the tool.
     let spoil = |dir: &Scratch, image, version: &[u8]| {
-        [&version[1..], &version[..3]].map(|part| spoil(dir, image, part))
+        [&version[..4], &version[4..]].map(|part| spoil(dir, image, part))
     };
     dir.write("used.bin", sim.image());
     spoil(&dir, "used.bin", b"third version");
