@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use embedded_storage::nor_flash::ErrorType;
 
-use super::chip::{Blank, Cells, Outcome, Readings, TRIES};
+use super::chip::{Cells, Outcome, TRIES};
 use super::{Bus, Chip, DataFlash, NorFlash, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Fixed, Geometry};
@@ -118,7 +118,7 @@ impl<H: PartitionHost> Partition<H> {
         while !data.is_empty() {
             let within = offset % size;
             let (chunk, rest) = data.split_at_mut(data.len().min((size - within) as usize));
-            chip.read_as(Readings::TwoThatAgree(Blank::Believed), address + within, chunk).await?;
+            chip.read_confirmed(address + within, chunk).await?;
             (address, offset, data) = (address + chip.page_size(), 0, rest);
         }
         Ok(())

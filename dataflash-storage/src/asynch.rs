@@ -52,5 +52,5 @@ mod flavor {
 mod twice;
 
 #[cfg(feature = "files")]
-pub use twice::files::api::{File, Files, OpenFile};
+pub use twice::files::api::{File, Files, ForeignFiles, OpenFile};
 pub use twice::{Kv, Log, Storage};

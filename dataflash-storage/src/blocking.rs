@@ -32,7 +32,7 @@ mod twice;
 
 #[cfg(feature = "files")]
 pub use twice::files::{
-    api::{File as TypedFile, Files, OpenFile},
+    api::{File as TypedFile, Files, ForeignFiles, OpenFile},
     disk::{Disk, Medium},
     folder::Filesystem,
 };

@@ -124,6 +124,9 @@ pub enum Error<E> {
     /// committed. Nothing was written.
     #[error("the file was changed while the handle was open")]
     Conflict,
+    /// A `Storage::resize` was interrupted. Call it again. Nothing has been lost.
+    #[error("a resize was interrupted, and has to be finished first")]
+    ResizeUnfinished,
 }
 
 impl<E> From<dataflash_core::Error<E>> for Error<E> {

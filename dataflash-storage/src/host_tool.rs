@@ -2,15 +2,33 @@
 //!
 //! Neither module is part of the API. The tool is released together with this crate, and asks for its exact version.
 
+use dataflash_core::Bus;
+use dataflash_core::geometry::Geometry;
+
 use crate::blocking::Filesystem;
 use crate::files::state::{BlockSet, State};
 use crate::littlefs::pair::Blocks;
+use crate::volume::job::Job;
+use crate::{Error, Storage};
 
 pub use crate::blocking::{Disk, Medium};
 pub use crate::files::failure::{Failure, Outcome};
 pub use crate::volume::Reading;
 pub use crate::volume::header::BlockHeader;
 pub use crate::volume::layout::Sizes;
+
+/// Finishes a format or a resize that was interrupted, and says whether there was one.
+pub fn finish_job<B: Bus, G: Geometry, const KEYS: usize>(
+    storage: &mut Storage<B, G, KEYS>,
+) -> Result<bool, Error<B::Error>> {
+    let Some(job) = Job::decode(storage.flash().job()?) else { return Ok(false) };
+    storage.set_layout(job.to.layout());
+    storage.finish_resize()?;
+    while storage.volume.format_job()?.is_some() {
+        storage.maintain()?;
+    }
+    Ok(true)
+}
 
 /// The pair and the id of the entry that firmware hides, because an unfinished rename has copied it elsewhere.
 pub fn moved_entry(disk: Disk<'_, impl Medium>) -> Outcome<Option<(Blocks, u32)>> {

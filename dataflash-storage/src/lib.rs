@@ -50,12 +50,13 @@ mod kv;
 pub mod littlefs;
 mod log;
 mod opaque;
+mod storage;
 mod volume;
 
 #[cfg(feature = "littlefs2")]
 pub use adapter::{Littlefs2, Littlefs2Metadata};
 #[cfg(feature = "files")]
-pub use blocking::{Files, OpenFile};
+pub use blocking::{Files, ForeignFiles, OpenFile};
 pub use blocking::{Kv, Log, Storage};
 pub use encoding::value::Raw;
 pub use error::Error;
@@ -63,6 +64,7 @@ pub use error::Error;
 pub use files::{
     attributes::{Attributes, DirEntry, Stat},
     erased::File,
+    foreign::ForeignLayout,
     handle::{Handle, Open},
     path::MAX_PATH_LEN,
 };

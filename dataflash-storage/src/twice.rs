@@ -8,11 +8,11 @@
 pub mod files;
 #[path = "kv/io/mod.rs"]
 mod kv;
-#[path = "log/io.rs"]
+#[path = "log/io/mod.rs"]
 mod log;
 #[path = "ring/mod.rs"]
 mod ring;
-#[path = "storage.rs"]
+#[path = "storage/io/mod.rs"]
 mod storage;
 #[path = "volume/io/mod.rs"]
 mod volume;

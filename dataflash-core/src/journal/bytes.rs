@@ -2,8 +2,8 @@
 
 use crc::CRC_32_ISO_HDLC;
 
-use super::State;
-use super::label::{self, Label, RECORD_MAGIC, u16_at, u32_at};
+use super::label::{self, Label, RECORD_MAGIC, VERSION, VERSION_WITH_JOB, u16_at, u32_at};
+use super::{Job, NO_JOB, State};
 use crate::checksum::extend_crc;
 use crate::geometry::Geometry;
 use crate::journal::head::{COPIES, Head};
@@ -24,7 +24,11 @@ const HEADER_SIZE: usize = 26;
 /// Entries out of rotation: the recent changes, then four whose wear or age has changed.
 const EXTRAS: usize = 2 * COPIES + 4;
 const EXTRA_SIZE: usize = 2 + Entry::SIZE;
+const CHANGES_END: usize = HEADER_SIZE + 2 * COPIES * EXTRA_SIZE;
 const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
+/// A job takes the place of the last few of them.
+const EXTRAS_BESIDE_JOB: usize = EXTRAS - size_of::<Job>() / EXTRA_SIZE;
+const JOB_AT: usize = CLOCKS_AT - size_of::<Job>();
 const NO_SLOT: u16 = 0xFFFF;
 
 pub fn size(extent: &Extent) -> usize {
@@ -54,17 +58,28 @@ fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
     (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
 }
 
+/// The bits of a byte that are set in every first record. A power cut can leave any other bit of it clear.
+pub fn set_in_first_record(extent: &Extent, offset: usize) -> u8 {
+    match offset.checked_sub(slice_at(extent)) {
+        _ if offset >= size(extent) => 0xFF,
+        Some(at) if at % Entry::SIZE == 0 && offset < size(extent) - 4 => (at / Entry::SIZE) as u8,
+        None if matches!(offset, DEAD_AT..LIMIT_AT | HEADER_SIZE..CHANGES_END) => 0xFF,
+        _ => 0,
+    }
+}
+
 /// The slots that a record has out of rotation.
 pub struct Extras([u16; EXTRAS]);
 
 impl Extras {
     /// The search for unsaved entries starts at `focus`.
-    pub fn choose<G: Geometry>(table: &Table<G>, head: &Head, focus: Slot) -> Self {
-        let slots = table.extent.slots;
+    pub fn choose<G: Geometry>(table: &Table<G>, state: &State, focus: Slot) -> Self {
+        let (slots, head) = (table.extent.slots, &state.head);
         let mut candidates = (0..slots).map(|step| Slot((focus.0 + step) % slots));
         Self(core::array::from_fn(|extra| {
             let slot = match head.recent.get(extra / 2) {
                 Some(change) => change.map(|slots| slots[extra % 2]),
+                None if extra >= EXTRAS_BESIDE_JOB && state.has_job() => None,
                 None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
             };
             slot.map_or(NO_SLOT, |slot| slot.0)
@@ -86,7 +101,8 @@ pub fn encode<G: Geometry>(
     state: &mut State,
     extras: &Extras,
 ) {
-    let (extent, head) = (table.extent, &mut state.head);
+    let (extent, has_job) = (table.extent, state.has_job());
+    let head = &mut state.head;
     let mut at = from.wrapping_neg();
     let mut put = |bytes: &[u8]| {
         for &byte in bytes {
@@ -96,15 +112,20 @@ pub fn encode<G: Geometry>(
             at = at.wrapping_add(1);
         }
     };
-    put(&label::encode(RECORD_MAGIC, head.sequence));
+    let mut magic = RECORD_MAGIC;
+    magic[3] = if has_job { VERSION_WITH_JOB } else { VERSION };
+    put(&label::encode(magic, head.sequence));
     put(&head.previous_crc.to_le_bytes());
     put(&extent.page_size.to_le_bytes());
     put(&[extent.first_sector, extent.sectors]);
     put(&head.dead);
     put(&state.limit.to_le_bytes());
-    for &slot in &extras.0 {
+    for &slot in &extras.0[..if has_job { EXTRAS_BESIDE_JOB } else { EXTRAS }] {
         put(&slot.to_le_bytes());
         put(&if slot == NO_SLOT { [0xFF; Entry::SIZE] } else { table.encode(Slot(slot)) });
+    }
+    if has_job {
+        put(&state.job);
     }
     for clock in table.clocks() {
         let ticks = clock.now.wrapping_add(clock.lease + TICK - 1) / TICK;
@@ -162,7 +183,15 @@ impl<'a> Record<'a> {
         u16_at(self.0, LIMIT_AT)
     }
 
-    /// Whether it is the first record of a move or a retirement.
+    pub fn has_job(self) -> bool {
+        self.version() == VERSION_WITH_JOB
+    }
+
+    pub fn job(self) -> Job {
+        self.0[JOB_AT..].first_chunk().filter(|_| self.has_job()).copied().unwrap_or(NO_JOB)
+    }
+
+    /// Whether it is the first record of a move or a retirement, or of the start or the end of a job.
     pub fn has_change(self) -> bool {
         self.extra(0).0 != NO_SLOT
     }
@@ -201,7 +230,7 @@ impl<'a> Record<'a> {
                 table[slot] = Entry::decode(bytes);
             }
         };
-        for index in 0..EXTRAS {
+        for index in 0..if self.has_job() { EXTRAS_BESIDE_JOB } else { EXTRAS } {
             match self.extra(index) {
                 (NO_SLOT, _) => {}
                 (slot, bytes) if slot < extent.slots => learn(Slot(slot), bytes),

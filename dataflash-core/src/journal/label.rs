@@ -1,6 +1,8 @@
 //! What the first bytes of a journal page say, even if the rest of it is bad.
 
 pub const VERSION: u8 = 1;
+/// The version of a record that holds a job. A release that cannot finish jobs refuses it.
+pub const VERSION_WITH_JOB: u8 = 2;
 /// The magic, the sequence number and its complement.
 pub const SIZE: usize = 12;
 /// Those, and the CRC of the record before.

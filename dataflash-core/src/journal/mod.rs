@@ -6,6 +6,11 @@ pub mod label;
 
 use self::head::Head;
 
+/// Work of the storage layer that takes many writes, and has to be finished after a power cut. The journal only
+/// keeps these bytes. If the first of them is zero, there is no job.
+pub type Job = [u8; 24];
+pub const NO_JOB: Job = [0; 24];
+
 /// What is remembered of the journal between calls.
 pub struct State {
     pub head: Head,
@@ -24,6 +29,12 @@ pub struct State {
     pub probes: u8,
     /// All operations on the journal, wrapping round.
     pub operations: u32,
+    /// The mount found no record, but signs that we have tried to write one.
+    pub has_tried: bool,
+    /// What each new record holds.
+    pub job: Job,
+    /// The records that must still follow before no reader meets one with a job.
+    pub records_to_outlive_job: u32,
 }
 
 impl State {
@@ -37,5 +48,12 @@ impl State {
         debt: 0,
         probes: 0,
         operations: 0,
+        has_tried: false,
+        job: NO_JOB,
+        records_to_outlive_job: 0,
     };
+
+    pub const fn has_job(&self) -> bool {
+        self.job[0] != 0
+    }
 }

@@ -20,6 +20,7 @@ use crate::littlefs::pair::{GlobalState, Rollback};
 use crate::littlefs::superblock::VERSIONS;
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
+use crate::volume::job::{self, Job};
 use crate::{Error, Region, Storage};
 
 type Result<T, B> = core::result::Result<T, Error<<B as Bus>::Error>>;
@@ -72,8 +73,14 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
     }
 
     fn prepare(mut flash: F) -> Result<Self, B> {
+        // Only a `Storage` can finish its format or its resize.
+        if Job::decode(flash.borrow_mut().job()?)
+            .is_some_and(|job| job.phase != job::FORMAT || job.formats(Region::Files))
+        {
+            return Err(Error::LayoutMismatch);
+        }
         // On a supply that is too low, each try would age the chip. So only the first boot makes one.
-        let may_write = flash.borrow_mut().mount().map(|()| !flash.borrow().has_failed_to_write())?;
+        let may_write = !flash.borrow().has_failed_to_write();
         let left = match clear_up::<B, G>(flash.borrow_mut(), BLOCKS, may_write) {
             Err(Error::Flash(WriteFailed | Protected | WornOut)) => {
                 clear_up(flash.borrow_mut(), BLOCKS, false)?

@@ -126,6 +126,20 @@ impl Pins {
         self.get(number).watch(path);
     }
 
+    /// A number that changes whenever a handle is opened or closed.
+    pub fn fingerprint(&self) -> usize {
+        let open = self.0.iter().filter(|pin| pin.ticket.is_out());
+        open.fold(0, |sum, pin| {
+            sum.wrapping_mul(0x9E37_79B1)
+                .wrapping_add(pin.ticket.serial.wrapping_mul(TICKETS) + pin.ticket.place)
+        })
+    }
+
+    /// Whether some handle may need bytes that its path no longer leads to.
+    pub fn holds_old_content(&self) -> bool {
+        self.0.iter().any(|pin| pin.ticket.is_out() && pin.has_changed)
+    }
+
     /// One of the chains of all pins, which are numbered from 0 to [`CHAINS`].
     pub fn chain(&self, number: usize) -> Option<Chain> {
         let pin = self.0.get(number / 3).filter(|pin| number / 3 == CALL || pin.ticket.is_out())?;

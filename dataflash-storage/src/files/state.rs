@@ -22,6 +22,8 @@ impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
     pub fn forget(&mut self) {
         self.memory.state.pins.clear();
         self.memory.state = State::NEW;
+        // Whoever has the files next may change them.
+        self.memory.state.has_changed = true;
     }
 }
 
@@ -62,6 +64,8 @@ pub struct State {
     /// A block has been taken since `maintain` last looked, and it has found that before.
     pub has_allocated: bool,
     pub allocates_often: bool,
+    /// Something can have become stale since `purge` last looked.
+    pub has_changed: bool,
     /// These two last until the next boot.
     pub rolled_back: bool,
     pub damaged_folders: u32,
@@ -86,6 +90,7 @@ impl State {
         next_block: 0,
         has_allocated: false,
         allocates_often: false,
+        has_changed: false,
         rolled_back: false,
         damaged_folders: 0,
         pins: Pins::NEW,

@@ -4,7 +4,7 @@
 //! commit does not fit beside them, the block is filled up from those that die next. The free space
 //! thus gathers in one place, and a lap or two find all that can be gathered.
 
-use crate::kv::index::{Entry, Hash};
+use crate::kv::index::Entry;
 
 /// What an old key's record may grow by in a full store, such as a `u32` from one byte to five.
 const GROWTH: u32 = 4;
@@ -19,13 +19,12 @@ pub fn reserve(keys: u32, bytes: u32, blocks: u32, room: u32) -> u32 {
 }
 
 /// A commit that needs a new block.
-pub struct Plan<'a> {
+pub struct Plan {
     /// The blocks of the ring, and the bytes that each has for records.
     pub blocks: u32,
     pub room: u32,
-    /// The bytes of the commit, and whether it makes a key's record dead.
+    /// The bytes of the commit. The entries say which records it makes dead.
     pub size: u32,
-    pub replaces: &'a dyn Fn(Hash) -> bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -36,7 +35,7 @@ pub enum Step {
     Filled,
 }
 
-impl Plan<'_> {
+impl Plan {
     /// Whether steps from the block at position `victim` on lead to room. Nothing need be written to
     /// find that out.
     pub fn succeeds(&self, entries: &mut [Entry], victim: u32) -> bool {
@@ -46,11 +45,26 @@ impl Plan<'_> {
         found
     }
 
+    /// The steps from the block at position `victim` on, after which all records lie in the newest `live` blocks.
+    /// The plan's commit must be too large for any block, so that each step fills its block.
+    pub fn steps_to_gather(&self, entries: &mut [Entry], victim: u32, live: u32) -> Option<u32> {
+        let steps = (0..2 * self.blocks).find(|step| {
+            let victim = (victim + step) % self.blocks;
+            // The head lies two positions before the victim.
+            let age = |entry: &Entry| (victim + 2 * self.blocks - 2 - u32::from(entry.planned)) % self.blocks;
+            let is_gathered = entries.iter().all(|entry| age(entry) < live);
+            self.step(entries, victim);
+            is_gathered
+        });
+        entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+        steps
+    }
+
     /// Plans the records that go to the block before `victim`.
     pub fn step(&self, entries: &mut [Entry], victim: u32) -> Step {
         let target = ((victim + self.blocks - 1) % self.blocks) as u16;
         let distance = |entry: &Entry| (u32::from(entry.planned) + self.blocks - victim) % self.blocks;
-        let stays_live = |entry: &Entry| !(self.replaces)(entry.hash);
+        let stays_live = |entry: &Entry| !entry.is_replaced();
         let kept = entries.iter().filter(|entry| distance(entry) == 0 && stays_live(entry));
         let fits = kept.map(Entry::size).sum::<u32>() + self.size <= self.room;
 

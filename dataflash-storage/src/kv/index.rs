@@ -2,6 +2,7 @@
 
 use heapless::VecView;
 
+use super::change::Change;
 use crate::encoding::checksum;
 
 /// 48 bits of a key, so that mounting never has to compare two keys on flash.
@@ -32,11 +33,12 @@ pub struct Entry {
     pub block: u16,
     pub planned: u16,
     pub offset: u16,
-    /// The whole record's size, and [`LOST`].
+    /// The whole record's size, [`LOST`] and [`REPLACED`].
     size: u16,
 }
 
 const LOST: u16 = 0x8000;
+const REPLACED: u16 = 0x4000;
 
 impl Entry {
     pub const fn new(hash: Hash, block: u16, offset: u32, size: u32) -> Self {
@@ -44,7 +46,7 @@ impl Entry {
     }
 
     pub const fn size(&self) -> u32 {
-        (self.size & !LOST) as u32
+        (self.size & !(LOST | REPLACED)) as u32
     }
 
     /// The key's last value is gone. The record only gives the key's text.
@@ -54,6 +56,15 @@ impl Entry {
 
     pub const fn lose(&mut self) {
         self.size |= LOST;
+    }
+
+    /// The commit that is being made sets or removes the key.
+    pub const fn is_replaced(&self) -> bool {
+        self.size & REPLACED != 0
+    }
+
+    pub const fn set_replaced(&mut self, is_replaced: bool) {
+        self.size = self.size & !REPLACED | if is_replaced { REPLACED } else { 0 };
     }
 
     pub const fn moves(&self) -> bool {
@@ -186,6 +197,17 @@ impl Index<'_> {
     /// Whether a key that the index lacks may be one whose record is unreadable.
     pub fn is_orphan(&self, hash: Hash) -> bool {
         self.notes.orphans.contains(&Some(hash.tag()))
+    }
+
+    pub fn has_orphans(&self) -> bool {
+        self.notes.orphans.iter().any(Option::is_some)
+    }
+
+    /// Marks the keys that the next commit sets or removes, and no others.
+    pub fn mark_replaced(&mut self, changes: &[Change<'_>]) {
+        for entry in self.entries.iter_mut() {
+            entry.set_replaced(changes.iter().any(|change| change.hash() == entry.hash));
+        }
     }
 
     /// The bytes of all records.

@@ -17,6 +17,8 @@ pub struct Log {
     /// The bytes of all tags that belong to entries, superseded ones included.
     pub entry_bytes: u32,
     pub tail: Tail,
+    /// A commit has followed the first one, so some tags may be superseded.
+    pub has_appends: bool,
     pub has_superblock: bool,
     /// Some struct names a folder, or a skip list. It may be superseded.
     pub has_folders: bool,
@@ -39,6 +41,7 @@ impl Log {
         entries: 0,
         entry_bytes: 0,
         tail: Tail::End,
+        has_appends: false,
         has_superblock: false,
         has_folders: false,
         has_lists: false,
@@ -154,13 +157,14 @@ impl<'a> Replay<'a> {
 
     fn apply_tag(&mut self) {
         let (log, tag, id) = (&mut self.pending, self.tag, self.tag.id());
+        log.has_appends = log.end > 0;
         match tag.kind() {
             tag::SOFT_TAIL | tag::HARD_TAIL if tag.data_len() == 8 => {
                 log.tail = Tail::decode(tag.kind(), [self.last_bytes as u32, (self.last_bytes >> 32) as u32]);
             }
             tag::GLOBAL_STATE if tag.data_len() == 12 => {
                 (log.previous_share, log.share, log.is_share_appended) =
-                    (log.share, self.data_start, log.end > 0);
+                    (log.share, self.data_start, log.has_appends);
             }
             _ if id == tag::NONE => {}
             tag::CREATE => {

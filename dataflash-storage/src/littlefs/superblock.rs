@@ -39,6 +39,10 @@ impl Superblock {
         self.word(2)
     }
 
+    pub fn set_block_count(&mut self, count: u32) {
+        self.0[8..12].copy_from_slice(&count.to_le_bytes());
+    }
+
     /// The most bytes in a name, a file and an attribute. A stored zero stands for littlefs's own bound.
     pub fn limits(&self) -> [u32; 3] {
         [0, 1, 2].map(|at| if self.word(3 + at) == 0 { MAX_LIMITS[at] } else { self.word(3 + at) })

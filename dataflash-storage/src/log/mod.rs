@@ -1,3 +1,4 @@
 //! The record log.
 
+pub mod cover;
 pub mod cursor;

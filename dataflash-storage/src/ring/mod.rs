@@ -6,6 +6,7 @@
 mod ahead;
 mod mount;
 mod read;
+mod remains;
 mod write;
 
 pub use ahead::SHORTEST_EXPECTED;
@@ -43,6 +44,8 @@ pub struct RingState {
     longest: u32,
     /// In a store: the last record only fills a transaction that `maintain` made.
     pub ends_in_filler: bool,
+    /// Something can have become stale since `purge` last looked.
+    pub has_changed: bool,
     /// The last load dropped a transaction.
     pub rolled_back: bool,
     /// In a log: no record of the head block has a lower sequence number.
@@ -64,6 +67,7 @@ impl RingState {
         skips_numbers: false,
         longest: 0,
         ends_in_filler: false,
+        has_changed: false,
         rolled_back: false,
         base: 0,
         next: 0,
@@ -115,8 +119,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         if block == self.head() { self.state.end.offset } else { self.block_size() }
     }
 
-    fn logical_block(&self, block: u32) -> u32 {
-        self.state.sizes.blocks(self.region).start + block % self.blocks()
+    pub fn logical_block(&self, block: u32) -> u32 {
+        self.state.sizes.place(self.region, block)
     }
 
     pub fn address(&self, place: Place) -> u32 {

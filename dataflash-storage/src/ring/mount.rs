@@ -115,7 +115,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<(Head, u64)>, B> {
         let (mut head, mut lost) = (None, 0);
         if let Some(header) = newest {
-            let tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
+            let mut tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
+            if !tail.counts() && self.has_lost_its_source(&header).await? {
+                // Its transaction did commit, and has decayed since. Dropping it would drop every key that it carries.
+                tail.commit.end = self.block_size();
+            }
             if tail.counts() {
                 head = Some(Head { block: header.block, base: header.base, tail });
             } else if header.block > 0 {
@@ -158,6 +162,21 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             head = Some(Head { block, base: start.0, tail });
         }
         Ok(head.map(|head| (head, lost)))
+    }
+
+    /// Whether the block whose keys this one took over has been erased, wholly or from its start on. That is only done
+    /// after they were committed here.
+    async fn has_lost_its_source(&mut self, header: &BlockHeader) -> Result<bool, B> {
+        let source = match (header.block + 1).checked_sub(self.blocks()) {
+            _ if self.region == Region::Log => return Ok(false),
+            // A resize says so, because it changes which block the source would be.
+            _ if header.mark > header.block.into() => return Ok(true),
+            Some(source) => source,
+            None => return Ok(false),
+        };
+        let found = self.next_record(Place::start_of(source), self.block_size(), Check::Key).await?;
+        let (is_empty, is_damaged) = (found.record.is_none(), found.damage_end.is_some());
+        Ok(is_empty && !is_damaged || is_damaged && self.header(source).await?.is_none())
     }
 
     /// The tail of a block, once the pages that a cut can have torn read the same every time.

@@ -43,6 +43,7 @@ pub struct Writer {
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Starts a transaction in the head block, which must have [`room`](Self::room) for it.
     pub async fn extend(&mut self) -> Result<Writer, B> {
+        self.state.has_changed |= self.region == Region::Kv;
         self.begin().await?;
         debug_assert!(self.state.end.offset <= self.state.free, "a transaction would overwrite the last one");
         let place = Place { block: self.head(), offset: self.state.free };
@@ -52,6 +53,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Erases a block and starts a transaction in it.
     pub async fn open(&mut self, block: u32) -> Result<Writer, B> {
         debug_assert!(block == 0 || block == self.head() + 1, "only the dead block may be erased");
+        self.state.has_changed = true;
         self.begin().await?;
         let place = Place { block, offset: 0 };
         let address = self.address(place);
@@ -135,7 +137,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         (self.region == Region::Log && self.state.torn && fits).then_some(record)
     }
 
-    fn block_header(&self, block: u32) -> BlockHeader {
+    pub fn block_header(&self, block: u32) -> BlockHeader {
         let state = &self.state;
         BlockHeader {
             region: self.region,

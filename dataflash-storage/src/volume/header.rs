@@ -18,7 +18,7 @@ pub struct BlockHeader {
     pub block: u32,
     /// In a log: the sequence number that was next when the block was opened.
     pub base: u64,
-    /// In a log: the records below this number are discarded.
+    /// In a log: the records below this number are discarded. In a store: the blocks below it have committed.
     pub mark: u64,
     /// One bit of it is wrong on the chip.
     pub mended: bool,

@@ -19,6 +19,10 @@ pub enum Region {
     Log,
 }
 
+impl Region {
+    pub(crate) const ALL: [Self; 3] = [Self::Files, Self::Kv, Self::Log];
+}
+
 impl fmt::Display for Region {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(match self {
@@ -29,7 +33,8 @@ impl fmt::Display for Region {
     }
 }
 
-/// What an append does when the log is full. It is not stored, so it may change between boots.
+/// What an append does when the log is full. It is not stored, so it may change between boots, and
+/// `Storage::stored_layout` cannot know it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -42,7 +47,7 @@ pub enum WhenFull {
 
 /// The sizes of the regions, in erase blocks. Files get what the other two leave.
 ///
-/// The sizes are stored on the chip, and any others are then refused.
+/// The sizes are stored on the chip. Any others are then refused, until `Storage::resize` has changed them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Layout {
@@ -74,6 +79,11 @@ impl Layout {
         self.log = blocks;
         self.overwrites = matches!(when_full, WhenFull::Overwrite);
         self
+    }
+
+    /// Sets what a full log does, and keeps the sizes. Use it on the result of `Storage::stored_layout`.
+    pub const fn when_full(self, when_full: WhenFull) -> Self {
+        self.log_blocks(self.log, when_full)
     }
 
     /// The logical blocks of `region` on a volume of `total` blocks, if this layout suits it.
@@ -115,6 +125,15 @@ impl Sizes {
             Region::Kv => files..files + kv,
             Region::Log => files + kv..files + kv + log,
         }
+    }
+
+    pub(crate) fn total(self) -> u32 {
+        self.blocks(Region::Log).end
+    }
+
+    /// The logical block of a ring's block with this number.
+    pub(crate) fn place(self, region: Region, number: u32) -> u32 {
+        self.blocks(region).start + number % u32::from(self.0[region as usize]).max(1)
     }
 
     pub(crate) fn layout(self) -> Layout {

@@ -1,6 +1,7 @@
 //! How the flash is shared out between the regions, and how a chip says so.
 
 pub mod header;
+pub mod job;
 pub mod layout;
 
 /// Bytes that pass their check were read well. Any others, and bytes with no check that a

@@ -83,7 +83,7 @@ impl Life<'_> {
         bytes
     }
 
-    fn read_cells(&mut self) -> Found {
+    pub(super) fn read_cells(&mut self) -> Found {
         let (places, blocks, size) = (self.blocks(), self.regions[0].clone(), self.setup.habits.block_size);
         let mut found = if self.may_be_torn {
             // Only the driver knows how it reads a torn page, once the files are mounted.
@@ -141,6 +141,8 @@ impl Life<'_> {
             self.rng.choice(used).filter(|_| self.rng.u8(..8) > 0).unwrap_or(self.rng.usize(..bytes.len()));
         flip(self.sim, places[block as usize].block.0 as usize * bytes.len() + at, 1 << self.rng.u8(..8));
         self.tally.decayed_bits += 1;
+        // What the bit costs is lost, and not removed.
+        self.samples.clear();
         // The simulator reports a program over a decayed bit, which only a mount rules out.
         if region > 0 || self.rng.bool() || bytes[at] == 0xFF {
             self.sim.power_on();

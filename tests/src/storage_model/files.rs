@@ -67,7 +67,7 @@ fn old_path(rng: &mut Rng, tree: &Tree) -> String {
     tree.keys().nth(rng.usize(..tree.len())).unwrap().clone()
 }
 
-fn is_inside(path: &str, folder: &str) -> bool {
+pub fn is_inside(path: &str, folder: &str) -> bool {
     path.strip_prefix(folder).is_some_and(|rest| rest.starts_with('/'))
 }
 

@@ -5,13 +5,15 @@
 mod cells;
 mod files;
 mod handles;
+mod lifecycle;
 mod rings;
 mod setup;
 
 pub use files::Habits;
+pub use lifecycle::RareCall;
 pub use setup::Setup;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -23,6 +25,7 @@ use fastrand::Rng;
 
 use self::files::{FileCall, Tree};
 use self::handles::Held;
+use self::lifecycle::Sample;
 use self::rings::{RingCall, Rings};
 use crate::either::{Either, drive};
 use crate::faults::{Fault, Plan, Scheduler, Witness};
@@ -41,6 +44,10 @@ pub struct Tally {
     pub low_supply_boots: u64,
     pub handle_commits: u64,
     pub maintenance_steps: u64,
+    pub rare_calls: BTreeMap<RareCall, u64>,
+    pub refused_resizes: u64,
+    /// The byte strings that were looked for in vain after a purge or a format.
+    pub purged_samples: u64,
     /// The highest age of a page, as a percentage of the limit.
     pub peak_age_percent: u32,
     /// The most pairs that a folder had.
@@ -64,6 +71,12 @@ impl Tally {
         self.low_supply_boots += other.low_supply_boots;
         self.handle_commits += other.handle_commits;
         self.maintenance_steps += other.maintenance_steps;
+        other
+            .rare_calls
+            .into_iter()
+            .for_each(|(call, count)| *self.rare_calls.entry(call).or_default() += count);
+        self.refused_resizes += other.refused_resizes;
+        self.purged_samples += other.purged_samples;
         self.peak_age_percent = self.peak_age_percent.max(other.peak_age_percent);
         self.most_pairs = self.most_pairs.max(other.most_pairs);
         self.slowest = self.slowest.max(other.slowest);
@@ -89,6 +102,10 @@ pub struct Life<'a> {
     ring_cells: [Vec<u8>; 2],
     /// A call was interrupted, and no later one has written. So a page may be torn.
     may_be_torn: bool,
+    /// A format or a resize is being made, so a boot does not mount.
+    is_in_job: bool,
+    /// Bytes of what has been stored since the last purge.
+    samples: HashSet<Sample>,
     tally: Tally,
 }
 
@@ -121,8 +138,7 @@ impl<'a> Life<'a> {
             sim,
             stack: boot(sim, &setup, &faults),
             faults,
-            regions: [Region::Files, Region::Kv, Region::Log]
-                .map(|region| setup.layout().blocks(region, total as u32).unwrap()),
+            regions: regions(&setup, total as u32),
             rng: Rng::with_seed(setup.seed),
             tree: Tree::new(),
             owners: BTreeMap::new(),
@@ -131,6 +147,8 @@ impl<'a> Life<'a> {
             rings: Rings::default(),
             ring_cells: Default::default(),
             may_be_torn: true,
+            is_in_job: false,
+            samples: HashSet::new(),
             tally: Tally::default(),
             setup,
         }
@@ -164,7 +182,7 @@ impl<'a> Life<'a> {
                     let (tree, owners, rings) = (self.tree.clone(), self.owners.clone(), self.rings.clone());
                     let mut copy = Life::unmounted(&sim, self.setup.clone());
                     (copy.tree, copy.owners, copy.rings, copy.rng) = (tree, owners, rings, self.rng.clone());
-                    copy.faults.plan = Some(plan);
+                    (copy.samples, copy.faults.plan) = (self.samples.clone(), Some(plan));
                     (0..2).for_each(|_| copy.step());
                     if copy.faults.plan.is_some() {
                         break;
@@ -194,7 +212,14 @@ impl<'a> Life<'a> {
             _ => {}
         }
         self.tally.calls += 1;
+        if self.setup.rare_odds > 0 && self.tally.calls.is_multiple_of(4) {
+            self.take_samples();
+        }
         match self.setup.regions[self.rng.usize(..self.setup.regions.len())] {
+            _ if self.setup.rare_odds > 0 && self.rng.u16(..400) < self.setup.rare_odds => {
+                let call = self.setup.rare_calls[self.rng.usize(..self.setup.rare_calls.len())];
+                self.make_rare_call(call);
+            }
             Region::Files if self.setup.is_eventful && self.rng.u8(..4) == 0 => self.call_handles(),
             Region::Files => self.call_files(),
             region => self.call_ring(region),
@@ -215,7 +240,7 @@ impl<'a> Life<'a> {
     /// Cycles the power, and boots.
     fn reboot(&mut self) {
         self.sim.power_on();
-        if self.faults.kinds.contains(&Fault::WeakPrograms) && self.rng.u8(..16) == 0 {
+        if self.faults.kinds.contains(&Fault::WeakPrograms) && !self.is_in_job && self.rng.u8(..16) == 0 {
             self.boot_on_a_low_supply();
         }
         self.restart_firmware();
@@ -228,6 +253,9 @@ impl<'a> Life<'a> {
         self.trace(format_args!("Boot"));
         self.ring_cells = Default::default();
         self.stack = boot(self.sim, &self.setup, &self.faults);
+        if self.is_in_job {
+            return;
+        }
         // What is misread now must not be believed by the calls that follow.
         if self.faults.plan.is_none() && self.rng.u8(..3) == 0 {
             self.attempt(&[], |life| call!(life.stack, it => it.mount())).unwrap();
@@ -335,22 +363,23 @@ impl<'a> Life<'a> {
 
     /// It must come to an end, and may cost nothing but the oldest block of a log that overwrites.
     fn maintain(&mut self) {
-        let (operations, mut steps) = (self.sim.stats().operations, 0);
-        let call = RingCall::Maintain;
+        let (operations, call) = (self.sim.stats().operations, RingCall::Maintain);
         self.rings.prepare(&mut self.stack, &call);
-        let outcome = self.attempt(&[], |life| {
-            while call!(life.stack, it => it.maintain())? {
-                steps += 1;
-                assert!(steps < 1_000, "maintain finds no end");
-            }
-            Ok(())
-        });
-        outcome.unwrap();
-        self.tally.maintenance_steps += steps;
+        self.attempt(&[], Self::maintain_to_the_end).unwrap();
         if self.sim.stats().operations > operations {
             self.check_rings(Some((&call, None)));
             self.check_files();
         }
+    }
+
+    fn maintain_to_the_end(&mut self) -> Result<(), StoreError> {
+        for _ in 0..1_000 {
+            if !call!(self.stack, it => it.maintain())? {
+                return Ok(());
+            }
+            self.tally.maintenance_steps += 1;
+        }
+        panic!("maintain finds no end");
     }
 
     fn call_ring(&mut self, region: Region) {
@@ -366,6 +395,11 @@ impl<'a> Life<'a> {
         self.check_rings(Some((&call, happened)));
         self.check_files();
     }
+}
+
+/// The logical blocks of the files, the store and the log.
+fn regions(setup: &Setup, total: u32) -> [Range<u32>; 3] {
+    [Region::Files, Region::Kv, Region::Log].map(|region| setup.layout().blocks(region, total).unwrap())
 }
 
 fn boot<'a>(sim: &'a Sim<'static>, setup: &Setup, faults: &Scheduler<'_>) -> Stack<'a> {

@@ -21,6 +21,7 @@ type Made<'a> = Option<(&'a RingCall, Option<bool>)>;
 pub enum RingCall {
     Commit(Vec<(String, Option<Vec<u8>>)>),
     Clear,
+    RemovePrefix(String),
     Append(Vec<Vec<u8>>),
     Discard(u64),
     /// It is made elsewhere, and can open the log's next block.
@@ -29,7 +30,11 @@ pub enum RingCall {
 
 impl RingCall {
     pub fn region(&self) -> Region {
-        if matches!(self, Self::Commit(_) | Self::Clear) { Region::Kv } else { Region::Log }
+        if matches!(self, Self::Commit(_) | Self::Clear | Self::RemovePrefix(_)) {
+            Region::Kv
+        } else {
+            Region::Log
+        }
     }
 
     pub fn make(&self, stack: &mut Stack<'_>) -> Result<(), StoreError> {
@@ -44,6 +49,7 @@ impl RingCall {
                 call!(*stack, it => it.kv().commit(&changes))
             }
             Self::Clear => call!(*stack, it => it.kv().clear()),
+            Self::RemovePrefix(prefix) => call!(*stack, it => it.kv().remove_prefix(prefix)).map(drop),
             Self::Append(records) => {
                 call!(*stack, it => it.log().append_all(records.iter().map(|r| Raw(r)))).map(drop)
             }
@@ -116,6 +122,11 @@ impl Rings {
         let count = if rng.bool() { 1 } else { rng.usize(1..if region == Region::Kv { 5 } else { 12 }) };
         match region {
             Region::Kv if rng.u8(..60) == 0 => RingCall::Clear,
+            Region::Kv if rng.u8(..40) == 0 => RingCall::RemovePrefix(format!(
+                "{}{}",
+                "k".repeat(rng.usize(..4) * 9),
+                ["", "1", "k"][rng.usize(..3)]
+            )),
             Region::Kv => {
                 let change = |_| {
                     let key = rng.usize(..24);
@@ -135,6 +146,32 @@ impl Rings {
                 RingCall::Append((0..count).map(|_| draw_bytes(rng, 1300)).take_while(fits).collect())
             }
         }
+    }
+
+    /// Takes note that these rings are empty.
+    pub fn format(&mut self, kv: bool, log: bool) {
+        if kv {
+            self.earlier_keys = std::mem::take(&mut self.keys);
+        }
+        if log {
+            (self.log, self.next, self.last_batch, self.mark) = (vec![], 0, 0, 0);
+        }
+    }
+
+    pub fn set_kv_blocks(&mut self, blocks: u16) {
+        self.kv_blocks = blocks.into();
+    }
+
+    /// Whether a resize from the `old` blocks of the store and the log to the `new` ones must find room.
+    pub fn surely_fit(&self, old: (u16, u16), new: (u16, u16)) -> bool {
+        let sizes = self.keys.iter().map(|(key, value)| key_size(key, value));
+        let (live, largest) = (sizes.clone().sum::<usize>(), sizes.max().unwrap_or(0));
+        let keys_fit = live <= usize::from(new.0 - 1) * (self.block_room() - largest);
+        (new.0 >= old.0 || keys_fit) && (new.1 >= old.1 || self.log.is_empty() && !self.has_decayed_record)
+    }
+
+    pub fn live_data(&self) -> impl Iterator<Item = &Vec<u8>> {
+        self.keys.values().chain(self.log.iter().map(|record| &record.1))
     }
 
     fn oldest(&self) -> u64 {
@@ -167,6 +204,10 @@ impl Rings {
 
     /// Whether `Full` is a right answer.
     pub fn may_be_full(&self, call: &RingCall) -> bool {
+        if let RingCall::RemovePrefix(prefix) = call {
+            let keys = self.keys.keys().filter(|key| key.starts_with(prefix));
+            return self.may_be_full(&RingCall::Commit(keys.map(|key| (key.clone(), None)).collect()));
+        }
         let RingCall::Commit(changes) = call else {
             return !self.overwrites && self.lacks_space(call);
         };
@@ -204,6 +245,19 @@ impl Rings {
     pub fn check_by_calls(&self, stack: &mut Stack<'_>) -> Result<(), StoreError> {
         assert!(read_keys(stack)? == (self.keys.clone(), vec![]), "the keys differ");
         assert!(self.read_log(stack)? == self.log, "the log differs");
+        let (count, buffer) = (self.next as usize % 20, &mut [0; 4096]);
+        let mut cursor = call!(*stack, it => it.log().newest(count as u32))?;
+        match call!(*stack, it => it.log().read_raw(&mut cursor, buffer)) {
+            Err(Error::Damaged) if self.has_decayed_record => {}
+            found => {
+                let expected = self.log.get(self.log.len().saturating_sub(count));
+                assert_eq!(
+                    found?.map(|record| record.0),
+                    expected.map(|record| record.0),
+                    "the newest {count}"
+                );
+            }
+        }
         Ok(())
     }
 
@@ -211,6 +265,7 @@ impl Rings {
         let (mut new, happened) = (self.keys.clone(), made.and_then(|(_, happened)| happened));
         match made {
             Some((RingCall::Clear, _)) => new.clear(),
+            Some((RingCall::RemovePrefix(prefix), _)) => new.retain(|key, _| !key.starts_with(prefix)),
             Some((RingCall::Commit(changes), _)) => {
                 for (key, value) in changes.iter().cloned() {
                     new.remove(&key);

@@ -6,6 +6,7 @@ use dataflash_storage::{Layout, Region, WhenFull};
 use fastrand::Rng;
 
 use super::files::Habits;
+use super::lifecycle::RareCall;
 use crate::faults::{Fault, draw_board, draw_kinds};
 use crate::part;
 
@@ -32,6 +33,9 @@ pub struct Setup {
     pub is_eventful: bool,
     /// Out of four calls, so many are followed by `maintain`.
     pub idle_odds: u8,
+    /// Out of 400 calls, so many are drawn from `rare_calls`.
+    pub rare_odds: u16,
+    pub rare_calls: Vec<RareCall>,
     /// Each call is printed, with its faults and its result.
     pub is_traced: bool,
     pub habits: Habits,
@@ -55,6 +59,8 @@ impl Setup {
             fault_percent: 70,
             is_eventful: false,
             idle_odds: 0,
+            rare_odds: 0,
+            rare_calls: RareCall::mix(),
             is_traced: false,
             habits: Habits { names: 4, name_len: 1, small: 100, large: 3, removals: 8, block_size: 0 },
         }
@@ -91,6 +97,7 @@ impl Setup {
                 removals: [4, 12, 20][rng.usize(..3)],
                 block_size: 0,
             },
+            rare_odds: [0, 2, 6, 16][rng.usize(..4)],
             ..Self::plain(model, &[Region::Files, Region::Kv, Region::Log], seed)
         }
     }

@@ -1,7 +1,7 @@
 //! Moving data over the bus: array reads, and buffer reads and writes.
 
 use super::readings::is_live;
-use super::{Bus, Chip, Result, bisync};
+use super::{Blank, Bus, Chip, Readings, Result, bisync};
 use crate::chip::command::{Buffers, Job};
 use crate::error::check_span;
 use crate::geometry::Geometry;
@@ -17,6 +17,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.identify().await?;
         let command = ReadCommand::choose(self.part, self.lanes(), self.bus.clock_hz());
         self.read_array(command, offset, data).await
+    }
+
+    /// Reads from a byte offset in the array until two readings agree, so that one wrong bit or one lost frame is not
+    /// believed. No single wrong bit turns its command into a write.
+    pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
+        self.read_as(Readings::TwoThatAgree(Blank::Believed), offset, data).await
     }
 
     /// Reads from a byte offset in the array, with the command that you choose.

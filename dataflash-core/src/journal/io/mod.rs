@@ -1,9 +1,10 @@
 //! Reading and writing the journal.
 
+mod first_use;
 mod read;
 mod write;
 
-use super::chip::{Blank, Bus, Cells, Check, Chip, Outcome, Readings, TRIES};
+use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::State;

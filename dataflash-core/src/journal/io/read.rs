@@ -18,6 +18,8 @@ struct Survey {
     floor: u32,
     /// There is more here than a first record that was torn or failed.
     used: bool,
+    /// Some page holds such a first record.
+    has_try: bool,
     /// The first page did not read as a record, and no page before it could vouch for that.
     may_have_missed_the_start: bool,
 }
@@ -62,6 +64,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 && self.head_is_newest(&mut page).await?
         } else {
             self.look_for_other_volume(&mut page).await?;
+            self.state.has_tried = survey.has_try;
             !survey.used
         };
 
@@ -115,7 +118,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             // A dip in the supply can leave noise, which is only known to be ours behind a failed try.
             let is_try = Trace::of(&bytes, 0, 0) == Trace::Attempt;
             let is_noise = label == Label::Other && behind_a_try;
-            behind_a_try = is_try;
+            (behind_a_try, survey.has_try) = (is_try, survey.has_try | is_try);
             survey.used |=
                 !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1)) && !is_try && !is_noise;
         }
@@ -168,7 +171,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 && record.crc() != self.state.head.previous_crc;
             if !self.state.head.exists() || orphaned {
                 self.state.head = record.adopt(index, self.table);
-                self.state.recorded_limit = record.limit();
+                (self.state.recorded_limit, self.state.job) = (record.limit(), record.job());
+            }
+            if record.has_job() && self.state.records_to_outlive_job == 0 {
+                self.state.records_to_outlive_job =
+                    bytes::needed(&extent).saturating_sub(self.state.head.sequence - sequence);
             }
             oldest = sequence;
             record.replay(self.table).ok_or(Error::JournalDamaged)?;
@@ -267,7 +274,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     fn check_origin(&self, record: Record<'_>) -> Result<(), B> {
         let extent = &self.table.extent;
         let (start, end) = record.volume();
-        if record.version() != label::VERSION {
+        if record.version() != label::VERSION && !record.has_job() {
             Err(Error::NewerFormat { version: record.version() })
         } else if record.page_size() != extent.page_size {
             Err(Error::WrongPageSize { found: extent.page_size })

@@ -36,6 +36,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let extent = self.table.extent;
         if !self.state.recorded {
             if !self.state.head.exists() {
+                self.check_unused().await?;
                 // A lone record that was lost would look like foreign data.
                 self.state.head.advance(None, &extent);
                 self.write_head(focus).await?;
@@ -166,7 +167,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     async fn try_record(&mut self, focus: Slot) -> Result<Outcome, B> {
         let (extent, index) = (self.table.extent, self.state.head.index);
         let (page, extras) =
-            (Page(extent.journal_page(index)), Extras::choose(self.table, &self.state.head, focus));
+            (Page(extent.journal_page(index)), Extras::choose(self.table, self.state, focus));
         let mut has_only_dipped = true;
         for _ in 0..TRIES {
             self.count_write(index);
@@ -174,13 +175,24 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             // Always with an erase, since the page may be torn and still read as blank.
             let outcome = self
                 .chip
-                .program_loaded(Check::ReadBack, page, Cells::Unknown, bytes::size(&extent), &RECORD_MAGIC)
+                .program_loaded(
+                    Check::ReadBack,
+                    page,
+                    Cells::Unknown,
+                    bytes::size(&extent),
+                    &RECORD_MAGIC[..3],
+                )
                 .await?;
             if outcome == Outcome::Done
                 && self.crc_at(page.0, Readings::One).await? == Some(self.state.head.crc)
             {
                 extras.note_saved(self.state.head.sequence, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
+                self.state.records_to_outlive_job = if self.state.has_job() {
+                    bytes::needed(&extent)
+                } else {
+                    self.state.records_to_outlive_job.saturating_sub(1)
+                };
                 return Ok(Outcome::Done);
             }
             has_only_dipped &= self.chip.supply_has_dipped();

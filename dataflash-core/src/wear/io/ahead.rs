@@ -17,7 +17,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Does one piece of the work that later writes would otherwise have to do, and says whether
     /// there was any. A step moves at most one block. Calling this is never required.
     pub async fn maintain(&mut self) -> Result<bool, B> {
-        self.mount().await?;
+        if self.outlive_job().await? {
+            return Ok(true);
+        }
         self.boot.is_maintained = true;
         if self.torn_pages.newest().is_some() {
             self.begin().await?;
@@ -63,6 +65,25 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.confirm(slot).await?;
         self.end();
         Ok(true)
+    }
+
+    /// For `dataflash-storage`: records now what a burst of so many `pages` would have to record when it reaches
+    /// the block at `offset`.
+    #[doc(hidden)]
+    pub async fn prepare_burst(&mut self, offset: u32, pages: u32) -> Result<(), B> {
+        self.mount().await?;
+        check_span(offset, 1, self.table.extent.capacity(), 1)?;
+        self.begin().await?;
+        self.catch_up().await?;
+        let (slot, _) = self.locate(offset);
+        let block = self.table[slot].physical();
+        let wanted = self.rule.lease(&self.table.extent, block, pages).min(pages);
+        if self.table.clock(block).lease < wanted {
+            self.lease(slot, wanted).await?;
+        }
+        self.confirm(slot).await?;
+        self.end();
+        Ok(())
     }
 
     /// For `dataflash-storage`: whether the block at `offset` has been erased since the mount, and not

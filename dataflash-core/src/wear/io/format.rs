@@ -31,11 +31,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                     }
                 }
             }
-            // Only a record can say that what is left in a dead journal block means nothing.
-            if self.journal.head.dead_blocks() > 0 {
-                self.journal.head.index = extent.journal_pages() - 1;
-                self.commit(None, Slot(0)).await?;
-            }
+            // Only a record can say that what is left in a spare or in a dead journal block means nothing.
+            (self.journal.head.index, self.journal.has_tried) = (extent.journal_pages() - 1, true);
+            self.commit(None, Slot(0)).await?;
         }
         self.journal.failed = false;
         self.mount().await

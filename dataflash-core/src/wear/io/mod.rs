@@ -3,10 +3,13 @@
 mod ahead;
 mod failures;
 mod format;
+mod jobs;
 mod leases;
 mod mount;
 mod moves;
 mod nor_flash;
+mod rearrange;
+mod stale;
 mod torn;
 mod upkeep;
 mod write;
@@ -33,7 +36,8 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 ///   that the interrupted call was changing. The next call recovers, and may simply repeat it.
 ///
 /// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
-/// to physical ones. If it has a past, call [`refresh`](Self::refresh) once.
+/// to physical ones. If other data lies where the spares or the journal belong, the first write gives
+/// [`Error::JournalDamaged`].
 // The fields stay in this order, with the large table last, so that the others have short offsets.
 #[repr(C)]
 pub struct DataFlash<B, G: Geometry> {

@@ -9,7 +9,7 @@ use crate::wear::plan::Cargo;
 use crate::{Buffer, Error, Operation, Page};
 
 /// The spares that may fail in one move, and then be found healthy, before the supply is blamed.
-const MAX_ACQUITTALS: u32 = 3;
+pub(super) const MAX_ACQUITTALS: u32 = 3;
 /// How often a torn page is read in search of each bit that its copy has.
 const TORN_READINGS: u32 = 32;
 

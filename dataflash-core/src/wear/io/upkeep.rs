@@ -14,8 +14,10 @@ use crate::{Error, Page};
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Rewrites every page of the volume, as safely as any other move, and puts retired blocks that
-    /// now work back to use. It takes about a minute on a 16-Mbit part. Use it on a chip with an
-    /// unknown past, or one that has had a poor supply.
+    /// now work back to use. It takes about a minute on a 16-Mbit part. Use it after a poor
+    /// supply, or if our image has lain on a chip that was written without this driver.
+    ///
+    /// It moves every block. So other firmware that has left data on the chip can no longer read that data.
     pub async fn refresh(&mut self) -> Result<(), B> {
         self.mount().await?;
         (self.mounted, self.journal.failed) = (false, false);

@@ -51,6 +51,8 @@ pub struct Disk<'a, M> {
     is_writing: bool,
     /// Pairs are read for the first time since the boot, so their pages may be torn.
     pub is_settling: bool,
+    /// Other firmware wrote the blocks, and may have left old commits behind a log. A bad commit is then just the end.
+    pub is_foreign: bool,
     /// A page has been settled or mended, so what was read before is out of date.
     pub has_changed: bool,
     /// While settling, a block was found with whole commits behind a start that is lost. It may have been the
@@ -72,6 +74,7 @@ impl<'a, M: Medium> Disk<'a, M> {
             blocks,
             is_writing: false,
             is_settling: false,
+            is_foreign: false,
             has_changed: false,
             has_lost_start: false,
             corrections: NO_CORRECTIONS,

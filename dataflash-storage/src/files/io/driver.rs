@@ -39,10 +39,46 @@ impl<'a, B: Bus, G: Geometry> Filesystem<'a, Driver<'a, B, G>> {
     }
 }
 
+#[bisync]
 impl<B: Bus, G: Geometry> Driver<'_, B, G> {
     fn fail(&mut self, error: FlashError<B>) -> Failure {
         self.error = Some(error);
         Failure::Flash
+    }
+
+    /// Replaces bytes within one block, all or none.
+    pub async fn replace(&mut self, address: u32, bytes: &[u8]) -> Outcome {
+        self.flash.replace(address, bytes).await.map_err(|error| self.fail(error))
+    }
+
+    pub async fn copy_block(&mut self, from: u32, to: u32) -> Outcome {
+        self.flash
+            .copy_block(from, to, &mut { G::ZERO_PAGE }, |_, _| ())
+            .await
+            .map_err(|error| self.fail(error))
+    }
+
+    /// Erases a block that nothing needs, unless it is blank from `address` on.
+    pub async fn purge_block(&mut self, address: u32) -> Outcome {
+        if self.flash.is_blank_from(address).await.map_err(|error| self.fail(error))? {
+            return Ok(());
+        }
+        self.erase(address - address % self.flash.block_size(), 1, Upkeep::Later).await
+    }
+
+    /// Makes a block blank from `address` on, and keeps the bytes before that.
+    pub async fn purge_end(&mut self, address: u32) -> Outcome {
+        if self.flash.is_blank_from(address).await.map_err(|error| self.fail(error))? {
+            return Ok(());
+        }
+        self.flash.defer_upkeep();
+        self.flash.truncate_block(address).await.map_err(|error| self.fail(error))
+    }
+
+    /// Records ahead what a burst of so many `pages` needs for the block at `address`.
+    pub async fn prepare_burst(&mut self, address: u32, pages: u32) -> Outcome {
+        while self.flash.maintain().await.map_err(|error| self.fail(error))? {}
+        self.flash.prepare_burst(address, pages).await.map_err(|error| self.fail(error))
     }
 }
 

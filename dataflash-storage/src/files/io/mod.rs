@@ -3,6 +3,7 @@
 //! | Layer | Job |
 //! |---|---|
 //! | `api` | the public calls |
+//! | `whole` | work on the whole filesystem: purging it, resizing it, and erasing ahead |
 //! | `data` | reading and writing a file's content |
 //! | `folder` | pairs, paths, free blocks and recovery |
 //! | `disk`, `driver` | blocks, on a `DataFlash` or on the host tool's image |
@@ -12,6 +13,7 @@ mod data;
 pub mod disk;
 pub mod driver;
 pub mod folder;
+mod whole;
 
 use super::super::flavor::files as flavor;
-use super::{Bus, DataFlash, Result, Storage, Volume, bisync};
+use super::{Bus, Chip, DataFlash, Result, Storage, Volume, bisync};

@@ -33,7 +33,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         self.commit(&[Change::set(key, &Raw(bytes))]).await
     }
 
-    /// Removes a key, and says whether it was there. This works in a full store.
+    /// Removes a key, and says whether it was there. This works in a full store. The old value stays on the chip
+    /// until its block is used again, or until `Storage::purge`.
     pub async fn remove(&mut self, key: &str) -> Result<bool, B> {
         let present = self.contains(key).await?;
         if present {
@@ -86,7 +87,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         } else if let (false, [removal]) = (whole, changes) {
             self.make_room_by_windows(removal.hash(), size).await?
         } else {
-            self.make_room(changes, size).await?
+            self.index.mark_replaced(changes);
+            self.make_room(size).await?
         };
         for (number, change) in changes.iter().enumerate() {
             let (kind, value) = match change.value {

@@ -2,6 +2,8 @@
 
 mod commit;
 mod load;
+mod prefix;
+mod rewrite;
 mod room;
 
 use dataflash_core::geometry::Geometry;

@@ -7,23 +7,18 @@ use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::kv::compaction::{Plan, Step};
 use crate::kv::index::{Entry, Hash, Window};
 use crate::volume::Reading;
-use crate::{Change, Error, MAX_KEY_LEN};
+use crate::{Error, MAX_KEY_LEN};
 
 /// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old
 /// record behind, and so stop sooner.
 const WORTHWHILE: u32 = 8;
 
-fn replaces(changes: &[Change<'_>], hash: Hash) -> bool {
-    changes.iter().any(|change| change.hash() == hash)
-}
-
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    /// Opens blocks until `size` bytes fit. Records that `changes` replaces are left behind in the
+    /// Opens blocks until `size` bytes fit. Records that are marked as replaced are left behind in the
     /// last one, which is why a full store can still update and remove.
-    pub(super) async fn make_room(&mut self, changes: &[Change<'_>], size: u32) -> Result<Writer, B> {
-        let is_replaced = |hash| replaces(changes, hash);
-        let plan = self.plan(size, &is_replaced);
+    pub(super) async fn make_room(&mut self, size: u32) -> Result<Writer, B> {
+        let plan = self.plan(size);
         let Some(mut victim) = self.ring.victim() else { return self.ring.open(self.ring.head() + 1).await };
         if !plan.succeeds(self.index.entries, victim % plan.blocks) {
             return Err(Error::Full);
@@ -56,7 +51,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         if !is_wanted || size < SHORTEST_EXPECTED || self.index.notes.window != Window::ALL {
             return Ok(false);
         }
-        let plan = self.plan(size + OVERHEAD + 1, &|_| false);
+        self.index.mark_replaced(&[]);
+        let plan = self.plan(size + OVERHEAD + 1);
         let opens_cheaply = self.ring.opens_cheaply().await?;
         let step = match self.ring.victim().map(|victim| victim % plan.blocks) {
             None => Step::Fits,
@@ -71,6 +67,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
         let carries = self.index.entries.iter().any(Entry::moves);
         let then = Then::commit_if(step == Step::Filled || carries && self.ring.is_in_use());
+        self.open_for_planned(then).await.map(|()| true)
+    }
+
+    /// Opens a block for the records that a step has planned. Unless they end the transaction, a filler does.
+    pub(super) async fn open_for_planned(&mut self, then: Then) -> Result<(), B> {
         let mut writer = self.ring.open(self.ring.head() + 1).await?;
         self.carry_planned(&mut writer, then).await?;
         if then == Then::Continue {
@@ -78,11 +79,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 .await?;
         }
         self.ring.state.loaded = true;
-        Ok(true)
+        Ok(())
     }
 
-    fn plan<'p>(&self, size: u32, replaces: &'p dyn Fn(Hash) -> bool) -> Plan<'p> {
-        Plan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size, replaces }
+    pub(super) fn plan(&self, size: u32) -> Plan {
+        Plan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size }
     }
 
     /// Carries the records that a step has planned. `then` is for the last.
@@ -93,6 +94,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             if entry.moves() {
                 left -= 1;
                 self.carry(writer, entry, if left == 0 { then } else { Then::Continue }).await?;
+                self.index.entries[number].set_replaced(entry.is_replaced());
             }
         }
         Ok(())
@@ -132,7 +134,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Copies a live record. A damaged one becomes a marker of the same size.
-    async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Result<(), B> {
+    pub(super) async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Result<(), B> {
         let (place, len) = (self.place(entry), entry.size() - OVERHEAD);
         let mut scratch = [0; MAX_KEY_LEN + 1];
         let crc = self.ring.fetch(place, entry.size(), entry.hash.tag(), Some(&mut scratch)).await?;

@@ -1,6 +1,8 @@
 //! What the regions share: the flash, a page of RAM, and the check of the layout.
 
+mod format;
 mod page_mode;
+mod rearrange;
 mod superblocks;
 
 use core::ops::Range;
@@ -65,18 +67,37 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Makes the next use check the layout again, and returns the sizes that were asked for.
     pub async fn close(&mut self) -> Result<Sizes, B> {
         self.sizes = None;
+        self.wanted_sizes().await
+    }
+
+    pub async fn wanted_sizes(&mut self) -> Result<Sizes, B> {
         let blocks = self.total_blocks().await?;
         self.layout.fit(blocks).ok_or(Error::BadLayout { blocks: blocks as u16 })
     }
 
-    /// The logical blocks of a region that must exist.
+    /// The logical blocks of a region that must exist. If its format was interrupted, that is finished first.
     pub async fn blocks(&mut self, region: Region) -> Result<Range<u32>, B> {
         let blocks = self.open().await?.blocks(region);
+        if self.format_job().await?.is_some_and(|job| job.formats(region)) {
+            self.finish_format().await?;
+        }
         if blocks.is_empty() { Err(Error::NoRegion(region)) } else { Ok(blocks) }
     }
 
-    /// The sizes that a ring's header, or a filesystem over the whole volume, gives.
+    /// Opens the regions with these sizes, whatever the layout is.
+    pub fn open_as(&mut self, sizes: Option<Sizes>) {
+        self.sizes = sizes;
+    }
+
+    pub fn is_open_as(&self, sizes: Sizes) -> bool {
+        self.sizes == Some(sizes)
+    }
+
+    /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
     pub async fn stored_sizes(&mut self) -> Result<Option<Sizes>, B> {
+        if let Some(job) = self.format_job().await? {
+            return Ok(Some(job.to));
+        }
         let total = self.total_blocks().await?;
         let superblocks = self.superblocks().await?;
         if self.has_filesystem(&superblocks, total) {
@@ -103,7 +124,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         let superblocks = self.superblocks().await?;
         let files = sizes.blocks(Region::Files).end;
         let foreign = !self.has_filesystem(&superblocks, files);
-        for &region in &[Region::Files, Region::Kv, Region::Log] {
+        for &region in &Region::ALL {
             let mut blocks = sizes.blocks(region);
             match region {
                 Region::Files if !foreign => continue,

@@ -1,20 +1,24 @@
 //! The public calls on files.
 
 mod file;
+mod foreign;
 mod handle;
 mod mount;
+mod whole;
 
 pub use file::File;
+pub use foreign::ForeignFiles;
 pub use handle::OpenFile;
 
 use dataflash_core::geometry::Geometry;
 use serde::de::DeserializeOwned;
 
 use super::data::{Editor, Mode, Target};
+use super::disk::{Disk, Medium};
 use super::driver::Driver;
 use super::flavor::{FileClosure, LentFile, lend};
-use super::folder::{Filesystem, Lookup};
-use super::{Bus, Result, Storage, Volume, bisync, flavor};
+use super::folder::{Cursor, Filesystem, Lookup};
+use super::{Bus, Chip, Result, Storage, Volume, bisync, flavor};
 use crate::Error;
 use crate::encoding::value;
 use crate::files::attributes::{Attributes, DirEntry, Stat};
@@ -151,7 +155,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         filesystem.create_folders(path).await.map_err(|failure| filesystem.explain(failure))
     }
 
-    /// Removes a file or an empty folder. This works on a full disk.
+    /// Removes a file or an empty folder. This works on a full disk. The file's bytes stay on the chip until their
+    /// blocks are used again, or until [`Storage::purge`].
     pub async fn remove(&mut self, path: &str) -> Result<(), B> {
         let (path, mut filesystem) = (Path::new(path)?, self.filesystem().await?);
         filesystem.remove(path).await.map_err(|failure| filesystem.explain(failure))
@@ -175,6 +180,16 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         let mut filesystem = self.filesystem().await?;
         filesystem.scan().await.map_err(|failure| filesystem.explain(failure))?;
         Ok(filesystem.free_blocks() * filesystem.disk.block_size)
+    }
+
+    /// Erases room for so many `bytes` now, so that writing them to one file later waits for no erase. It takes
+    /// about 50 ms for each block that is not erased yet. If there is less free room, the result is [`Error::Full`].
+    ///
+    /// The room is not reserved: the next writes take it, whichever file they go to. A reboot forgets it, and so does
+    /// an error from the chip. The commit at the end of a burst may still have to erase a block of its folder.
+    pub async fn erase_ahead(&mut self, bytes: u32) -> Result<(), B> {
+        let mut filesystem = self.filesystem().await?;
+        filesystem.erase_ahead(bytes).await.map_err(|failure| filesystem.explain(failure))
     }
 
     /// Whether a folder has been found without its last change, since the boot. A power cut during a

@@ -48,7 +48,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         })
     }
 
-    fn lend(&mut self) -> Filesystem<'_, Driver<'_, B, G>> {
+    pub(super) fn lend(&mut self) -> Filesystem<'_, Driver<'_, B, G>> {
         Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory)
     }
 
@@ -63,7 +63,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         }
     }
 
-    async fn mount_existing(&mut self) -> Result<(), B> {
+    pub(super) async fn mount_existing(&mut self) -> Result<(), B> {
         self.memory.state.blocks = self.volume.blocks(Region::Files).await?.end;
         if self.memory.state.is_mounted {
             return Ok(());
@@ -72,11 +72,17 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         filesystem.mount().await.map_err(|failure| filesystem.explain(failure))
     }
 
+    /// Writes an empty filesystem of so many blocks.
+    pub(crate) async fn format(&mut self, blocks: u32) -> Result<(), B> {
+        self.memory.state.blocks = blocks;
+        let mut filesystem = self.lend();
+        filesystem.format().await.map_err(|failure| filesystem.explain(failure))
+    }
+
     async fn format_if_blank(&mut self) -> Result<(), B> {
         let blocks = self.volume.blocks(Region::Files).await?;
-        if self.volume.is_blank(Region::Files, blocks).await? {
-            let mut filesystem = self.lend();
-            return filesystem.format().await.map_err(|failure| filesystem.explain(failure));
+        if self.volume.is_blank(Region::Files, blocks.clone()).await? {
+            return self.format(blocks.end).await;
         }
         let block_size = self.volume.flash.block_size();
         let is_foreign =

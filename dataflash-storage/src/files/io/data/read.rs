@@ -22,7 +22,7 @@ impl<M: Medium> Disk<'_, M> {
     }
 
     /// Reads the base of `content`. What lies beyond it reads as zeros.
-    pub(super) async fn read_base(
+    pub async fn read_base(
         &mut self,
         content: &mut Content,
         mut position: u32,

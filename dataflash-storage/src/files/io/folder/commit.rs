@@ -16,6 +16,15 @@ impl<M: Medium> Filesystem<'_, M> {
         self.apply(pair, change, plan).await
     }
 
+    /// Commits a change by a compaction, which takes no new blocks.
+    pub async fn compact(&mut self, pair: &Pair, change: &Change<'_>) -> Outcome {
+        let whole = Parts::whole(change.entries(pair));
+        if self.measure(pair, change, whole, 0).await?.total > self.disk.block_size {
+            return Err(Failure::Full);
+        }
+        self.apply(pair, change, Plan::Compact(whole)).await
+    }
+
     /// Finds room for a change, and leaves `reserved` blocks free for the caller.
     pub async fn plan(&mut self, pair: &Pair, change: &Change<'_>, reserved: u32) -> Outcome<Plan> {
         let block_size = self.disk.block_size;
@@ -74,7 +83,7 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     pub async fn apply(&mut self, pair: &Pair, change: &Change<'_>, plan: Plan) -> Outcome {
-        self.state.is_mounted = false;
+        (self.state.is_mounted, self.state.has_changed) = (false, true);
         match plan {
             Plan::Append => {
                 let target = Target { block: pair.blocks[0], revision: pair.revision, upkeep: Upkeep::Now };

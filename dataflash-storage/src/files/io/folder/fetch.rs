@@ -77,6 +77,9 @@ impl<M: Medium> Disk<'_, M> {
         }
         let (other, other_revision, _) = sides[1];
         (pair.blocks, pair.rollback) = ([sides[0].0, other], Rollback::None);
+        if self.is_foreign {
+            return Ok(());
+        }
         // A block with the next revision count is a compaction that does not count. Any other is older.
         // A new pair's second block has a revision count with no CRC, which may have decayed, and no commit.
         if pair.log.end > 0

@@ -17,6 +17,8 @@ mod space;
 mod strays;
 mod writer;
 
+pub use entries::{Entries, Entry};
+pub use list::Cursor;
 pub use lookup::Lookup;
 
 use super::bisync;

@@ -74,13 +74,18 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(())
     }
 
-    async fn read_superblock(&mut self, root: &Pair) -> Outcome {
+    /// The fields of the superblock in a pair that has one.
+    pub async fn superblock(&mut self, root: &Pair) -> Outcome<Superblock> {
         let entry = unless_damaged(Entries::one(root).get(&mut self.disk, 0).await)?;
         let Some(Structure::Inline { block, offset, len: 24.. }) = entry.map(|entry| entry.structure) else {
             return Err(Failure::Unreadable);
         };
         let mut found = Superblock([0; 24]);
-        self.disk.read(block, offset, &mut found.0, Reading::Confirmed).await?;
+        self.disk.read(block, offset, &mut found.0, Reading::Confirmed).await.map(|()| found)
+    }
+
+    async fn read_superblock(&mut self, root: &Pair) -> Outcome {
+        let found = self.superblock(root).await?;
         let [name, file, attribute] = found.limits();
         // They are in the order of `failure::FIELDS`.
         let faults = [

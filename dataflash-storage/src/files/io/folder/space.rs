@@ -82,14 +82,19 @@ impl<M: Medium> Filesystem<'_, M> {
 
     /// Blocks are taken in turn, which spares the wear layer moves.
     fn next_free(&self) -> Option<u32> {
-        let mut blocks = (0..self.disk.blocks).map(|step| (self.state.next_block + step) % self.disk.blocks);
+        self.free_from(self.state.next_block)
+    }
+
+    /// The first free block from `start` on, going round at the end.
+    pub fn free_from(&self, start: u32) -> Option<u32> {
+        let mut blocks = (0..self.disk.blocks).map(|step| (start + step) % self.disk.blocks);
         blocks.find(|&block| self.state.is_scanned && !self.used.contains(block))
     }
 
     /// Takes one of the blocks that [`has_free`](Self::has_free) has promised.
     fn take_block(&mut self) -> Outcome<u32> {
         let block = self.next_free().ok_or(Failure::Full)?;
-        (self.state.next_block, self.state.has_allocated) = (block + 1, true);
+        (self.state.next_block, self.state.has_allocated, self.state.has_changed) = (block + 1, true, true);
         self.used.insert(block);
         Ok(block)
     }

@@ -1,10 +1,15 @@
 //! The type that owns the flash and all three regions.
 
+mod format;
+mod purge;
+mod resize;
+
 use dataflash_core::geometry::Geometry;
 
-use super::ring::{Ring, RingState};
+use super::ring::{Loaded, Ring, RingState};
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
 use crate::kv::index::{Entry, Index, Notes};
+use crate::storage::progress::Progress;
 use crate::{Error, Layout, Region};
 
 /// Files, keys and a log on one `DataFlash`.
@@ -22,6 +27,7 @@ pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 
     index: heapless::Vec<Entry, KEYS>,
     notes: Notes,
     log: RingState,
+    purge: Progress,
 }
 
 #[bisync]
@@ -35,6 +41,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             index: heapless::Vec::new(),
             notes: Notes::NEW,
             log: RingState::NEW,
+            purge: Progress::NEW,
         }
     }
 
@@ -45,17 +52,16 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Give it its layout with this.
     pub fn set_layout(&mut self, layout: Layout) {
         self.volume.set_layout(layout);
-        self.files.forget();
-        (self.kv.loaded, self.log.loaded) = (false, false);
+        self.close_regions();
     }
 
     /// Opens all regions, and formats those that are blank. A layout that differs from the one on
-    /// the chip is refused with nothing written.
+    /// the chip is refused with nothing written. A format that was interrupted is finished.
     ///
     /// Each region also opens at its first use. So if one is damaged, the others still work.
     pub async fn mount(&mut self) -> Result<(), B> {
         let sizes = self.volume.open().await?;
-        for &region in &[Region::Files, Region::Kv, Region::Log] {
+        for &region in &Region::ALL {
             if !sizes.blocks(region).is_empty() {
                 self.mount_region(region).await?;
             }
@@ -75,7 +81,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     /// Does one step of what a later call would otherwise wait for, and says whether there was one: a
-    /// block is moved, erased or compacted, a lease is recorded, or a region is opened.
+    /// block is moved, erased or compacted, a lease is recorded, a region is opened, or a format goes on.
     ///
     /// It is never required. Call it until it gives `false` when there is time, and after the mount. A
     /// device that only boots and maintains soon writes nothing at all. The manual's performance page has
@@ -84,10 +90,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// A log that overwrites loses its oldest block here, instead of in the append that would need it.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
-        if self.flash().maintain().await? {
+        if self.flash().maintain().await? || self.continue_format().await? {
             return Ok(true);
         }
-        for &region in &[Region::Files, Region::Kv, Region::Log] {
+        for &region in &Region::ALL {
             let step = match region {
                 _ if sizes.blocks(region).is_empty() => continue,
                 #[cfg(feature = "files")]
@@ -130,35 +136,18 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.volume.flash
     }
 
-    /// The layout that the chip holds, if it says. Its log is given as
-    /// [`WhenFull::Refuse`](crate::WhenFull::Refuse). Nothing is written.
+    /// The layout that the chip holds, if it says. Nothing is written.
+    ///
+    /// The chip does not store [`WhenFull`](crate::WhenFull), so the result always has `Refuse`. If your log
+    /// overwrites, set that again with [`Layout::when_full`].
     pub async fn stored_layout(&mut self) -> Result<Option<Layout>, B> {
         Ok(self.volume.stored_sizes().await?.map(|sizes| sizes.layout()))
     }
 
-    /// Erases all regions, whatever they hold, and mounts them empty. The wear history is kept.
-    /// Repeat a format that was interrupted.
-    pub async fn format(&mut self) -> Result<(), B> {
-        let sizes = self.volume.close().await?;
-        self.wipe(0..sizes.blocks(Region::Log).end).await?;
-        self.mount().await
-    }
-
-    /// Erases one region, whatever it holds, and mounts it empty. A log's sequence numbers start
-    /// again. Repeat a format that was interrupted.
-    pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
-        let blocks = self.volume.blocks(region).await?;
-        self.wipe(blocks).await?;
-        self.mount_region(region).await
-    }
-
-    async fn wipe(&mut self, blocks: core::ops::Range<u32>) -> Result<(), B> {
-        if blocks.start == 0 {
-            self.files.forget();
-        }
-        (self.kv.loaded, self.log.loaded) = (false, false);
-        let size = self.volume.flash.block_size();
-        Ok(self.volume.flash.erase(blocks.start * size, blocks.end * size).await?)
+    /// Makes each region open again at its next use.
+    fn close_regions(&mut self) {
+        self.files.forget();
+        (self.kv.loaded, self.log.loaded, self.purge) = (false, false, Progress::NEW);
     }
 }
 

@@ -1,5 +1,7 @@
 //! Appending to the log, and reading it.
 
+mod rewrite;
+
 use core::ops::Range;
 
 use dataflash_core::geometry::Geometry;
@@ -99,14 +101,14 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Discards the records with numbers below `sequence`. This works in a full log. Room comes
-    /// back a block at a time.
+    /// back a block at a time. The records stay on the chip until then, or until `Storage::purge`.
     pub async fn discard_before(&mut self, sequence: u64) -> Result<(), B> {
         self.ready().await?;
         let mark = sequence.min(self.ring.state.next);
         if mark <= self.ring.state.mark {
             return Ok(());
         }
-        (self.ring.state.mark, self.ring.state.loaded) = (mark, false);
+        (self.ring.state.mark, self.ring.state.loaded, self.ring.state.has_changed) = (mark, false, true);
         if self.ring.room() >= OVERHEAD + size_of_val(&mark) as u32 {
             let writer = self.ring.extend().await?;
             self.write_mark(writer).await?;

@@ -1,0 +1,30 @@
+//! Where other firmware has put its littlefs.
+
+/// How other firmware laid its littlefs on the chip, for [`ForeignFiles`](crate::ForeignFiles). Take the numbers
+/// from that firmware's `lfs_config` and its block device.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[cfg_attr(feature = "defmt", derive(defmt::Format))]
+pub struct ForeignLayout {
+    pub(crate) block_size: u32,
+    pub(crate) first_page: u32,
+    pub(crate) page_bytes: Option<u32>,
+}
+
+impl ForeignLayout {
+    /// Blocks of so many bytes, from the start of the chip on, which use every byte of each page.
+    pub const fn new(block_size: u32) -> Self {
+        Self { block_size, first_page: 0, page_bytes: None }
+    }
+
+    /// The filesystem starts at this page.
+    pub const fn first_page(mut self, page: u32) -> Self {
+        self.first_page = page;
+        self
+    }
+
+    /// Only so many bytes at the start of each page are used, such as 512 of 528.
+    pub const fn page_bytes(mut self, bytes: u32) -> Self {
+        self.page_bytes = Some(bytes);
+        self
+    }
+}

@@ -1,0 +1,228 @@
+//! Giving the filesystem another size. Before it shrinks, each block at or above the new *limit* moves below it.
+//!
+//! A folder moves as in littlefs itself, and the filesystem is valid at every moment. A file's blocks are copied one
+//! by one, and the pointers to them are changed in place, so that a large file needs no room for a second copy. A
+//! file's pointers disagree meanwhile, which is why that part belongs to the resize's job.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Cursor, Driver, Entries, Entry, Filesystem, bisync};
+use crate::files::change::Change;
+use crate::files::failure::{Failure, Outcome};
+use crate::littlefs::pair::{
+    Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words,
+};
+use crate::littlefs::skip_list::{self, Chain, POINTER};
+use crate::littlefs::{metadata, tag};
+use crate::volume::Reading;
+
+/// The largest chip has 4096 blocks, so no block of a file has more pointers.
+const MOST_POINTERS: usize = 13;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
+    /// Fails unless all folders and files would fit in `limit` blocks. It only clears up after a cut.
+    pub async fn check_fit(&mut self, limit: u32) -> Outcome {
+        if limit >= self.disk.blocks {
+            return Ok(());
+        }
+        self.recover_fully().await?;
+        if self.state.damaged_folders > 0 {
+            return Err(Failure::Damaged);
+        }
+        while self.relink_strays(Rollback::Damage).await? {}
+        if !self.state.has_no_strays {
+            return Err(Failure::Damaged);
+        }
+        let (mut cursor, mut needed, mut entries_in_all) = (Cursor::at(FIRST_PAIR), 0, 0);
+        while let Some(pair) = self.next_listed(&mut cursor).await? {
+            needed += pair.blocks.iter().filter(|&&block| block >= limit).count() as u32;
+            entries_in_all += pair.log.entries - u32::from(pair.log.has_superblock).min(pair.log.entries);
+            let mut entries = Entries::all(&pair);
+            for id in 0..pair.log.entries {
+                let entry = entries.get(&mut self.disk, id).await?;
+                if let Some(chain) = self.chain_of(&entry) {
+                    needed += self.count_blocks_to_move(chain, limit).await?;
+                }
+            }
+        }
+        self.scan().await?;
+        let free = (0..limit).filter(|&block| !self.used.contains(block)).count() as u32;
+        if needed <= free || limit == 0 && entries_in_all == 0 { Ok(()) } else { Err(Failure::Full) }
+    }
+
+    /// A damaged pointer could lead into another file, and moving that block would then change it.
+    async fn count_blocks_to_move(&mut self, chain: Chain, limit: u32) -> Outcome<u32> {
+        let (lost, mut block) = (limit..self.disk.blocks, chain.head);
+        let (mut count, mut is_affected, mut is_sound) = (0, false, true);
+        for index in (0..=chain.index).rev() {
+            count += u32::from(lost.contains(&block));
+            if block >= self.disk.blocks {
+                is_sound = false;
+                break;
+            }
+            let (mut next, mut nearer) = (block, block);
+            for level in 0..skip_list::pointers(index) {
+                let target = self.disk.word(block, POINTER * level).await?;
+                // Two steps of the level below lead to the same block.
+                is_sound &= level == 0
+                    || nearer < lost.end && self.disk.word(nearer, POINTER * (level - 1)).await? == target;
+                is_affected |= lost.contains(&target);
+                (next, nearer) = (if level == 0 { target } else { next }, target);
+            }
+            block = next;
+        }
+        if is_sound || count == 0 && !is_affected { Ok(count) } else { Err(Failure::Damaged) }
+    }
+
+    /// Moves the blocks of all pairs below `limit`. It follows [`check_fit`](Self::check_fit).
+    pub async fn move_folders_below(&mut self, limit: u32) -> Outcome {
+        self.disk.start_writing();
+        let mut before = FIRST_PAIR;
+        // A pair takes up to three rounds, and has two blocks.
+        for _ in 0..2 * self.disk.blocks {
+            let tail = self.fetch(before, &[]).await?.log.tail;
+            let Some(mut blocks) = tail.blocks() else {
+                // The root may have moved.
+                self.state.is_mounted = false;
+                return Ok(());
+            };
+            let Some(block) = blocks.iter_mut().find(|block| **block >= limit) else {
+                before = blocks;
+                continue;
+            };
+            // One block moves at a time, so that recovery can tell which pair a half-moved one is.
+            *block = self.copy_below(*block, limit).await?;
+            let (tail, global) = if let Tail::Hard(_) = tail {
+                (Tail::Hard(blocks), None)
+            } else {
+                self.rename_first_pair(blocks).await?;
+                (Tail::Soft(blocks), Some(GlobalState::ZERO))
+            };
+            let pair = self.fetch(before, &[]).await?;
+            self.compact(&pair, &Change { tail: Some(tail), global, ..Change::NONE }).await?;
+            self.state.is_recovered = true;
+        }
+        Err(Failure::Damaged)
+    }
+
+    /// Makes the entry of a folder name these blocks, one of which it names already.
+    async fn rename_first_pair(&mut self, blocks: Blocks) -> Outcome {
+        let mut cursor = Cursor::at(FIRST_PAIR);
+        while let Some(pair) = self.next_listed(&mut cursor).await? {
+            let (mut entries, mut id) = (Entries::all(&pair), 0);
+            while let Some(first) = self.next_subfolder(&mut entries, &mut id).await? {
+                if is_same(first, blocks) {
+                    let words = two_words(blocks);
+                    let tags = [(tag::FOLDER_STRUCT, &words[..])];
+                    self.state.is_recovered = false;
+                    let change =
+                        Change { global: Some(GlobalState::ORPHANS), ..Change::update(id - 1, &tags) };
+                    return self.compact(&pair, &change).await;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves the blocks of all files below `limit`. After a cut, it goes on where it was.
+    pub async fn move_files_below(&mut self, limit: u32) -> Outcome {
+        self.scan().await?;
+        let mut cursor = Cursor::at(FIRST_PAIR);
+        while let Some(mut pair) = self.next_listed(&mut cursor).await? {
+            for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
+                let entry = Entries::one(&pair).get(&mut self.disk, id).await?;
+                let Some(mut chain) = self.chain_of(&entry) else { continue };
+                if (limit..self.disk.blocks).contains(&chain.head) {
+                    chain.head = self.copy_below(chain.head, limit).await?;
+                    self.set_head(&pair, id, &entry, chain.head).await?;
+                    pair = self.disk.fetch(pair.blocks, &[]).await?;
+                }
+                self.move_chain(chain, limit).await?;
+                self.renew_far_pointers(chain, limit).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn set_head(&mut self, pair: &Pair, id: u32, entry: &Entry, head: u32) -> Outcome {
+        let (words, buffer) = (two_words([head, entry.structure.file_len()]), &mut [0; metadata::MAX_SIZE]);
+        // The checksum only counts if it is committed behind the struct.
+        let item = entry.metadata.filter(|_| !entry.has_stale_metadata());
+        let bytes = item.and_then(|item| buffer.get_mut(..item.tag.data_len() as usize)).unwrap_or_default();
+        self.disk.read(pair.blocks[0], item.map_or(0, |item| item.data), bytes, Reading::Confirmed).await?;
+        let tags = [(tag::LIST_STRUCT, &words[..]), (metadata::KIND, bytes)];
+        self.compact(pair, &Change::update(id, &tags[..if tags[1].1.is_empty() { 1 } else { 2 }])).await
+    }
+
+    /// Goes along each block's first pointer, and moves the blocks that it leads to.
+    async fn move_chain(&mut self, chain: Chain, limit: u32) -> Outcome {
+        let mut block = chain.head;
+        for _ in 0..chain.index {
+            if block >= limit {
+                break;
+            }
+            let mut next = self.disk.word(block, 0).await?;
+            if (limit..self.disk.blocks).contains(&next) {
+                next = self.copy_below(next, limit).await?;
+                self.disk.medium.replace(self.disk.address(block, 0)?, &next.to_le_bytes()).await?;
+            }
+            // A scan prefers the other pointers, and so can miss a block that was moved before a cut.
+            self.used.insert(next);
+            block = next;
+        }
+        Ok(())
+    }
+
+    /// Makes the pointers that skip blocks agree with the first pointers again.
+    async fn renew_far_pointers(&mut self, chain: Chain, limit: u32) -> Outcome {
+        let mut block = chain.head;
+        for index in (1..=chain.index).rev() {
+            if block >= limit {
+                break;
+            }
+            let pointers = &mut [[0; POINTER as usize]; MOST_POINTERS][..skip_list::pointers(index) as usize];
+            self.disk.read(block, 0, pointers.as_flattened_mut(), Reading::Confirmed).await?;
+            let lost = limit..self.disk.blocks;
+            if pointers.iter().any(|&pointer| lost.contains(&u32::from_le_bytes(pointer))) {
+                let mut target = block;
+                for distance in 1..=1u32 << (pointers.len() - 1) {
+                    target = self.disk.word(target, 0).await?;
+                    if distance.is_power_of_two() {
+                        pointers[distance.ilog2() as usize] = target.to_le_bytes();
+                    }
+                }
+                self.disk.medium.replace(self.disk.address(block, 0)?, pointers.as_flattened()).await?;
+            }
+            block = u32::from_le_bytes(pointers[0]);
+        }
+        Ok(())
+    }
+
+    /// Puts a new number of blocks in each copy of the superblock.
+    pub async fn set_block_count(&mut self, count: u32) -> Outcome {
+        let mut cursor = Cursor::at(FIRST_PAIR);
+        while let Some(pair) = self.next_listed(&mut cursor).await?.filter(|pair| pair.log.has_superblock) {
+            let mut fields = self.superblock(&pair).await?;
+            fields.set_block_count(count);
+            self.compact(&pair, &Change::update(0, &[(tag::INLINE_STRUCT, &fields.0)])).await?;
+            // The layout is checked against both blocks. This also puts the fields first again, where they are found soonest.
+            let pair = self.disk.fetch(pair.blocks, &[]).await?;
+            self.compact(&pair, &Change::NONE).await?;
+        }
+        Ok(())
+    }
+
+    /// The blocks of a large file, unless its length is impossible.
+    fn chain_of(&self, entry: &Entry) -> Option<Chain> {
+        let Structure::List { head, len } = entry.structure else { return None };
+        Chain::of(head, len, self.disk.block_size).filter(|chain| chain.index < self.disk.blocks)
+    }
+
+    /// Copies a block to a free one below `limit`, and returns that one.
+    async fn copy_below(&mut self, block: u32, limit: u32) -> Outcome<u32> {
+        let free = self.free_from(0).filter(|&free| free < limit).ok_or(Failure::Full)?;
+        self.used.insert(free);
+        self.disk.medium.copy_block(block, free).await.map(|()| free)
+    }
+}

@@ -1,0 +1,99 @@
+//! The key-value store: compacting it although no commit needs room, for a purge or a resize.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Check, Kv, Result, bisync};
+use crate::Error;
+use crate::encoding::record::{self, Kind, Place, Then};
+use crate::kv::index::Entry;
+use crate::storage::progress::Pass;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Kv<'_, B, G> {
+    /// One step of `Storage::purge`. It says whether the pass goes on.
+    ///
+    /// The ring is turned until no block with a stale record is live. That also drops the removals, which name keys.
+    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Result<bool, B> {
+        let was_loaded = self.ring.state.loaded;
+        self.whole().await?;
+        if pass.steps == 0 {
+            pass.last_block = self.ring.head();
+        }
+        if !was_loaded || self.ring.clear_remains().await? {
+            return Ok(true);
+        }
+        pass.block = pass.block.max(self.ring.oldest());
+        if pass.block > pass.last_block.min(self.ring.head()) {
+            return self.ring.purge_dead_block().await.map(|()| false);
+        }
+        if self.has_stale_record(pass.block).await? {
+            self.compact(0).await?;
+        } else {
+            pass.block += 1;
+        }
+        Ok(true)
+    }
+
+    /// The compactions after which a ring of so many `blocks` would hold all keys. It writes nothing.
+    pub(crate) async fn compactions_to_fit(&mut self, blocks: u32) -> Result<u32, B> {
+        if blocks >= self.ring.blocks() {
+            return Ok(0);
+        }
+        self.whole().await?;
+        self.index.mark_replaced(&[]);
+        let (plan, victim) = (self.plan(self.too_large()), self.victim_position());
+        plan.steps_to_gather(self.index.entries, victim, blocks.saturating_sub(1)).ok_or(Error::Full)
+    }
+
+    /// Makes those compactions, and returns the head block.
+    pub(crate) async fn prepare_resize(&mut self, compactions: u32) -> Result<u32, B> {
+        for _ in 0..compactions {
+            self.compact(self.too_large()).await?;
+        }
+        while self.ring.clear_remains().await? {}
+        Ok(self.ring.head())
+    }
+
+    /// Opens one block as for a commit of `size` bytes, and makes no such commit.
+    async fn compact(&mut self, size: u32) -> Result<(), B> {
+        let mut may_retry = true;
+        loop {
+            self.whole().await?;
+            self.index.mark_replaced(&[]);
+            let victim = self.victim_position();
+            self.plan(size).step(self.index.entries, victim);
+            match self.open_for_planned(Then::commit_if(self.index.entries.iter().any(Entry::moves))).await {
+                // A copy was misread.
+                Err(Error::Damaged) if may_retry => may_retry = false,
+                result => return result,
+            }
+        }
+    }
+
+    /// On the first lap, no block lies at this position yet.
+    fn victim_position(&self) -> u32 {
+        (self.ring.head() + 2) % self.ring.blocks()
+    }
+
+    fn too_large(&self) -> u32 {
+        record::block_room(self.ring.block_size()) + 1
+    }
+
+    async fn has_stale_record(&mut self, block: u32) -> Result<bool, B> {
+        let mut place = Place::start_of(block);
+        loop {
+            let found = self.ring.next_record(place, self.ring.limit(block), Check::Key).await?;
+            let Some(record) = found.record.filter(|_| found.damage_end.is_none()) else {
+                return Ok(found.damage_end.is_some());
+            };
+            // If a key's newest value is lost, its entry points at an older one.
+            let is_live = self.index.get(found.hash).is_some_and(|entry| {
+                self.place(entry) == record.place && entry.is_lost() == (record.kind == Kind::Lost)
+            });
+            if !is_live && !record.is_filler() && record.kind != Kind::Reset {
+                return Ok(true);
+            }
+            place.offset = record.end();
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Records of zeros that take the place of discarded ones.
+//!
+//! A record's checksum depends on its offset, so the live records of a block must stay where they are. A *cover*
+//! fills the stretch before them with valid records that hold nothing.
+
+use core::ops::Range;
+
+use crate::encoding::checksum;
+use crate::encoding::record::{Header, Kind, OVERHEAD, Place};
+
+/// A longer record could start with FFh, which at the end of a page reads as padding.
+const LONGEST_RECORD: u32 = 2048;
+
+pub struct Cover {
+    pub block: u32,
+    pub offsets: Range<u32>,
+    /// The sequence number that follows the covered records.
+    pub next: u64,
+}
+
+impl Cover {
+    /// Puts its bytes in a page that starts at `offset` in the block.
+    pub fn patch(&self, offset: u32, page: &mut [u8]) {
+        let (start, len) = (self.offsets.start, self.offsets.len() as u32);
+        let count = len.div_ceil(LONGEST_RECORD);
+        for (at, byte) in (offset..).zip(&mut *page) {
+            *byte = if self.offsets.contains(&at) { 0 } else { *byte };
+        }
+        for number in 0..count {
+            let [from, to] = [number, number + 1].map(|edge| start + len * edge / count);
+            let (place, len) = (Place { block: self.block, offset: from }, to - from - OVERHEAD);
+            let header =
+                Header { place, kind: Kind::Reset, first: true, last: true, len, tag: self.next as u16 };
+            put(page, offset, from, &header.encode());
+            if (offset..offset + page.len() as u32 + 4).contains(&to) {
+                let crc = (0..len).fold(0, |crc, _| checksum::extend(crc, &[0]));
+                put(page, offset, to - 4, &header.trailer(crc));
+            }
+        }
+    }
+}
+
+/// Writes the part of `bytes` that lies in a page. They belong at the offset `at`, and the page starts at `start`.
+pub fn put(page: &mut [u8], start: u32, at: u32, bytes: &[u8]) {
+    for (at, &byte) in (at..).zip(bytes) {
+        if let Some(place) = page.get_mut(at.wrapping_sub(start) as usize) {
+            *place = byte;
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! Emptying the regions, all at once or in steps.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Storage, bisync};
+use crate::Region;
+use crate::volume::job::{Job, NO_JOB, RingBlock};
+
+#[bisync]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
+    /// Erases all regions, whatever they hold, and mounts them empty. No copy of the old data stays in the spares.
+    /// The wear history is kept.
+    ///
+    /// After a power cut, the next boot finds all of the old data or none of it. If it is none, that boot's mount
+    /// finishes the format. [`start_format`](Self::start_format) does the same work in short steps.
+    pub async fn format(&mut self) -> Result<(), B> {
+        self.start_format().await?;
+        self.volume.finish_format().await?;
+        self.mount().await
+    }
+
+    /// Starts a [`format`](Self::format), in about 0.1 s. When it returns, all regions count as empty.
+    ///
+    /// Each call of [`maintain`](Self::maintain) then erases a few blocks, so a watchdog can be fed in between. Any
+    /// call that opens a region does all the rest at once. So after a reboot, call `maintain` until it gives `false`
+    /// before you call [`mount`](Self::mount).
+    pub async fn start_format(&mut self) -> Result<(), B> {
+        let sizes = self.volume.close().await?;
+        self.close_regions();
+        Ok(self.volume.flash.set_job(&Job::format(sizes, None).encode()).await?)
+    }
+
+    /// Does the same as [`format`](Self::format) to one region. A log's sequence numbers start again.
+    pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
+        self.volume.blocks(region).await?;
+        // The journal holds one job, and another region's format may be unfinished.
+        self.volume.finish_format().await?;
+        match region {
+            Region::Files => self.files.forget(),
+            Region::Kv => self.kv.loaded = false,
+            Region::Log => self.log.loaded = false,
+        }
+        self.purge = super::Progress::NEW;
+        let job = Job::format(self.volume.open().await?, Some(region));
+        self.volume.flash.set_job(&job.encode()).await?;
+        self.volume.finish_format().await?;
+        self.mount_region(region).await
+    }
+
+    /// Does one step of a format that has begun, and says whether there was one.
+    pub(super) async fn continue_format(&mut self) -> Result<bool, B> {
+        let Some(job) = &mut self.volume.format_job().await? else { return Ok(false) };
+        if self.volume.erase_step(job).await? {
+            return Ok(true);
+        }
+        // A mount would make sure that each page is blank before it formats a region, which can take seconds.
+        let Some(&region) = Region::ALL.get(usize::from(job.started_regions)) else {
+            return Ok(self.volume.flash.set_job(&NO_JOB).await.map(|()| true)?);
+        };
+        let blocks = job.to.blocks(region);
+        match region {
+            _ if !job.formats(region) || blocks.is_empty() => {}
+            #[cfg(feature = "files")]
+            Region::Files => self.files().format(blocks.end).await?,
+            #[cfg(not(feature = "files"))]
+            Region::Files => {}
+            _ => self.volume.write_empty_block(job.to, RingBlock { region, number: 0 }).await?,
+        }
+        job.started_regions += 1;
+        self.volume.flash.note_progress(&job.encode());
+        Ok(true)
+    }
+}

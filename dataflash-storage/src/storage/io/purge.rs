@@ -1,0 +1,73 @@
+//! Erasing what was removed, a step at a time. Each region has its own steps.
+
+use core::mem::replace;
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Storage, bisync};
+use crate::{Error, Region};
+
+#[bisync]
+impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
+    /// Does one step of erasing every old copy of what was removed, replaced or discarded, and says whether there
+    /// was a step. Removing something erases nothing, so call this until it gives `false` to destroy a secret.
+    ///
+    /// It covers all regions and the spares, and a power cut loses no live data. Other calls may come between two
+    /// steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
+    ///
+    /// - After a boot, it has to search the whole chip again. If it finds nothing, it writes nothing.
+    /// - What an open `Handle` reads is kept until that handle has been dropped.
+    /// - A block that has failed may keep its bytes. `flash().unerased_blocks()` counts those.
+    /// - A region that cannot be opened gives its error. The next call goes on with the others.
+    pub async fn purge(&mut self) -> Result<bool, B> {
+        let sizes = self.volume.open().await?;
+        // This keeps the steps below from having to move a block.
+        if self.flash().maintain().await? || self.continue_format().await? {
+            return Ok(true);
+        }
+        for (part, has_changed) in self.take_changes().into_iter().enumerate() {
+            self.purge.is_unchanged[part] &= !has_changed;
+        }
+        if !self.purge.find_work() {
+            return Ok(false);
+        }
+        let mut pass = self.purge.pass;
+        let goes_on = match Region::ALL.get(self.purge.part) {
+            Some(&region) if sizes.blocks(region).is_empty() => Ok(false),
+            #[cfg(feature = "files")]
+            Some(Region::Files) => self.files().purge(&mut pass.files).await,
+            #[cfg(not(feature = "files"))]
+            Some(Region::Files) => Ok(false),
+            Some(Region::Kv) => self.kv().purge(&mut pass).await,
+            Some(Region::Log) => self.log().purge(&mut pass).await,
+            None => self.flash().purge_spare(pass.steps).await.map_err(Error::Flash),
+        };
+        match goes_on {
+            Ok(goes_on) => {
+                // The step's own writes leave nothing behind that this pass would miss.
+                self.take_changes();
+                self.purge.pass = pass;
+                self.purge.note_step(goes_on);
+            }
+            Err(Error::Flash(_)) => {}
+            Err(_) => self.purge.skip_part(),
+        }
+        goes_on.map(|_| true)
+    }
+
+    /// Says for each region whether something in it can have become stale since the last time.
+    fn take_changes(&mut self) -> [bool; 3] {
+        #[cfg(feature = "files")]
+        let files = {
+            let state = &mut self.files.memory.state;
+            let handles = state.pins.fingerprint();
+            let has_changed = replace(&mut state.has_changed, false)
+                | (replace(&mut self.purge.handles, handles) != handles);
+            self.purge.pass.files.may_be_unlisted |= has_changed;
+            has_changed
+        };
+        #[cfg(not(feature = "files"))]
+        let files = false;
+        [files, replace(&mut self.kv.has_changed, false), replace(&mut self.log.has_changed, false)]
+    }
+}

@@ -1,0 +1,3 @@
+//! What concerns all regions together. The `io` folder has the `Storage` type.
+
+pub mod progress;

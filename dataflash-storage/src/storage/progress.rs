@@ -1,0 +1,85 @@
+//! How far `Storage::purge` has come. None of this is stored on the chip, so each boot starts with a search.
+//!
+//! A purge makes *passes* over the regions and the spares, one part after the other. If the user changes a region
+//! meanwhile, the pass over it still goes on to its end, and another follows later. So a busy region cannot keep the
+//! purge from the others.
+
+/// The regions by their numbers, and then the spares.
+pub const PARTS: usize = 4;
+pub const SPARES: usize = PARTS - 1;
+
+pub struct Progress {
+    pub part: usize,
+    pub pass: Pass,
+    /// A part has not changed since its last pass began.
+    pub is_unchanged: [bool; PARTS],
+    /// The file handles that were open at the last step.
+    #[cfg(feature = "files")]
+    pub handles: usize,
+}
+
+/// The place that a pass has reached.
+#[derive(Clone, Copy)]
+pub struct Pass {
+    /// The steps that were done so far.
+    pub steps: u32,
+    /// In a ring: the next block, and the last one that this pass looks at.
+    pub block: u32,
+    pub last_block: u32,
+    #[cfg(feature = "files")]
+    pub files: crate::files::purge::Position,
+}
+
+impl Pass {
+    const NEW: Self = Self {
+        steps: 0,
+        block: 0,
+        last_block: 0,
+        #[cfg(feature = "files")]
+        files: crate::files::purge::Position::START,
+    };
+}
+
+impl Progress {
+    pub const NEW: Self = Self {
+        part: 0,
+        pass: Pass::NEW,
+        is_unchanged: [false; PARTS],
+        #[cfg(feature = "files")]
+        handles: 0,
+    };
+
+    /// Goes to the part that the next step is for, and says whether there is one.
+    pub fn find_work(&mut self) -> bool {
+        if self.pass.steps > 0 {
+            return true;
+        }
+        let Some(part) =
+            (self.part..self.part + PARTS).map(|part| part % PARTS).find(|&part| !self.is_unchanged[part])
+        else {
+            return false;
+        };
+        self.part = part;
+        true
+    }
+
+    /// Notes a step that was done, and whether the pass goes on.
+    pub fn note_step(&mut self, goes_on: bool) {
+        if self.pass.steps == 0 {
+            self.is_unchanged[self.part] = true;
+        }
+        self.pass.steps += 1;
+        if !goes_on {
+            // Any block of the region can have left a copy in a spare.
+            self.is_unchanged[SPARES] &= self.part == SPARES;
+            (self.part, self.pass) = ((self.part + 1) % PARTS, Pass::NEW);
+        }
+    }
+
+    /// Leaves a part that cannot be purged now for later.
+    pub fn skip_part(&mut self) {
+        let part = self.part;
+        self.note_step(false);
+        self.is_unchanged[part] = false;
+    }
+}

@@ -1,0 +1,75 @@
+//! The steps of a format: its blocks are erased, and then the spares, which can hold old copies of them.
+
+use dataflash_core::geometry::Geometry;
+
+use super::{Bus, Result, Volume, bisync};
+use crate::encoding::checksum;
+use crate::encoding::record::{Header, Kind, Place};
+use crate::volume::header::{BlockHeader, VERSION};
+use crate::volume::job::{self, Job, NO_JOB, RingBlock};
+use crate::volume::layout::Sizes;
+use crate::{Error, Region};
+
+/// The blocks that one step erases.
+const STEP_BLOCKS: u32 = 3;
+
+#[bisync]
+impl<B: Bus, G: Geometry> Volume<B, G> {
+    /// The format that has begun, if there is one. Any other job is an error.
+    pub async fn format_job(&mut self) -> Result<Option<Job>, B> {
+        match Job::decode(self.flash.job().await?) {
+            Some(job) if job.phase != job::FORMAT => Err(Error::ResizeUnfinished),
+            job => Ok(job),
+        }
+    }
+
+    /// Finishes a format that has begun, and leaves its regions blank.
+    pub async fn finish_format(&mut self) -> Result<(), B> {
+        if let Some(job) = &mut self.format_job().await? {
+            while self.erase_step(job).await? {}
+            self.end_job().await?;
+        }
+        Ok(())
+    }
+
+    /// Does the next erase of a format, and says whether there was one.
+    pub async fn erase_step(&mut self, job: &mut Job) -> Result<bool, B> {
+        let (end, size) = (job.formatted_blocks().end, self.flash.block_size());
+        if job.next < end {
+            let first = job.next;
+            job.next = end.min(first + STEP_BLOCKS);
+            self.flash.defer_upkeep();
+            self.flash.erase(first * size, job.next * size).await?;
+        } else if self.flash.erase_spare(job.next - end).await? {
+            job.next += 1;
+        } else {
+            return Ok(false);
+        }
+        self.flash.note_progress(&job.encode());
+        Ok(true)
+    }
+
+    /// Ends a job, so that older releases accept the chip again.
+    pub async fn end_job(&mut self) -> Result<(), B> {
+        self.flash.set_job(&NO_JOB).await?;
+        while self.flash.outlive_job().await? {}
+        Ok(())
+    }
+
+    /// Makes an erased block a ring block that holds no key and no record.
+    pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> Result<(), B> {
+        let RingBlock { region, number } = block;
+        let header =
+            BlockHeader { region, version: VERSION, sizes, block: number, base: 0, mark: 0, mended: false };
+        // A store's record starts with the length of its key. The tag of the empty key is zero.
+        let body = &[0][..usize::from(region == Region::Kv)];
+        let (place, len) = (Place::start_of(number), body.len() as u32);
+        let record = Header { place, kind: Kind::Reset, first: true, last: true, len, tag: 0 };
+        let page = &mut self.page.as_mut()[..self.flash.page_size() as usize];
+        page.fill(0xFF);
+        let pieces = [&header.encode()[..], &record.encode(), body, &record.trailer(checksum::of(body))];
+        page.iter_mut().zip(pieces.into_iter().flatten()).for_each(|(place, byte)| *place = *byte);
+        let address = sizes.place(region, number) * self.flash.block_size();
+        Ok(self.flash.write_and_read_back(address, page).await?)
+    }
+}
