@@ -17,17 +17,16 @@ pub use crate::volume::Reading;
 pub use crate::volume::header::BlockHeader;
 pub use crate::volume::layout::Sizes;
 
-/// Finishes a format or a resize that was interrupted, and says whether there was one.
+/// Finishes a format or a resize that was interrupted.
 pub fn finish_job<B: Bus, G: Geometry, const KEYS: usize>(
     storage: &mut Storage<B, G, KEYS>,
-) -> Result<bool, Error<B::Error>> {
-    let Some(job) = Job::decode(storage.flash().job()?) else { return Ok(false) };
+) -> Result<(), Error<B::Error>> {
+    let Some(job) = Job::decode(storage.flash().job()?) else { return Ok(()) };
     storage.set_layout(job.to.layout());
     storage.finish_resize()?;
-    while storage.volume.format_job()?.is_some() {
-        storage.maintain()?;
-    }
-    Ok(true)
+    while storage.continue_format()? {}
+    while storage.flash().outlive_job()? {}
+    Ok(())
 }
 
 /// The pair and the id of the entry that firmware hides, because an unfinished rename has copied it elsewhere.

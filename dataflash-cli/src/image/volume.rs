@@ -5,7 +5,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, anyhow};
 use dataflash_core::geometry::Any;
 use dataflash_core::{BlockHealth, Config, DataFlash, Error, Health};
-use dataflash_storage::{Layout, Region};
+use dataflash_storage::{Layout, Region, host_tool};
 
 use crate::host::text;
 use crate::image::marks;
@@ -80,6 +80,9 @@ impl Volume {
 
     fn open(array: &Array, copy: &Link, spec: Spec, sectors: Range<u8>) -> Result<Self, Error<LinkError>> {
         let mut flash = Flash::with_config(copy.clone(), Any, Config::new().sectors(sectors.clone()));
+        if flash.job()?[0] != 0 {
+            return Self::open_after_job(array, spec, sectors);
+        }
         let (health, blocks) = (flash.health()?, flash.blocks()?.collect());
         let data_blocks = flash.capacity() / spec.block_size();
         // One key, as this is done for many ranges and opens no store.
@@ -97,6 +100,22 @@ impl Volume {
             array: array.clone(),
             layout,
         })
+    }
+
+    /// Shows the volume as it will be when firmware has finished its format or its resize.
+    fn open_after_job(array: &Array, spec: Spec, sectors: Range<u8>) -> Result<Self, Error<LinkError>> {
+        let failed = |error: anyhow::Error| Error::Bus(LinkError::other(format!("{error:#}")));
+        let copy = Link::in_memory(
+            spec.simulate(Some(&array.whole(Trust::Confirmed).map_err(failed)?)).map_err(failed)?,
+        );
+        let mut flash = Flash::with_config(copy.clone(), Any, Config::new().sectors(sectors.clone()));
+        let limit = flash.health()?.recorded_limit;
+        finish_job(flash_at_limit(&copy, spec, &sectors, limit)).map_err(failed)?;
+        text::remark(
+            "note",
+            "a format or a resize was interrupted; this is the volume as it will be when that is finished",
+        );
+        Self::open(&copy.read_array().map_err(failed)?.into(), &copy, spec, sectors)
     }
 
     /// The first `len` bytes of a logical block, as it was found.
@@ -216,17 +235,33 @@ impl Volume {
 
     /// The driver for this volume, at the rewrite limit that the firmware kept.
     pub fn flash(&self, link: &Link) -> Flash {
-        let mut config = Config::new().sectors(self.sectors.clone());
-        if let Some(limit) = self.health.recorded_limit {
-            config = config.part(self.spec.part).rewrite_limit(limit.min(self.spec.part.rewrite_limit()));
-        }
-        Flash::with_config(link.clone(), Any, config)
+        flash_at_limit(link, self.spec, &self.sectors, self.health.recorded_limit)
+    }
+
+    /// The same for writing. A format or a resize that was interrupted is finished first.
+    pub fn flash_to_write(&self, link: &Link) -> Result<Flash> {
+        finish_job(self.flash(link))
     }
 
     pub fn storage(&self, link: &Link) -> Result<Box<Storage>> {
         let layout = self.layout()?.context("it holds no regions")?;
-        Ok(Box::new(Storage::new(self.flash(link), layout)))
+        Ok(Box::new(Storage::new(self.flash_to_write(link)?, layout)))
     }
+}
+
+fn flash_at_limit(link: &Link, spec: Spec, sectors: &Range<u8>, limit: Option<u32>) -> Flash {
+    let mut config = Config::new().sectors(sectors.clone());
+    if let Some(limit) = limit {
+        config = config.part(spec.part).rewrite_limit(limit.min(spec.part.rewrite_limit()));
+    }
+    Flash::with_config(link.clone(), Any, config)
+}
+
+fn finish_job(flash: Flash) -> Result<Flash> {
+    let mut storage = Box::new(Storage::new(flash, Layout::new()));
+    host_tool::finish_job(&mut storage)
+        .context("a format or a resize was interrupted, and cannot be finished")?;
+    Ok(storage.release())
 }
 
 pub const UNFINISHED: &str = "a `dataflash flash` was interrupted; run it again";

@@ -86,6 +86,12 @@ impl Link {
 /// The driver prints a bus error with `Debug`, so that is made readable.
 pub struct LinkError(io::Error);
 
+impl LinkError {
+    pub fn other(message: String) -> Self {
+        Self(io::Error::other(message))
+    }
+}
+
 impl fmt::Debug for LinkError {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         fmt::Display::fmt(&self.0, f)

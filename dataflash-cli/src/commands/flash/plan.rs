@@ -242,7 +242,9 @@ impl<'a> Plan<'a> {
             only_files: volume.region(Region::Files).len() == volume.data_blocks,
         };
         let contents = [content(old, &before.logical), content(self.image, self.logical())];
-        program::through_journal(&mut old.flash(link), contents, logical, &|block| self.keeps(block))
+        program::through_journal(&mut old.flash_to_write(link)?, contents, logical, &|block| {
+            self.keeps(block)
+        })
     }
 
     /// Reads the whole chip, since a bit that flips in an address can harm any block.
@@ -302,5 +304,5 @@ fn bytes(spec: Spec, blocks: Range<usize>) -> Range<usize> {
 
 /// The chip's volume, opened with the image's layout.
 fn open_store(old: &Volume, link: &Link, image: &Volume) -> Result<Box<Storage>> {
-    Ok(Box::new(Storage::new(old.flash(link), image.layout()?.unwrap_or_default())))
+    Ok(Box::new(Storage::new(old.flash_to_write(link)?, image.layout()?.unwrap_or_default())))
 }

@@ -48,7 +48,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     /// Does one step of a format that has begun, and says whether there was one.
-    pub(super) async fn continue_format(&mut self) -> Result<bool, B> {
+    pub(crate) async fn continue_format(&mut self) -> Result<bool, B> {
         let Some(job) = &mut self.volume.format_job().await? else { return Ok(false) };
         if self.volume.erase_step(job).await? {
             return Ok(true);
