@@ -8,7 +8,6 @@ use dataflash_core::geometry::Geometry;
 use crate::blocking::Filesystem;
 use crate::files::state::{BlockSet, State};
 use crate::littlefs::pair::Blocks;
-use crate::volume::job::Job;
 use crate::{Error, Storage};
 
 pub use crate::blocking::{Disk, Medium};
@@ -21,8 +20,9 @@ pub use crate::volume::layout::Sizes;
 pub fn finish_job<B: Bus, G: Geometry, const KEYS: usize>(
     storage: &mut Storage<B, G, KEYS>,
 ) -> Result<(), Error<B::Error>> {
-    let Some(job) = Job::decode(storage.flash().job()?) else { return Ok(()) };
-    storage.set_layout(job.to.layout());
+    if storage.volume.job()?.phase() == 0 {
+        return Ok(());
+    }
     storage.finish_resize()?;
     while storage.continue_format()? {}
     while storage.flash().outlive_job()? {}

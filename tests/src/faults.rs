@@ -242,7 +242,8 @@ impl<'a> Scheduler<'a> {
         self.sim.cancel_cut();
         self.sim.cancel_faults();
         struck.iter().for_each(|&fault| *self.struck.entry(fault).or_default() += 1);
-        self.unchecked.extend(&struck);
+        // A dip at the very end of the call before makes the chip miss this call's first erase.
+        self.unchecked.extend(struck.iter().chain(self.has_restarted.then_some(&Dip)));
         self.plan = self.plan.filter(|_| struck.is_empty()).map(|plan| Plan {
             at: patience.unwrap_or(plan.at.saturating_sub(plan.fault.steps(&from, &to))),
             ..plan
@@ -272,10 +273,11 @@ impl<'a> Scheduler<'a> {
                 // A RESET that aborts the erase of blank cells goes unseen, and they are programmed later.
                 Breach::NotErased { .. } if self.struck.contains_key(&Reset) => true,
                 // After an erase that the chip missed, a byte is programmed on purpose. The page is then erased
-                // again, or its block becomes a spare.
+                // again, or its block becomes a spare, unless the call is interrupted first.
                 Breach::NotErased { page, .. } => {
                     let is_spare = |it: &BlockHealth| it.block.0 == page / 8 && it.role == BlockRole::Spare;
-                    !faults.is_empty() && (!is_torn(sim, page) || blocks.iter().any(is_spare))
+                    !faults.is_empty()
+                        && (!is_torn(sim, page) || blocks.iter().any(is_spare) || holds_one_byte(sim, page))
                         || is_bad(page / 8)
                 }
                 // One wrong bit turns the request for the ID into a write of the security register.
@@ -346,6 +348,12 @@ pub fn arm_random_cut(sim: &Sim<'_>, rng: &mut Rng, within: u64) {
         (CutInOperation, rng.u64(..within))
     };
     fault.arm(sim, at, Tear::ALL[rng.usize(..4)], rng, &Patience::default());
+}
+
+fn holds_one_byte(sim: &Sim<'_>, page: u32) -> bool {
+    let mut bytes = vec![0; sim.page_size()];
+    sim.peek(page as usize * bytes.len(), &mut bytes);
+    bytes.iter().filter(|&&byte| byte != 0xFF).eq([&0x5A])
 }
 
 /// Names the life and the call in which a model panics.

@@ -61,6 +61,36 @@ pub fn make_renaming() -> Sim<'static> {
     sim.fork()
 }
 
+/// A chip with the [`contents`], on which the power failed in a resize to [`RESIZED`].
+pub const RESIZING: &str = "v2-resizing-at45db041d-256.deflate";
+/// Both rings grow, so the files shrink.
+pub const RESIZED: Layout = Layout::new().kv_blocks(6).log_blocks(9, WhenFull::Overwrite);
+/// The same chip, on which the power failed in a format of the store.
+pub const FORMATTING: &str = "v2-formatting-at45db041d-256.deflate";
+
+/// Makes one of those two.
+pub fn make_with_job(name: &str) -> Sim<'static> {
+    let sim = make(Model::At45db041d, true, Life::Plain);
+    sim.cut_power(Cut::InOperation(if name == RESIZING { 90 } else { 6 }), Tear::Partial);
+    match name {
+        RESIZING => crate::store(&sim, Config::new(), RESIZED).resize().unwrap_err(),
+        _ => crate::store(&sim, Config::new(), LAYOUT)
+            .format_region(dataflash_storage::Region::Kv)
+            .unwrap_err(),
+    };
+    sim.fork()
+}
+
+/// An AT45DB161E as other firmware left it: littlefs 2.1 in blocks of 4096 bytes, on 512 bytes of each page. Its file
+/// `etc/settings` holds `boots=199`.
+pub fn foreign_chip() -> Sim<'static> {
+    let sim = crate::chip(Model::At45db161e);
+    let image = miniz_oxide::inflate::decompress_to_vec(include_bytes!("../images/foreign-2.1-4096.deflate"))
+        .unwrap();
+    image.chunks(512).enumerate().for_each(|(page, bytes)| sim.poke(page * 528, bytes));
+    sim
+}
+
 /// Gives a chip that life.
 pub fn make(model: Model, binary: bool, life: Life) -> Sim<'static> {
     let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));

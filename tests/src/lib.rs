@@ -197,3 +197,11 @@ struct OpenFiles;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/updates.md")]
 struct Updates;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/reset.md")]
+struct Reset;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/take-over.md")]
+struct TakeOver;

@@ -89,7 +89,10 @@ fn mend(block: &mut [u8], other_revision: u32) {
         if end(&mended) > 0 {
             block.copy_from_slice(&mended);
         }
-        return;
+        // Beside a blank block, this one must be the active one.
+        if end(block) > 0 || other_revision != u32::MAX {
+            return;
+        }
     }
     for (at, bit) in (start..used).flat_map(|at| (0..8).map(move |bit| (at, 1 << bit))) {
         block[at] ^= bit;

@@ -2,6 +2,7 @@
 
 mod chip;
 mod files;
+mod lifecycle;
 mod rings;
 mod storage;
 mod wear;

@@ -9,6 +9,7 @@ mod dumps;
 mod edit;
 mod flash;
 mod foreign;
+mod jobs;
 mod link;
 mod live;
 mod mutations;

@@ -74,9 +74,8 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> Littl
 
     fn prepare(mut flash: F) -> Result<Self, B> {
         // Only a `Storage` can finish its format or its resize.
-        if Job::decode(flash.borrow_mut().job()?)
-            .is_some_and(|job| job.phase != job::FORMAT || job.formats(Region::Files))
-        {
+        let job = Job(*flash.borrow_mut().job()?);
+        if job.phase() > job::FORMAT || job.formats(Region::Files) {
             return Err(Error::LayoutMismatch);
         }
         // On a supply that is too low, each try would age the chip. So only the first boot makes one.

@@ -8,10 +8,6 @@ use core::ops::Range;
 use super::layout::{Region, Sizes};
 use crate::encoding::record::field;
 
-/// A job as the journal keeps it.
-pub type Stored = [u8; 24];
-pub const NO_JOB: Stored = [0; 24];
-
 pub const FORMAT: u8 = 1;
 /// The phases of a resize, in their order. The first moves the files' blocks out of the part that they lose.
 pub const MOVE_FILES: u8 = 2;
@@ -24,24 +20,22 @@ pub const SORT: u8 = 5;
 /// A ring that has grown gets empty blocks before its oldest.
 pub const FILL: u8 = 6;
 
+/// In a format, the second byte is the number of a region or this, plus so much for each region that was started.
 const ALL_REGIONS: u8 = 3;
+const STARTED_REGION: u8 = 16;
 const NO_HEAD: u32 = u32::MAX;
 
+/// A job, in the bytes that the journal keeps. Every mount can meet one, so its fields are only decoded when needed.
+///
+/// ```text
+///  0       1         2      4           10          16           20
+/// ┌───────┬─────────┬──────┬───────────┬───────────┬────────────┬──────────┐
+/// │ phase │ regions │ next │ new sizes │ old sizes │ store head │ log head │
+/// └───────┴─────────┴──────┴───────────┴───────────┴────────────┴──────────┘
+///                                       └────────── only in a resize ──────┘
+/// ```
 #[derive(Clone, Copy)]
-pub struct Job {
-    pub phase: u8,
-    /// In a format: the region, or [`ALL_REGIONS`].
-    region: u8,
-    /// In a format: the regions that have been given their first blocks, or were passed over.
-    pub started_regions: u8,
-    /// The step of this phase that comes next. Most steps are the number of a logical block.
-    pub next: u32,
-    /// The sizes that the chip will have.
-    pub to: Sizes,
-    /// In a resize: the old sizes, and the head blocks of the store and the log.
-    pub from: Sizes,
-    heads: [u32; 2],
-}
+pub struct Job(pub [u8; 24]);
 
 /// A ring block that a resize keeps or makes.
 #[derive(Clone, Copy)]
@@ -51,82 +45,97 @@ pub struct RingBlock {
 }
 
 impl Job {
+    pub const NONE: Self = Self([0; 24]);
+
     /// `None` stands for all regions.
     pub fn format(sizes: Sizes, region: Option<Region>) -> Self {
-        let region = region.map_or(ALL_REGIONS, |region| region as u8);
-        let mut job = Self {
-            phase: FORMAT,
-            region,
-            started_regions: 0,
-            next: 0,
-            to: sizes,
-            from: Sizes([0; 3]),
-            heads: [0; 2],
-        };
-        job.next = job.formatted_blocks().start;
+        let mut job = Self::new(FORMAT, sizes);
+        job.0[1] = region.map_or(ALL_REGIONS, |region| region as u8);
+        job.set_next(job.formatted_blocks().start);
         job
     }
 
     /// A ring has no head if it is missing or blank. The `phase` says whether the filesystem changes.
     pub fn resize(phase: u8, from: Sizes, to: Sizes, heads: [Option<u32>; 2]) -> Self {
-        Self {
-            phase,
-            region: 0,
-            started_regions: 0,
-            next: 0,
-            to,
-            from,
-            heads: heads.map(|head| head.unwrap_or(NO_HEAD)),
-        }
+        let mut job = Self::new(phase, to);
+        job.0[10..16].copy_from_slice(from.0.map(u16::to_le_bytes).as_flattened());
+        job.0[16..].copy_from_slice(heads.map(|head| head.unwrap_or(NO_HEAD).to_le_bytes()).as_flattened());
+        job
     }
 
-    pub fn decode(bytes: &Stored) -> Option<Self> {
-        let half = |at| u16::from_le_bytes(field(bytes, at));
-        (bytes[0] != 0).then(|| Self {
-            phase: bytes[0],
-            region: bytes[1] & 0xF,
-            started_regions: bytes[1] >> 4,
-            next: half(2).into(),
-            to: Sizes([half(4), half(6), half(8)]),
-            from: Sizes([half(10), half(12), half(14)]),
-            heads: [u32::from_le_bytes(field(bytes, 16)), u32::from_le_bytes(field(bytes, 20))],
-        })
+    fn new(phase: u8, to: Sizes) -> Self {
+        let mut job = Self::NONE;
+        job.0[0] = phase;
+        job.0[4..10].copy_from_slice(to.0.map(u16::to_le_bytes).as_flattened());
+        job
     }
 
-    pub fn encode(&self) -> Stored {
-        let (Sizes([a, b, c]), Sizes([d, e, f]), [kv, log]) = (self.to, self.from, self.heads);
-        let start = u16::from_le_bytes([self.phase, self.started_regions << 4 | self.region]);
-        let heads = [kv as u16, (kv >> 16) as u16, log as u16, (log >> 16) as u16];
-        let halves = [start, self.next as u16, a, b, c, d, e, f, heads[0], heads[1], heads[2], heads[3]];
-        core::array::from_fn(|at| halves[at / 2].to_le_bytes()[at % 2])
+    /// It is zero if there is no job.
+    pub fn phase(&self) -> u8 {
+        self.0[0]
     }
 
-    /// Whether a format erases this region.
+    pub fn start_next_phase(&mut self) {
+        self.0[0] += 1;
+        self.set_next(0);
+    }
+
+    /// The step of this phase that comes next. Most steps are the number of a logical block.
+    pub fn next(&self) -> u32 {
+        self.half(2).into()
+    }
+
+    pub fn set_next(&mut self, step: u32) {
+        [self.0[2], self.0[3]] = (step as u16).to_le_bytes();
+    }
+
+    /// The sizes that the chip will have.
+    pub fn to(&self) -> Sizes {
+        Sizes([self.half(4), self.half(6), self.half(8)])
+    }
+
+    /// In a resize: the sizes that it had.
+    pub fn from(&self) -> Sizes {
+        Sizes([self.half(10), self.half(12), self.half(14)])
+    }
+
+    fn half(&self, at: usize) -> u16 {
+        u16::from_le_bytes([self.0[at], self.0[at + 1]])
+    }
+
+    /// Whether it is a format that erases this region.
     pub fn formats(&self, region: Region) -> bool {
-        self.region == ALL_REGIONS || self.region == region as u8
+        self.phase() == FORMAT && [ALL_REGIONS, region as u8].contains(&(self.0[1] % STARTED_REGION))
     }
 
     pub fn formatted_blocks(&self) -> Range<u32> {
-        match Region::ALL.get(usize::from(self.region)) {
-            Some(&region) => self.to.blocks(region),
-            None => 0..self.to.total(),
+        match Region::ALL.get(usize::from(self.0[1] % STARTED_REGION)) {
+            Some(&region) => self.to().blocks(region),
+            None => 0..self.to().total(),
         }
+    }
+
+    /// In a format that has erased everything: takes the next region that may need its first blocks.
+    pub fn take_region_to_start(&mut self) -> Option<Region> {
+        let region = *Region::ALL.get(usize::from(self.0[1] / STARTED_REGION))?;
+        self.0[1] += STARTED_REGION;
+        Some(region)
     }
 
     /// The logical blocks that the rings have before or after a resize.
     pub fn ring_area(&self) -> Range<u32> {
-        self.from.0[0].min(self.to.0[0]).into()..self.to.total()
+        self.from().0[0].min(self.to().0[0]).into()..self.to().total()
     }
 
     /// The live ring block that lay in this logical block before the resize, if it is kept.
     pub fn kept_block(&self, logical: u32) -> Option<RingBlock> {
-        let (block, head) = self.block_at(self.from, logical)?;
+        let (block, head) = self.block_at(self.from(), logical)?;
         (block.number >= self.first_kept(block.region, head)).then_some(block)
     }
 
     /// The empty block that this logical block is to get, because its ring now reaches further back than before.
     pub fn filler_block(&self, logical: u32) -> Option<RingBlock> {
-        let (block, head) = self.block_at(self.to, logical)?;
+        let (block, head) = self.block_at(self.to(), logical)?;
         (block.number < self.first_kept(block.region, head)).then_some(block)
     }
 
@@ -136,12 +145,13 @@ impl Job {
     }
 
     fn head(&self, region: Region) -> Option<u32> {
+        let head = u32::from_le_bytes(field(&self.0, 12 + 4 * region as usize));
         // A header cannot have a higher number.
-        self.heads.get((region as usize).wrapping_sub(1)).copied().filter(|&head| head < 1 << 31)
+        (region != Region::Files && head < 1 << 31).then_some(head)
     }
 
     fn first_kept(&self, region: Region, head: u32) -> u32 {
-        (head + 2).saturating_sub(self.from.0[region as usize].min(self.to.0[region as usize]).into())
+        (head + 2).saturating_sub(self.from().0[region as usize].min(self.to().0[region as usize]).into())
     }
 
     /// The newest block up to the head that belongs in this logical block, and the head.

@@ -10,6 +10,9 @@ fn main() -> std::io::Result<()> {
     for (model, binary, life, name) in frozen::IMAGES {
         freeze(name, || frozen::make(model, binary, life))?;
     }
+    for name in [frozen::RESIZING, frozen::FORMATTING] {
+        freeze(name, || frozen::make_with_job(name))?;
+    }
     freeze(frozen::RENAMING, frozen::make_renaming)
 }
 

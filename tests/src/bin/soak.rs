@@ -10,10 +10,11 @@ use dataflash_sim::Model;
 use dataflash_tests::flash_model::life::{Life, Report};
 use dataflash_tests::flash_model::scenario::Scenario;
 use dataflash_tests::flash_model::workloads;
-use dataflash_tests::storage_model::{self, Setup, Tally};
+use dataflash_tests::storage_model::{self, RareCall, Setup, Tally};
 use dataflash_tests::{D_AND_E, part};
 
 const CALLS_IN_A_LIFE: u64 = 1_000;
+const LIVES_TO_CUT: u64 = 4;
 const FAULTS: u64 = 2_000_000;
 const STORAGE_CALLS: u64 = 5_000_000;
 
@@ -91,6 +92,28 @@ fn cuts() {
     for model in D_AND_E {
         let (name, (first, second)) = (model.name(), Scenario::eventful(model).cut_everywhere(1));
         println!("cuts: {name}: {first} at every operation, and {second} second cuts during recovery");
+        for call in [
+            RareCall::Format,
+            RareCall::FormatInSteps,
+            RareCall::FormatRegion,
+            RareCall::Purge,
+            RareCall::Resize,
+            RareCall::RemoveTree,
+        ] {
+            let cuts = AtomicU64::new(0);
+            on_all_cores(|seed| {
+                let setup = Setup::for_rare_calls(model, seed);
+                let chip = setup.chip();
+                if seed < LIVES_TO_CUT {
+                    cuts.fetch_add(
+                        storage_model::Life::new(&chip, setup).after(300).cut_everywhere(call, 4),
+                        Ordering::Relaxed,
+                    );
+                }
+                seed < LIVES_TO_CUT
+            });
+            println!("cuts: {name}: {} in {call:?}", cuts.into_inner());
+        }
     }
 }
 

@@ -19,6 +19,8 @@ pub enum RareCall {
     FormatInSteps,
     FormatRegion,
     Purge,
+    /// Other calls then come between two of its steps.
+    PartOfPurge,
     Resize,
     RemoveTree,
     EraseAhead,
@@ -30,7 +32,8 @@ impl RareCall {
         let formats = [Self::Format, Self::FormatInSteps, Self::FormatRegion, Self::FormatRegion];
         [
             &formats[..],
-            &[Self::Purge; 20],
+            &[Self::Purge; 10],
+            &[Self::PartOfPurge; 10],
             &[Self::Resize; 12],
             &[Self::RemoveTree; 4],
             &[Self::EraseAhead; 4],
@@ -50,7 +53,11 @@ impl Life<'_> {
                 let region = self.setup.regions[self.rng.usize(..self.setup.regions.len())];
                 self.format(Some(region), false);
             }
-            RareCall::Purge => self.purge(),
+            RareCall::Purge => self.purge_to_the_end(),
+            RareCall::PartOfPurge => {
+                let steps = self.rng.u32(..200);
+                self.purge(steps);
+            }
             RareCall::Resize => self.resize(),
             RareCall::RemoveTree => self.remove_tree(),
             RareCall::EraseAhead => self.erase_ahead(),
@@ -124,9 +131,13 @@ impl Life<'_> {
         }
     }
 
-    /// Half of the purges stop early, so that other calls come between two steps.
-    fn purge(&mut self) {
-        let (most, mut is_done) = (if self.rng.bool() { self.rng.u32(..200) } else { u32::MAX }, false);
+    pub(super) fn purge_to_the_end(&mut self) {
+        self.purge(u32::MAX);
+    }
+
+    /// Does at `most` so many steps.
+    fn purge(&mut self, most: u32) {
+        let mut is_done = false;
         if self.rng.bool() {
             self.handles.clear();
         }

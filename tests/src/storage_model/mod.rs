@@ -179,10 +179,7 @@ impl<'a> Life<'a> {
             for &tear in tears {
                 for plan in (0..).map(|at| Plan { fault, at, tear }) {
                     let (sim, _witness) = (self.sim.fork(), Witness((self.setup.model, "pair", pair, plan)));
-                    let (tree, owners, rings) = (self.tree.clone(), self.owners.clone(), self.rings.clone());
-                    let mut copy = Life::unmounted(&sim, self.setup.clone());
-                    (copy.tree, copy.owners, copy.rings, copy.rng) = (tree, owners, rings, self.rng.clone());
-                    (copy.samples, copy.faults.plan) = (self.samples.clone(), Some(plan));
+                    let mut copy = self.copy_on(&sim, plan);
                     (0..2).for_each(|_| copy.step());
                     if copy.faults.plan.is_some() {
                         break;
@@ -194,6 +191,40 @@ impl<'a> Life<'a> {
             (0..2).for_each(|_| self.step());
         }
         strikes
+    }
+
+    /// Makes one rare call on copies of the chip, with a power cut in each of its operations in turn. Each operation
+    /// gets so many of the four `tears`. Returns the cuts.
+    pub fn cut_everywhere(mut self, call: RareCall, tears: usize) -> u64 {
+        self.take_samples();
+        for cuts in 0.. {
+            let (at, tear) = (cuts / tears as u64, Tear::ALL[cuts as usize % Tear::ALL.len()]);
+            let plan = Plan { fault: Fault::CutInOperation, at, tear };
+            let (sim, _witness) = (self.sim.fork(), Witness((self.setup.model, call, plan)));
+            let mut copy = self.copy_on(&sim, plan);
+            copy.make_rare_call(call);
+            if copy.faults.plan.is_some() {
+                return cuts;
+            }
+            // Whatever the cut has left must be found by a later purge.
+            copy.purge_to_the_end();
+            copy.run(1);
+        }
+        unreachable!()
+    }
+
+    /// The same life on a copy of the chip, just after a boot, with one fault planned.
+    fn copy_on<'b>(&self, sim: &'b Sim<'static>, plan: Plan) -> Life<'b> {
+        let mut copy = Life::unmounted(sim, self.setup.clone());
+        (copy.tree, copy.owners, copy.rings) = (self.tree.clone(), self.owners.clone(), self.rings.clone());
+        (copy.rng, copy.samples, copy.faults.plan) = (self.rng.clone(), self.samples.clone(), Some(plan));
+        copy
+    }
+
+    /// Makes so many calls.
+    pub fn after(mut self, calls: u64) -> Self {
+        (0..calls).for_each(|_| self.step());
+        self
     }
 
     fn step(&mut self) {
@@ -212,7 +243,7 @@ impl<'a> Life<'a> {
             _ => {}
         }
         self.tally.calls += 1;
-        if self.setup.rare_odds > 0 && self.tally.calls.is_multiple_of(4) {
+        if self.tally.calls.is_multiple_of(4) {
             self.take_samples();
         }
         match self.setup.regions[self.rng.usize(..self.setup.regions.len())] {

@@ -66,6 +66,18 @@ impl Setup {
         }
     }
 
+    /// A life without faults that soon has folders, large files, and rings that have gone round.
+    pub fn for_rare_calls(model: Model, seed: u64) -> Self {
+        let plain = Self::plain(model, &[Region::Files, Region::Kv, Region::Log], seed);
+        let sectors = (64 * 8 / part(model).sector_pages()).max(1) as u8;
+        Self {
+            sectors,
+            habits: Habits { names: 20, large: 1, removals: 4, ..plain.habits },
+            is_async: seed % 2 == 0,
+            ..plain
+        }
+    }
+
     /// The life that `make soak` gives this seed.
     pub fn draw(seed: u64) -> Self {
         let mut rng = Rng::with_seed(seed);

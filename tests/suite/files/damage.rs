@@ -289,3 +289,19 @@ fn random_damage_gives_no_panic_and_no_content_that_was_never_written() {
     let good: Vec<_> = (0..400).map(|seed| target.run(&noise(seed, 4 * (1 + seed as usize % 6)))).collect();
     assert!(good.contains(&target.run(&[])) && good.contains(&0), "the damage is all alike");
 }
+
+#[test]
+fn a_compaction_that_a_cut_left_whole_but_for_its_revision_count_is_shown_at_every_boot() {
+    let sim = chip(Model::At45db041d);
+    let mut storage = boot(&sim);
+    let revisions = || [0, 2112].map(|at| sim.image()[at]);
+    storage.files().replace("file", b"old").unwrap();
+    let before = revisions();
+    let last =
+        (0u8..).find(|&round| storage.files().replace("file", &[round]).is_ok() && revisions() != before);
+    sim.poke(0, &[revisions()[0] | 0x30, 0x81]);
+    for is_supply_low in [true, true, false, false] {
+        sim.weaken_programs(0, if is_supply_low { u64::MAX } else { 0 });
+        assert_eq!(boot(&sim).files().read("file", &mut [0]), Ok(&[last.unwrap()][..]));
+    }
+}

@@ -107,3 +107,27 @@ fn new_folders_that_do_not_all_fit_are_refused_with_nothing_written() {
     assert_eq!(storage.files().create_dir_all("a/b/c"), Err(Error::Full));
     assert_eq!((sim.stats().operations, storage.files().create_dir_all("a/b")), (operations, Ok(())));
 }
+
+#[test]
+fn a_burst_into_room_that_was_erased_ahead_waits_for_no_erase() {
+    for model in dataflash_tests::D_AND_E {
+        let sim = chip(model);
+        let mut storage =
+            dataflash_tests::store(&sim, dataflash_core::Config::new(), dataflash_storage::Layout::new());
+        assert_eq!(storage.files().erase_ahead(3 << 20), Err(Error::Full));
+        // Later bursts append, cross into other sectors, and meet blocks that are due for a refresh.
+        for burst in 0..40 {
+            if burst % 10 == 0 {
+                storage.files().replace("burst", b"").unwrap();
+            }
+            let mut handle = storage.files().handle("burst", dataflash_storage::Open::Append).unwrap();
+            let mut files = storage.files();
+            files.erase_ahead(64 << 10).unwrap();
+            let erases = sim.stats().erases;
+            (0..128).for_each(|_| files.resume(&mut handle).write(&[burst; 512]).unwrap());
+            assert_eq!(sim.stats().erases, erases, "burst {burst}");
+            files.resume(&mut handle).commit().unwrap();
+        }
+        assert_eq!(storage.files().verify("burst"), Ok(true));
+    }
+}

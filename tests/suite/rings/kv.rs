@@ -349,3 +349,45 @@ fn a_lost_frame_and_one_that_is_cut_short_do_not_pass_for_padding() {
         }
     }
 }
+
+#[test]
+fn a_prefix_is_removed_in_one_commit_if_its_keys_or_all_others_fit_a_block() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, 8);
+    for (group, count) in [("few/", 5), ("many/with/a/rather/long/name/", 200), ("serial", 9)] {
+        (0..count).for_each(|number| storage.kv().set(&format!("{group}{number}"), &number).unwrap());
+    }
+    storage.kv().set_raw("large", &[0; 4_080]).unwrap();
+    assert_eq!(storage.kv().remove_prefix("many/"), Err(Error::TooLarge { max: 4190 }));
+    assert_eq!((storage.kv().remove_prefix("few/"), storage.kv().remove_prefix("large")), (Ok(5), Ok(1)));
+    let writes = sim.stats().operations;
+    assert_eq!((storage.kv().remove_prefix("none"), sim.stats().operations), (Ok(0), writes));
+    for operation in 0.. {
+        let copy = sim.fork();
+        copy.cut_power(dataflash_sim::Cut::InOperation(operation), dataflash_sim::Tear::Partial);
+        let result = boot(&copy, 8).kv().remove_prefix("many/");
+        copy.cancel_cut();
+        copy.power_on();
+        let left = keys(&mut boot(&copy, 8), "");
+        assert!(left.len() == 9 || result.is_err() && left.len() == 209, "{}", left.len());
+        if result == Ok(200) {
+            break;
+        }
+    }
+}
+
+#[test]
+fn a_cut_in_the_erase_of_the_dead_block_and_one_decayed_bit_cost_one_key() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, 2);
+    storage.kv().set("kept", &7u8).unwrap();
+    // The second value needs a new block, which takes over the other key.
+    (0..2).for_each(|seed| storage.kv().set_raw("large", &noise(seed, 3_000)).unwrap());
+    storage.flash().erase(486 * 4224, 487 * 4224).unwrap();
+    flip(&sim, find(&sim, &noise(1, 3_000)[2_980..]), 1);
+    let mut storage = boot(&sim, 2);
+    assert_eq!(
+        (storage.kv().get("kept"), storage.kv().get::<u8>("large")),
+        (Ok(Some(7u8)), Err(Error::Damaged))
+    );
+}

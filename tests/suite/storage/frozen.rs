@@ -106,3 +106,37 @@ fn a_rename_that_was_cut_is_proven_by_its_receipt_and_finished() {
         storage.files().replace("inbox/next", b"").unwrap();
     }
 }
+
+const ALL: [Region; 3] = [Region::Files, Region::Kv, Region::Log];
+
+#[test]
+fn every_frozen_image_can_be_resized_and_purged() {
+    for (model, binary, _, name) in IMAGES {
+        let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(binary));
+        sim.load(&unpack(name)).unwrap();
+        let copies = || sim.image().windows(6).filter(|bytes| bytes == b"key/19").count();
+        assert!(copies() > 1);
+        for (kv, log) in [(2, 4), (30, 190)] {
+            let layout = Layout::new().kv_blocks(kv).log_blocks(log, WhenFull::Refuse);
+            let mut storage = store(&sim, Config::new(), layout);
+            storage.resize().unwrap();
+            while storage.purge().unwrap() {}
+            assert!(Contents::read(&mut store(&sim, Config::new(), layout), &ALL) == Ok(frozen::contents()));
+        }
+        assert_eq!(copies(), 0);
+    }
+}
+
+#[test]
+fn a_resize_and_a_format_that_were_cut_in_version_2_are_finished() {
+    for (name, layout) in [(frozen::RESIZING, frozen::RESIZED), (frozen::FORMATTING, LAYOUT)] {
+        let (sim, mut expected) =
+            (Sim::new(dataflash_sim::Config::new(Model::At45db041d).binary_pages(true)), frozen::contents());
+        sim.load(&unpack(name)).unwrap();
+        let mut storage = store(&sim, Config::new(), layout);
+        assert_ne!(storage.flash().job().unwrap()[0], 0);
+        expected.keys.retain(|_, _| name == frozen::RESIZING);
+        storage.resize().unwrap();
+        assert!(Contents::read(&mut storage, &ALL) == Ok(expected));
+    }
+}

@@ -20,6 +20,7 @@ fn lives(seeds: std::ops::Range<u64>) {
         tally.handle_commits > 20 && tally.maintenance_steps > 500 && tally.peak_age_percent > 30,
         "{tally:?}"
     );
+    assert!(tally.rare_calls.len() >= 6 && tally.purged_samples > 1_000, "{tally:?}");
     assert!(slowest < Duration::from_secs(2), "{slowest:?}");
 }
 

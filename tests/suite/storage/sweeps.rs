@@ -1,10 +1,10 @@
 //! One fault in every place of random calls on files, keys and log, in turn.
 
-use dataflash_sim::Tear;
+use dataflash_sim::{Model, Tear};
 use dataflash_storage::{Region, WhenFull};
 use dataflash_tests::D_AND_E;
 use dataflash_tests::faults::Fault;
-use dataflash_tests::storage_model::{Life, Setup};
+use dataflash_tests::storage_model::{Life, RareCall, Setup};
 
 fn every_cut(region: Region, when_full: WhenFull, pairs: u64) {
     for (seed, model) in (0..).zip(D_AND_E) {
@@ -60,4 +60,32 @@ fn nor_does_a_contact_that_bounces() {
 #[test]
 fn a_dropped_future_leaves_keys_and_log_old_or_new() {
     every_frame(Fault::DroppedFuture, &[Region::Kv, Region::Log], 1);
+}
+
+/// `make soak` does the same in many more lives, and with every tear.
+fn cut_everywhere(call: RareCall, lives: u64, fewest: u64) {
+    for model in [Model::At45db041d, Model::At45db021e] {
+        let setups = (1..=lives).map(|seed| Setup::for_rare_calls(model, seed));
+        let cuts: u64 =
+            setups.map(|setup| Life::new(&setup.chip(), setup).after(150).cut_everywhere(call, 1)).sum();
+        assert!(cuts >= fewest, "{call:?}: {cuts}");
+    }
+}
+
+#[test]
+fn a_format_is_whole_or_absent_after_a_cut_at_every_operation() {
+    cut_everywhere(RareCall::Format, 1, 50);
+    cut_everywhere(RareCall::FormatInSteps, 1, 50);
+    cut_everywhere(RareCall::FormatRegion, 1, 20);
+}
+
+#[test]
+fn a_purge_loses_nothing_to_a_cut_at_every_operation() {
+    cut_everywhere(RareCall::Purge, 2, 80);
+}
+
+#[test]
+fn nor_does_a_resize_or_the_removal_of_a_tree() {
+    cut_everywhere(RareCall::Resize, 4, 200);
+    cut_everywhere(RareCall::RemoveTree, 3, 2);
 }

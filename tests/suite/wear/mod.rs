@@ -6,6 +6,7 @@ mod bus;
 mod damage;
 mod faults;
 mod flash_interface;
+mod life;
 mod peers;
 mod power_cuts;
 mod rule;

@@ -4,7 +4,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
 use crate::Region;
-use crate::volume::job::{Job, NO_JOB, RingBlock};
+use crate::volume::job::{self, Job, RingBlock};
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
@@ -27,7 +27,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     pub async fn start_format(&mut self) -> Result<(), B> {
         let sizes = self.volume.close().await?;
         self.close_regions();
-        Ok(self.volume.flash.set_job(&Job::format(sizes, None).encode()).await?)
+        Ok(self.volume.flash.set_job(&Job::format(sizes, None).0).await?)
     }
 
     /// Does the same as [`format`](Self::format) to one region. A log's sequence numbers start again.
@@ -42,32 +42,34 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
         self.purge = super::Progress::NEW;
         let job = Job::format(self.volume.open().await?, Some(region));
-        self.volume.flash.set_job(&job.encode()).await?;
+        self.volume.flash.set_job(&job.0).await?;
         self.volume.finish_format().await?;
         self.mount_region(region).await
     }
 
     /// Does one step of a format that has begun, and says whether there was one.
     pub(crate) async fn continue_format(&mut self) -> Result<bool, B> {
-        let Some(job) = &mut self.volume.format_job().await? else { return Ok(false) };
+        let job = &mut self.volume.job().await?;
+        if job.phase() != job::FORMAT {
+            return Ok(false);
+        }
         if self.volume.erase_step(job).await? {
             return Ok(true);
         }
         // A mount would make sure that each page is blank before it formats a region, which can take seconds.
-        let Some(&region) = Region::ALL.get(usize::from(job.started_regions)) else {
-            return Ok(self.volume.flash.set_job(&NO_JOB).await.map(|()| true)?);
+        let Some(region) = job.take_region_to_start() else {
+            return Ok(self.volume.flash.set_job(&Job::NONE.0).await.map(|()| true)?);
         };
-        let blocks = job.to.blocks(region);
+        let blocks = job.to().blocks(region);
         match region {
             _ if !job.formats(region) || blocks.is_empty() => {}
             #[cfg(feature = "files")]
             Region::Files => self.files().format(blocks.end).await?,
             #[cfg(not(feature = "files"))]
             Region::Files => {}
-            _ => self.volume.write_empty_block(job.to, RingBlock { region, number: 0 }).await?,
+            _ => self.volume.write_empty_block(job.to(), RingBlock { region, number: 0 }).await?,
         }
-        job.started_regions += 1;
-        self.volume.flash.note_progress(&job.encode());
+        self.volume.flash.note_progress(&job.0);
         Ok(true)
     }
 }

@@ -45,7 +45,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         let job = self.prepare_resize(from, to).await;
         self.volume.open_as(None);
         self.close_regions();
-        self.volume.flash.set_job(&job?.encode()).await?;
+        self.volume.flash.set_job(&job?.0).await?;
         self.finish_resize().await
     }
 
@@ -110,14 +110,16 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 
     /// Does the rest of a resize that has begun, whatever layout this `Storage` has.
     pub(crate) async fn finish_resize(&mut self) -> Result<(), B> {
-        let job = Job::decode(self.volume.flash.job().await?).filter(|job| job.phase != job::FORMAT);
-        let Some(mut job) = job else { return Ok(()) };
+        let mut job = self.volume.job().await?;
+        if job.phase() <= job::FORMAT {
+            return Ok(());
+        }
         let total = self.volume.flash.capacity() as u32 / self.volume.flash.block_size();
-        if job.phase > job::FILL || job.from.total() != total || job.to.total() != total {
+        if job.phase() > job::FILL || job.from().total() != total || job.to().total() != total {
             return Err(dataflash_core::Error::JournalDamaged.into());
         }
         loop {
-            match job.phase {
+            match job.phase() {
                 #[cfg(feature = "files")]
                 job::MOVE_FILES | job::SUPERBLOCK => {
                     let done = self.files().do_resize_phase(&job).await;
@@ -128,11 +130,11 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 job::MOVE_FILES | job::SUPERBLOCK => return Err(Error::ResizeUnfinished),
                 _ => self.volume.rearrange_rings(&mut job).await?,
             }
-            if job.phase == job::FILL {
+            if job.phase() == job::FILL {
                 return self.volume.end_job().await;
             }
-            (job.phase, job.next) = (job.phase + 1, 0);
-            self.volume.flash.set_job(&job.encode()).await?;
+            job.start_next_phase();
+            self.volume.flash.set_job(&job.0).await?;
         }
     }
 }

@@ -3,29 +3,26 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Volume, bisync};
+use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place};
 use crate::volume::header::{BlockHeader, VERSION};
-use crate::volume::job::{self, Job, NO_JOB, RingBlock};
+use crate::volume::job::{self, Job, RingBlock};
 use crate::volume::layout::Sizes;
-use crate::{Error, Region};
 
 /// The blocks that one step erases.
 const STEP_BLOCKS: u32 = 3;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    /// The format that has begun, if there is one. Any other job is an error.
-    pub async fn format_job(&mut self) -> Result<Option<Job>, B> {
-        match Job::decode(self.flash.job().await?) {
-            Some(job) if job.phase != job::FORMAT => Err(Error::ResizeUnfinished),
-            job => Ok(job),
-        }
+    pub async fn job(&mut self) -> Result<Job, B> {
+        Ok(Job(*self.flash.job().await?))
     }
 
     /// Finishes a format that has begun, and leaves its regions blank.
     pub async fn finish_format(&mut self) -> Result<(), B> {
-        if let Some(job) = &mut self.format_job().await? {
+        let job = &mut self.job().await?;
+        if job.phase() == job::FORMAT {
             while self.erase_step(job).await? {}
             self.end_job().await?;
         }
@@ -34,24 +31,23 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// Does the next erase of a format, and says whether there was one.
     pub async fn erase_step(&mut self, job: &mut Job) -> Result<bool, B> {
-        let (end, size) = (job.formatted_blocks().end, self.flash.block_size());
-        if job.next < end {
-            let first = job.next;
-            job.next = end.min(first + STEP_BLOCKS);
+        let (first, end, size) = (job.next(), job.formatted_blocks().end, self.flash.block_size());
+        if first < end {
+            job.set_next(end.min(first + STEP_BLOCKS));
             self.flash.defer_upkeep();
-            self.flash.erase(first * size, job.next * size).await?;
-        } else if self.flash.erase_spare(job.next - end).await? {
-            job.next += 1;
+            self.flash.erase(first * size, job.next() * size).await?;
+        } else if self.flash.erase_spare(first - end).await? {
+            job.set_next(first + 1);
         } else {
             return Ok(false);
         }
-        self.flash.note_progress(&job.encode());
+        self.flash.note_progress(&job.0);
         Ok(true)
     }
 
     /// Ends a job, so that older releases accept the chip again.
     pub async fn end_job(&mut self) -> Result<(), B> {
-        self.flash.set_job(&NO_JOB).await?;
+        self.flash.set_job(&Job::NONE.0).await?;
         while self.flash.outlive_job().await? {}
         Ok(())
     }

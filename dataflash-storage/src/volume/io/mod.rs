@@ -14,6 +14,7 @@ use crate::encoding::record::BLOCK_HEADER_SIZE;
 use crate::littlefs::superblock::Extent;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
+use crate::volume::job;
 use crate::volume::layout::Sizes;
 use crate::{Error, Layout, Region};
 
@@ -78,7 +79,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// The logical blocks of a region that must exist. If its format was interrupted, that is finished first.
     pub async fn blocks(&mut self, region: Region) -> Result<Range<u32>, B> {
         let blocks = self.open().await?.blocks(region);
-        if self.format_job().await?.is_some_and(|job| job.formats(region)) {
+        if self.job().await?.formats(region) {
             self.finish_format().await?;
         }
         if blocks.is_empty() { Err(Error::NoRegion(region)) } else { Ok(blocks) }
@@ -95,8 +96,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
     pub async fn stored_sizes(&mut self) -> Result<Option<Sizes>, B> {
-        if let Some(job) = self.format_job().await? {
-            return Ok(Some(job.to));
+        let job = self.job().await?;
+        match job.phase() {
+            0 => {}
+            job::FORMAT => return Ok(Some(job.to())),
+            _ => return Err(Error::ResizeUnfinished),
         }
         let total = self.total_blocks().await?;
         let superblocks = self.superblocks().await?;

@@ -16,14 +16,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Does the job's phase for each logical block that is left.
     pub async fn rearrange_rings(&mut self, job: &mut Job) -> Result<(), B> {
         let area = job.ring_area();
-        for logical in area.start.max(job.next)..area.end {
-            match job.phase {
+        for logical in area.start.max(job.next())..area.end {
+            match job.phase() {
                 job::RELABEL => self.relabel(job, logical).await?,
                 job::SORT => self.sort(job, logical).await?,
                 _ => self.fill(job, logical).await?,
             }
-            job.next = logical + 1;
-            self.flash.note_progress(&job.encode());
+            job.set_next(logical + 1);
+            self.flash.note_progress(&job.0);
         }
         Ok(())
     }
@@ -31,15 +31,15 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     async fn relabel(&mut self, job: &Job, logical: u32) -> Result<(), B> {
         let (address, kept) = (logical * self.flash.block_size(), job.kept_block(logical));
         // A block of the files could hold anything.
-        let was_in_a_ring = logical >= job.from.0[0].into();
+        let was_in_a_ring = logical >= job.from().0[0].into();
         let found = if was_in_a_ring { self.block_header(logical, Reading::Confirmed).await? } else { None };
-        let found = found.filter(|header| job.from.place(header.region, header.block) == logical);
+        let found = found.filter(|header| job.from().place(header.region, header.block) == logical);
         let header = match (kept, found) {
             (Some(block), Some(header)) if header.block == block.number => header,
             (Some(RingBlock { region, number }), _) => BlockHeader {
                 region,
                 version: VERSION,
-                sizes: job.from,
+                sizes: job.from(),
                 block: number,
                 base: 0,
                 mark: 0,
@@ -52,10 +52,10 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
             (None, _) => return Ok(self.flash.erase(address, address + self.flash.block_size()).await?),
         };
-        if header.sizes != job.to {
+        if header.sizes != job.to() {
             let is_live_in_store = header.region == Region::Kv && kept.is_some();
             let mark = if is_live_in_store { u64::from(header.block) + 1 } else { header.mark };
-            self.flash.replace(address, &BlockHeader { sizes: job.to, mark, ..header }.encode()).await?;
+            self.flash.replace(address, &BlockHeader { sizes: job.to(), mark, ..header }.encode()).await?;
         }
         Ok(())
     }
@@ -72,7 +72,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     async fn new_place(&mut self, job: &Job, logical: u32) -> Result<Option<u32>, B> {
         let header = self.block_header(logical, Reading::Confirmed).await?;
-        Ok(header.map(|header| job.to.place(header.region, header.block)))
+        Ok(header.map(|header| job.to().place(header.region, header.block)))
     }
 
     /// A reader takes a blank block within a ring for damage.
@@ -83,7 +83,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 .await?
                 .is_none_or(|found| found.block <= block.number)
         {
-            self.write_empty_block(job.to, block).await?;
+            self.write_empty_block(job.to(), block).await?;
         }
         Ok(())
     }

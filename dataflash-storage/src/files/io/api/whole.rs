@@ -32,12 +32,12 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Does the phase of a resize that moves the files, or the one that changes the superblock.
     pub(crate) async fn do_resize_phase(&mut self, job: &Job) -> Result<(), B> {
-        let [old, new] = [job.from, job.to].map(|sizes| u32::from(sizes.0[0]));
+        let [old, new] = [job.from(), job.to()].map(|sizes| u32::from(sizes.0[0]));
         self.memory.state.blocks = old;
         let mut filesystem = self.lend();
         filesystem.disk.start_writing();
         let outcome = match filesystem.mount().await {
-            Ok(()) if job.phase == job::MOVE_FILES => filesystem.move_files_below(new).await,
+            Ok(()) if job.phase() == job::MOVE_FILES => filesystem.move_files_below(new).await,
             // After a cut, the superblock may have the new size already.
             Ok(()) | Err(Failure::Foreign(_)) => filesystem.set_block_count(new).await,
             failed => failed,

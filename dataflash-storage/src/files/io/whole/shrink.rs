@@ -24,7 +24,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
     /// Fails unless all folders and files would fit in `limit` blocks. It only clears up after a cut.
     pub async fn check_fit(&mut self, limit: u32) -> Outcome {
         if limit >= self.disk.blocks {
-            return Ok(());
+            // Compacting the root would drop the proof of a rename that is unfinished.
+            return self.prepare_change().await;
         }
         self.recover_fully().await?;
         if self.state.damaged_folders > 0 {
