@@ -1,10 +1,15 @@
 //! Chips on which the power failed during a format or a resize.
 
+use std::fs::File;
+use std::io::Read;
+
 use crate::support::{Scratch, assert_has};
 
 fn dump(name: &str) -> Scratch {
     let (dir, path) = (Scratch::new(), format!("{}/../tests/images/{name}", env!("CARGO_MANIFEST_DIR")));
-    dir.write("chip.bin", miniz_oxide::inflate::decompress_to_vec(&std::fs::read(path).unwrap()).unwrap());
+    let mut image = vec![];
+    flate2::read::DeflateDecoder::new(File::open(path).unwrap()).read_to_end(&mut image).unwrap();
+    dir.write("chip.bin", image);
     dir
 }
 
