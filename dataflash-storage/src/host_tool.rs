@@ -20,12 +20,13 @@ pub use crate::volume::layout::Sizes;
 pub fn finish_job<B: Bus, G: Geometry, const KEYS: usize>(
     storage: &mut Storage<B, G, KEYS>,
 ) -> Result<(), Error<B::Error>> {
-    if storage.volume.job()?.phase() == 0 {
+    let job = storage.volume.job()?;
+    if job.phase() == 0 {
         return Ok(());
     }
+    storage.set_layout(job.to().layout());
     storage.finish_resize()?;
-    while storage.continue_format()? {}
-    while storage.flash().outlive_job()? {}
+    while storage.maintain_volume()? {}
     Ok(())
 }
 

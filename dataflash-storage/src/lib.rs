@@ -39,6 +39,7 @@ pub mod asynch;
 mod blocking;
 mod encoding;
 mod error;
+mod fault;
 #[cfg(feature = "files")]
 mod files;
 #[cfg(feature = "files")]

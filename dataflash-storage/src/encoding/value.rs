@@ -5,6 +5,7 @@ use serde::ser::SerializeTuple;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::Error;
+use crate::fault::Fault;
 
 /// Bytes that are stored as they are, wherever a value is expected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,8 +56,8 @@ impl Flavor for Window<'_> {
     }
 }
 
-pub fn len<E>(value: &dyn Encode) -> Result<usize, Error<E>> {
-    value.window(0, &mut []).ok_or(Error::Encode)
+pub fn len<E>(value: &dyn Encode) -> Result<usize, Fault<E>> {
+    value.window(0, &mut []).ok_or(Fault::Encode)
 }
 
 /// Bytes left over mean that the value was stored as another type.

@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Ring, bisync};
+use super::{Attempt, Bus, Ring, bisync};
 use crate::encoding::record::Place;
 
 /// The next transaction is taken to have at least so many bytes.
@@ -32,12 +32,12 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Whether a block can be opened ahead. On a D part, the transaction that opens it would take one of its
     /// eight pages.
-    pub async fn opens_cheaply(&mut self) -> Result<bool, B> {
+    pub async fn opens_cheaply(&mut self) -> Attempt<bool, B> {
         Ok(self.volume.flash.chip().identify().await?.has_byte_writes())
     }
 
     /// Does one step for a transaction in the head block, and says whether there was one.
-    pub async fn prepare(&mut self) -> Result<bool, B> {
+    pub async fn prepare(&mut self) -> Attempt<bool, B> {
         if self.state.torn || self.state.headless {
             self.begin().await?;
             self.state.loaded = true;

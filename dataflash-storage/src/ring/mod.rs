@@ -17,7 +17,7 @@ pub use write::{Piece, Writer};
 use dataflash_core::geometry::Geometry;
 
 use super::volume::read_flash;
-use super::{Bus, Result, Volume, bisync};
+use super::{Attempt, Bus, Volume, bisync};
 use crate::Region;
 use crate::encoding::record::Place;
 use crate::volume::Reading;
@@ -127,13 +127,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.logical_block(place.block) * self.block_size() + place.offset
     }
 
-    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> Result<(), B> {
+    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> Attempt<(), B> {
         let address = self.address(place);
         read_flash(&mut self.volume.flash, address, bytes, reading).await
     }
 
     /// The header at a block's position, from whichever lap wrote it.
-    async fn header_at(&mut self, block: u32, reading: Reading) -> Result<Option<BlockHeader>, B> {
+    async fn header_at(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
         let header = self.volume.block_header(self.logical_block(block), reading).await?;
         let ours = |header: &BlockHeader| {
             header.region == self.region
@@ -144,7 +144,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The header of exactly this block, unless it is damaged.
-    pub async fn header(&mut self, block: u32) -> Result<Option<BlockHeader>, B> {
+    pub async fn header(&mut self, block: u32) -> Attempt<Option<BlockHeader>, B> {
         Ok(self.header_at(block, Reading::Confirmed).await?.filter(|header| header.block == block))
     }
 }

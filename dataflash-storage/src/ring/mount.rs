@@ -2,11 +2,12 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Check, Result, Ring, bisync};
+use super::{Attempt, Bus, Check, Ring, bisync};
+use crate::Region;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, Kind, OVERHEAD, Place};
+use crate::fault::Fault;
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
-use crate::{Error, Region};
 
 /// What a region holds.
 #[derive(PartialEq, Eq)]
@@ -57,7 +58,7 @@ impl Tail {
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Reads the state of the ring.
-    pub async fn load(&mut self) -> Result<Loaded, B> {
+    pub async fn load(&mut self) -> Attempt<Loaded, B> {
         let blocks = self.volume.blocks(self.region).await?;
         (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
         let mut newest: Option<BlockHeader> = None;
@@ -77,7 +78,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
             self.state.skips_numbers = false;
             let blank = self.volume.is_blank(self.region, blocks).await?;
-            return if blank { Ok(Loaded::Blank) } else { Err(Error::Unreadable(self.region)) };
+            return if blank { Ok(Loaded::Blank) } else { Err(Fault::Unreadable(self.region)) };
         };
         self.state.headless = self.header(block).await?.is_none_or(|header| header.mended);
         let state = &mut *self.state;
@@ -102,7 +103,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Whether the head block's page at `offset` is not quite blank. A cut early in a program can leave a few
     /// bits far into the page. Behind the next record, they would look like damage.
-    async fn has_stray_bits(&mut self, offset: u32) -> Result<bool, B> {
+    async fn has_stray_bits(&mut self, offset: u32) -> Attempt<bool, B> {
         let address = self.address(Place { block: self.head(), offset });
         let (size, is_inside) = (self.page_size() as usize, offset < self.block_size());
         let page = &mut self.volume.page.as_mut()[..if is_inside { size } else { 0 }];
@@ -112,7 +113,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// The newest block in which a transaction has committed, and the most records that later
     /// blocks, which do not count, can have held.
-    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Result<Option<(Head, u64)>, B> {
+    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Attempt<Option<(Head, u64)>, B> {
         let (mut head, mut lost) = (None, 0);
         if let Some(header) = newest {
             let mut tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
@@ -166,7 +167,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Whether the block whose keys this one took over has been erased, wholly or from its start on. That is only done
     /// after they were committed here.
-    async fn has_lost_its_source(&mut self, header: &BlockHeader) -> Result<bool, B> {
+    async fn has_lost_its_source(&mut self, header: &BlockHeader) -> Attempt<bool, B> {
         let source = match (header.block + 1).checked_sub(self.blocks()) {
             _ if self.region == Region::Log => return Ok(false),
             // A resize says so, because it changes which block the source would be.
@@ -180,7 +181,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The tail of a block, once the pages that a cut can have torn read the same every time.
-    async fn settled_tail(&mut self, block: u32, start: (u64, u64)) -> Result<Tail, B> {
+    async fn settled_tail(&mut self, block: u32, start: (u64, u64)) -> Attempt<Tail, B> {
         let tail = self.tail(block, start).await?;
         let size = self.page_size();
         let last = (tail.written - 1) / size * size;
@@ -204,7 +205,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(tail)
     }
 
-    async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Result<Tail, B> {
+    async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Attempt<Tail, B> {
         let mut tail = Tail {
             commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark, is_filler: false },
             written: BLOCK_HEADER_SIZE,

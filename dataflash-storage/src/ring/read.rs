@@ -2,12 +2,13 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Ring, bisync, read_flash};
+use super::{Attempt, Bus, Ring, bisync, read_flash};
 use crate::encoding::checksum;
 use crate::encoding::record::{HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::fault::Fault;
 use crate::kv::index::Hash;
 use crate::volume::Reading;
-use crate::{Error, MAX_KEY_LEN, Region};
+use crate::{MAX_KEY_LEN, Region};
 
 /// One read takes a header and a short key.
 const PEEK: usize = 16;
@@ -39,7 +40,7 @@ pub struct Found {
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// The first good record from `place` on, up to `limit`. One that was checked whole and fits
     /// in a page is left at the start of the page buffer.
-    pub async fn next_record(&mut self, mut place: Place, limit: u32, check: Check) -> Result<Found, B> {
+    pub async fn next_record(&mut self, mut place: Place, limit: u32, check: Check) -> Attempt<Found, B> {
         let mut found =
             Found { record: None, hash: Hash::of(&[]), crc: 0, damage_end: None, lost_tags: [None; 2] };
         let mut bytes = [0; HEADER_SIZE as usize + 1 + MAX_KEY_LEN];
@@ -116,7 +117,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Whether two more readings agree with one that starts with padding. They start at the last byte of the
     /// CRC before `place`, which shows that the chip gave them and not a dead line. To fool them, the contact
     /// would have to open just behind that byte in both.
-    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Result<bool, B> {
+    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Attempt<bool, B> {
         let again = &mut [0; 4][..1 + first.len().min(3)];
         for _ in 0..2 {
             self.read(Place { offset: place.offset - 1, ..place }, again, Reading::Once).await?;
@@ -136,7 +137,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         size: u32,
         tag: u16,
         mut scratch: Option<&mut [u8]>,
-    ) -> Result<Option<u32>, B> {
+    ) -> Attempt<Option<u32>, B> {
         for &reading in &Reading::IN_TURN {
             if let Some(crc) = self.fetch_by(reading, place, size, tag, scratch.as_deref_mut()).await? {
                 return Ok(Some(crc));
@@ -152,7 +153,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         size: u32,
         tag: u16,
         scratch: Option<&mut [u8]>,
-    ) -> Result<Option<u32>, B> {
+    ) -> Attempt<Option<u32>, B> {
         let (address, page_size) = (self.address(place), self.page_size() as usize);
         let scratch = scratch.unwrap_or(&mut self.volume.page.as_mut()[..page_size]);
         let (mut done, mut crc, mut header) = (0, 0, None);
@@ -176,12 +177,12 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The body, less its first `skip` bytes, of the record that was just fetched.
-    pub fn fetched_body(&self, size: u32, skip: u32) -> Result<&[u8], B> {
+    pub fn fetched_body(&self, size: u32, skip: u32) -> Attempt<&[u8], B> {
         let body = (HEADER_SIZE + skip) as usize..(size - 4) as usize;
         if size > self.page_size() {
-            return Err(Error::BufferTooSmall { needed: body.len() });
+            return Err(Fault::BufferTooSmall { needed: body.len() as u16 });
         }
-        self.volume.page.as_ref().get(body).ok_or(Error::Damaged)
+        self.volume.page.as_ref().get(body).ok_or(Fault::Damaged)
     }
 
     /// Copies the body of the record that was just fetched, less the `prefix` that it starts with.
@@ -192,10 +193,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         crc: u32,
         prefix: &[u8],
         buffer: &'b mut [u8],
-    ) -> Result<&'b [u8], B> {
+    ) -> Attempt<&'b [u8], B> {
         let skip = prefix.len() as u32;
         let needed = size.saturating_sub(OVERHEAD + skip) as usize;
-        let buffer = buffer.get_mut(..needed).ok_or(Error::BufferTooSmall { needed })?;
+        let buffer = buffer.get_mut(..needed).ok_or(Fault::BufferTooSmall { needed: needed as u16 })?;
         for &reading in &Reading::IN_TURN {
             match self.fetched_body(size, skip) {
                 Ok(body) => buffer.copy_from_slice(body),
@@ -205,6 +206,6 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 return Ok(buffer);
             }
         }
-        Err(Error::Damaged)
+        Err(Fault::Damaged)
     }
 }

@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Ring, bisync};
+use super::{Attempt, Bus, Ring, bisync};
 use crate::Region;
 use crate::encoding::record::Place;
 use crate::volume::header::BlockHeader;
@@ -11,7 +11,7 @@ use crate::volume::header::BlockHeader;
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Does one step of clearing up after a cut, and says whether there was one. No sequence number that has been
     /// skipped comes back.
-    pub async fn clear_remains(&mut self) -> Result<bool, B> {
+    pub async fn clear_remains(&mut self) -> Attempt<bool, B> {
         let has_no_room_for_gap =
             self.region == Region::Log && self.state.torn && self.gap_record().is_none();
         if (self.state.skips_numbers || has_no_room_for_gap) && !self.is_gap_in_next_header().await? {
@@ -28,7 +28,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Erases the records of the dead block. It follows [`clear_remains`](Self::clear_remains).
-    pub async fn purge_dead_block(&mut self) -> Result<(), B> {
+    pub async fn purge_dead_block(&mut self) -> Attempt<(), B> {
         let next = self.head() + 1;
         if self.volume.flash.is_blank_from(self.address(Place::start_of(next))).await? {
             return Ok(());
@@ -38,13 +38,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.replace_dead_block(header.as_ref().map_or(&[], |header| header)).await
     }
 
-    async fn is_gap_in_next_header(&mut self) -> Result<bool, B> {
+    async fn is_gap_in_next_header(&mut self) -> Attempt<bool, B> {
         let next = self.head() + 1;
         Ok(self.header(next).await?.is_some_and(|header| header.base == self.state.next)
             && self.volume.flash.is_blank_from(self.address(Place::start_of(next))).await?)
     }
 
-    async fn replace_dead_block(&mut self, header: &[u8]) -> Result<(), B> {
+    async fn replace_dead_block(&mut self, header: &[u8]) -> Attempt<(), B> {
         let address = self.address(Place { block: self.head() + 1, offset: 0 });
         Ok(self.volume.flash.replace_tail(address, header).await?)
     }

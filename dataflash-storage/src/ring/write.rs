@@ -2,13 +2,14 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Ring, bisync, read_flash};
+use super::{Attempt, Bus, Ring, bisync, read_flash};
+use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place, Then};
 use crate::encoding::value::Encode;
+use crate::fault::Fault;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
-use crate::{Error, Region};
 
 /// A stretch of a record's body.
 #[derive(Clone, Copy)]
@@ -42,7 +43,7 @@ pub struct Writer {
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Starts a transaction in the head block, which must have [`room`](Self::room) for it.
-    pub async fn extend(&mut self) -> Result<Writer, B> {
+    pub async fn extend(&mut self) -> Attempt<Writer, B> {
         self.state.has_changed |= self.region == Region::Kv;
         self.begin().await?;
         debug_assert!(self.state.end.offset <= self.state.free, "a transaction would overwrite the last one");
@@ -51,7 +52,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Erases a block and starts a transaction in it.
-    pub async fn open(&mut self, block: u32) -> Result<Writer, B> {
+    pub async fn open(&mut self, block: u32) -> Attempt<Writer, B> {
         debug_assert!(block == 0 || block == self.head() + 1, "only the dead block may be erased");
         self.state.has_changed = true;
         self.begin().await?;
@@ -75,7 +76,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         tag: u16,
         body: &[Piece<'_>],
         then: Then,
-    ) -> Result<Header, B> {
+    ) -> Attempt<Header, B> {
         let len = body.iter().map(Piece::len).sum();
         let last = then == Then::Commit;
         let header = Header { place: writer.place, kind, first: writer.first, last, len, tag };
@@ -89,7 +90,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Ends a record with its CRC. After the last one, the transaction is durable.
-    pub async fn seal(&mut self, writer: &mut Writer, header: Header) -> Result<(), B> {
+    pub async fn seal(&mut self, writer: &mut Writer, header: Header) -> Attempt<(), B> {
         self.put(writer, Piece::Bytes(&header.trailer(writer.crc))).await?;
         debug_assert_eq!(writer.place.offset, header.end());
         if header.last {
@@ -105,13 +106,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Stores the log's mark in the head block's header, for when the block has no room.
-    pub async fn rewrite_header(&mut self) -> Result<(), B> {
+    pub async fn rewrite_header(&mut self) -> Attempt<(), B> {
         self.state.headless = true;
         self.begin().await
     }
 
     /// Mends what a cut left, so that anything unreadable inside a ring is damage.
-    pub(super) async fn begin(&mut self) -> Result<(), B> {
+    pub(super) async fn begin(&mut self) -> Attempt<(), B> {
         self.state.loaded = false;
         if self.state.torn {
             let record = self.gap_record();
@@ -150,11 +151,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         }
     }
 
-    async fn put(&mut self, writer: &mut Writer, piece: Piece<'_>) -> Result<(), B> {
+    async fn put(&mut self, writer: &mut Writer, piece: Piece<'_>) -> Attempt<(), B> {
         let page_size = self.page_size();
         // Only a value whose encoding changes between two passes could get here.
         if writer.place.offset + piece.len() > self.block_size() {
-            return Err(Error::Encode);
+            return Err(Fault::Encode);
         }
         let mut done = 0;
         while done < piece.len() {
@@ -168,7 +169,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                     value
                         .window(done as usize, out)
                         .filter(|&len| len == total as usize)
-                        .ok_or(Error::Encode)?;
+                        .ok_or(Fault::Encode)?;
                 }
                 Piece::Stored(.., reading) => {
                     read_flash(&mut self.volume.flash, source + done, out, reading).await?
@@ -185,7 +186,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(())
     }
 
-    async fn flush(&mut self, writer: &mut Writer) -> Result<(), B> {
+    async fn flush(&mut self, writer: &mut Writer) -> Attempt<(), B> {
         let (page_size, len) = (self.page_size(), writer.place.offset - writer.flushed);
         if len == 0 {
             return Ok(());

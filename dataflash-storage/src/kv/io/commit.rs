@@ -3,20 +3,21 @@
 use dataflash_core::geometry::Geometry;
 use serde::Serialize;
 
-use super::{Bus, Kv, Piece, Result, Writer, bisync, read_flash};
+use super::{Attempt, Bus, Kv, Piece, Result, Writer, bisync, read_flash};
 use crate::encoding::checksum;
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::encoding::value;
+use crate::fault::Fault;
 use crate::kv::index::{Entry, Hash, Window};
 use crate::volume::Reading;
-use crate::{Change, Error, MAX_KEY_LEN, Raw};
+use crate::{Change, MAX_KEY_LEN, Raw};
 
-fn value_len<E>(change: &Change<'_>) -> core::result::Result<usize, Error<E>> {
+fn value_len<E>(change: &Change<'_>) -> core::result::Result<usize, Fault<E>> {
     change.value.map_or(Ok(0), value::len)
 }
 
 /// The bytes that a change leaves in the store.
-fn live_size<E>(change: &Change<'_>) -> core::result::Result<u32, Error<E>> {
+fn live_size<E>(change: &Change<'_>) -> core::result::Result<u32, Fault<E>> {
     let size = OVERHEAD + (1 + change.key.len() + value_len(change)?) as u32;
     Ok(if change.value.is_some() { size } else { 0 })
 }
@@ -50,8 +51,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             match self.try_commit(changes).await {
                 // A copy was misread, or a key decayed since the index was built. The next load
                 // accounts for that.
-                Err(Error::Damaged) if !retried => retried = true,
-                result => return result,
+                Err(Fault::Damaged) if !retried => retried = true,
+                result => return Ok(result?),
             }
         }
     }
@@ -71,14 +72,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Twice, as losing it would bring every key back.
-    pub(super) async fn write_reset(&mut self, mut writer: Writer) -> Result<(), B> {
+    pub(super) async fn write_reset(&mut self, mut writer: Writer) -> Attempt<(), B> {
         for &then in &[Then::Continue, Then::Commit] {
             self.write(&mut writer, Kind::Reset, Hash::of(&[]), &[Piece::Zeros(1)], then, None).await?;
         }
         Ok(())
     }
 
-    async fn try_commit(&mut self, changes: &[Change<'_>]) -> Result<(), B> {
+    async fn try_commit(&mut self, changes: &[Change<'_>]) -> Attempt<(), B> {
         let Some(size) = self.check(changes).await? else { return Ok(()) };
         self.ring.note_size(size);
         let whole = self.index.notes.window == Window::ALL;
@@ -113,7 +114,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Refuses what cannot be done. Returns the bytes to write, or `None` if nothing would change.
-    async fn check(&mut self, changes: &[Change<'_>]) -> Result<Option<u32>, B> {
+    async fn check(&mut self, changes: &[Change<'_>]) -> Attempt<Option<u32>, B> {
         match changes {
             [Change { value: None, .. }] => self.ready().await?,
             _ => self.whole().await?,
@@ -126,16 +127,16 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             let max = record::max_body(self.ring.block_size()) as usize - 1 - change.key.len();
             let len = value_len(change)?;
             if len > max {
-                return Err(Error::TooLarge { max: max as u16 });
+                return Err(Fault::TooLarge { max: max as u16 });
             }
             size += OVERHEAD + (1 + change.key.len() + len) as u32;
             if size > room {
-                return Err(Error::TooLarge { max: room as u16 });
+                return Err(Fault::TooLarge { max: room as u16 });
             }
 
             let earlier = changes[..number].iter().rev().find(|earlier| earlier.hash() == change.hash());
             if earlier.is_some_and(|earlier| earlier.key != change.key) {
-                return Err(Error::KeyCollision);
+                return Err(Fault::KeyCollision);
             }
             let present = earlier.map_or(entry.is_some(), |earlier| earlier.value.is_some());
             keys += isize::from(change.value.is_some()) - isize::from(present);
@@ -153,21 +154,21 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             };
         }
         if keys > self.index.entries.len() as isize && growth > self.room_for_new_keys() as i32 {
-            return Err(Error::Full);
+            return Err(Fault::Full);
         }
         Ok(needed.then_some(size))
     }
 
     /// Whether `change` alters the key that `entry` indexes. It reads as little as it can, as
     /// every set pays for this.
-    async fn differs(&mut self, entry: Entry, change: &Change<'_>, len: usize) -> Result<bool, B> {
+    async fn differs(&mut self, entry: Entry, change: &Change<'_>, len: usize) -> Attempt<bool, B> {
         let (key, place) = (change.key.as_bytes(), self.place(entry));
         let mut stored = [0; MAX_KEY_LEN + 1];
         let text = &mut stored[..(1 + key.len()).min((entry.size() - OVERHEAD) as usize)];
         self.ring.read(place.plus(HEADER_SIZE), text, Reading::Once).await?;
         if super::key_of(text) != Some(key) {
             return if self.is_another_key(entry, change.key).await? {
-                Err(Error::KeyCollision)
+                Err(Fault::KeyCollision)
             } else {
                 Ok(true)
             };
@@ -182,7 +183,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             let address = self.ring.address(place.plus(start + done as u32));
             let (old, new) = self.ring.volume.page.as_mut().split_at_mut(128);
             let count = step.min(len - done);
-            value.window(done, &mut new[..count]).ok_or(Error::Encode)?;
+            value.window(done, &mut new[..count]).ok_or(Fault::Encode)?;
             crc = checksum::extend(crc, &new[..count]);
             let (old, new) = (&mut old[..count], &new[..count]);
             read_flash(&mut self.ring.volume.flash, address, old, Reading::Once).await?;
@@ -204,10 +205,10 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         body: &[Piece<'_>],
         then: Then,
         expected: Option<u32>,
-    ) -> Result<(), B> {
+    ) -> Attempt<(), B> {
         let header = self.ring.record(writer, kind, hash.tag(), body, then).await?;
         if expected.is_some_and(|crc| crc != writer.crc) {
-            return Err(Error::Damaged);
+            return Err(Fault::Damaged);
         }
         self.ring.seal(writer, header).await?;
         self.apply(header, hash);

@@ -5,14 +5,14 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Check, Kv, Loaded, Result, bisync};
-use crate::Error;
+use super::{Attempt, Bus, Check, Kv, Loaded, bisync};
 use crate::encoding::record::{Header, Kind, Place};
+use crate::fault::Fault;
 use crate::kv::index::{Entry, Hash, Notes, Window};
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    pub(crate) async fn ready(&mut self) -> Result<(), B> {
+    pub(crate) async fn ready(&mut self) -> Attempt<(), B> {
         if self.ring.state.loaded {
             return Ok(());
         }
@@ -29,7 +29,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Makes the index cover `hash`, which it does already unless there are too many keys.
-    pub(super) async fn cover(&mut self, hash: Hash) -> Result<(), B> {
+    pub(super) async fn cover(&mut self, hash: Hash) -> Attempt<(), B> {
         self.ready().await?;
         if !self.index.notes.window.contains(hash) {
             self.ring.state.loaded = false;
@@ -40,16 +40,17 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Fails unless the index has every key.
-    pub(super) async fn whole(&mut self) -> Result<(), B> {
+    pub(super) async fn whole(&mut self) -> Attempt<(), B> {
         self.ready().await?;
         if self.index.notes.window == Window::ALL { Ok(()) } else { Err(self.too_many_keys()) }
     }
 
-    pub(super) fn too_many_keys(&self) -> Error<B::Error> {
-        Error::TooManyKeys { max: self.index.entries.capacity() }
+    pub(super) fn too_many_keys(&self) -> Fault<B::Error> {
+        let [low, middle, high, ..] = (self.index.entries.capacity() as u32).to_le_bytes();
+        Fault::TooManyKeys([low, middle, high])
     }
 
-    async fn index_all(&mut self) -> Result<(), B> {
+    async fn index_all(&mut self) -> Attempt<(), B> {
         let (mut keys, mut next) = (0, Some(Hash::LOWEST));
         while let Some(from) = next {
             next = self.index_from(from).await?;
@@ -72,13 +73,13 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Indexes the window that starts at `from`, and returns the start of the next.
-    pub(super) async fn index_from(&mut self, from: Hash) -> Result<Option<Hash>, B> {
+    pub(super) async fn index_from(&mut self, from: Hash) -> Attempt<Option<Hash>, B> {
         self.index.entries.clear();
         self.replay(from).await
     }
 
     /// Adds a window to the index, from headers and keys alone.
-    async fn replay(&mut self, from: Hash) -> Result<Option<Hash>, B> {
+    async fn replay(&mut self, from: Hash) -> Attempt<Option<Hash>, B> {
         *self.index.notes = Notes::NEW;
         self.index.notes.window.from = from;
         for block in self.ring.oldest()..=self.ring.head() {

@@ -12,9 +12,10 @@ use serde::de::DeserializeOwned;
 
 use super::ring::{Check, Loaded, Piece, Ring, SHORTEST_EXPECTED, Writer};
 use super::volume::read_flash;
-use super::{Bus, Result, bisync};
+use super::{Attempt, Bus, Result, bisync};
 use crate::encoding::record::{self, HEADER_SIZE, Place};
 use crate::encoding::value;
+use crate::fault::Fault;
 use crate::kv::compaction;
 use crate::kv::index::{Entry, Hash, Index};
 use crate::volume::Reading;
@@ -43,6 +44,11 @@ pub struct Kv<'a, B, G: Geometry> {
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
+    /// Opens the store, and formats it if it is blank. Unlike `Storage::mount`, it links no code of the other regions.
+    pub async fn mount(&mut self) -> Result<(), B> {
+        Ok(self.ready().await?)
+    }
+
     /// Reads a value, in one read of the flash. If key and value together are within nine bytes
     /// of a page or longer, use [`get_with`](Self::get_with).
     pub async fn get<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, B> {
@@ -63,10 +69,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         let Some((entry, crc)) = self.fetch(key).await? else { return Ok(None) };
         let mut prefix = [key.len() as u8; MAX_KEY_LEN + 1];
         prefix[1..=key.len()].copy_from_slice(key.as_bytes());
-        self.ring
-            .copy_body(self.place(entry), entry.size(), crc, &prefix[..=key.len()], buffer)
-            .await
-            .map(Some)
+        Ok(Some(
+            self.ring.copy_body(self.place(entry), entry.size(), crc, &prefix[..=key.len()], buffer).await?,
+        ))
     }
 
     /// Whether the store has the key, even with a damaged value.
@@ -143,31 +148,31 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Place { block: oldest + ahead, offset: entry.offset.into() }
     }
 
-    async fn entry(&mut self, key: &str) -> Result<Option<Entry>, B> {
+    async fn entry(&mut self, key: &str) -> Attempt<Option<Entry>, B> {
         if !(1..=MAX_KEY_LEN).contains(&key.len()) {
-            return Err(Error::BadKey);
+            return Err(Fault::BadKey);
         }
         let hash = Hash::of(key.as_bytes());
         self.cover(hash).await?;
         Ok(self.index.get(hash))
     }
 
-    async fn get_small(&mut self, key: &str) -> Result<Option<&[u8]>, B> {
+    async fn get_small(&mut self, key: &str) -> Attempt<Option<&[u8]>, B> {
         let Some((entry, _)) = self.fetch(key).await? else { return Ok(None) };
         self.ring.fetched_body(entry.size(), 1 + key.len() as u32).map(Some)
     }
 
     /// Reads and checks a key's record, and returns the CRC of its body.
-    async fn fetch(&mut self, key: &str) -> Result<Option<(Entry, u32)>, B> {
+    async fn fetch(&mut self, key: &str) -> Attempt<Option<(Entry, u32)>, B> {
         let Some(entry) = self.entry(key).await? else {
             return if self.index.is_orphan(Hash::of(key.as_bytes())) {
-                Err(Error::Damaged)
+                Err(Fault::Damaged)
             } else {
                 Ok(None)
             };
         };
         let crc = self.ring.fetch(self.place(entry), entry.size(), entry.hash.tag(), None).await?;
-        let crc = crc.filter(|_| !entry.is_lost()).ok_or(Error::Damaged)?;
+        let crc = crc.filter(|_| !entry.is_lost()).ok_or(Fault::Damaged)?;
         let another = match self.ring.fetched_body(entry.size(), 0) {
             Ok(body) => key_of(body) != Some(key.as_bytes()),
             Err(_) => self.is_another_key(entry, key).await?,
@@ -180,13 +185,13 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         &mut self,
         entry: Entry,
         buffer: &'k mut StoredKey,
-    ) -> Result<Option<&'k [u8]>, B> {
+    ) -> Attempt<Option<&'k [u8]>, B> {
         let len = buffer.len().min((entry.size() - record::OVERHEAD) as usize);
         self.ring.read(self.place(entry).plus(HEADER_SIZE), &mut buffer[..len], Reading::Confirmed).await?;
         Ok(key_of(&buffer[..len]).filter(|key| Hash::of(key) == entry.hash))
     }
 
-    async fn is_another_key(&mut self, entry: Entry, key: &str) -> Result<bool, B> {
+    async fn is_another_key(&mut self, entry: Entry, key: &str) -> Attempt<bool, B> {
         let mut buffer = [0; MAX_KEY_LEN + 1];
         Ok(self.stored_key(entry, &mut buffer).await?.is_some_and(|stored| stored != key.as_bytes()))
     }

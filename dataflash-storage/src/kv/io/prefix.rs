@@ -2,10 +2,11 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Kv, Piece, Result, bisync};
+use super::{Attempt, Bus, Kv, Piece, Result, bisync};
+use crate::MAX_KEY_LEN;
 use crate::encoding::record::{self, Kind, OVERHEAD, Then};
+use crate::fault::Fault;
 use crate::kv::index::Entry;
-use crate::{Error, MAX_KEY_LEN};
 
 /// The bytes of the two records that empty a store.
 const RESET_SIZE: u32 = 2 * (OVERHEAD + 1);
@@ -18,14 +19,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// other keys with their values. Otherwise the result is [`Error::TooLarge`]. If only the first fits, a full
     /// store can give [`Error::Full`], as for any commit of several keys. In both cases a longer prefix helps.
     pub async fn remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
-        match self.try_remove_prefix(prefix).await {
+        Ok(match self.try_remove_prefix(prefix).await {
             // A copy was misread, or a key decayed since the index was built. The next load accounts for that.
-            Err(Error::Damaged) => self.try_remove_prefix(prefix).await,
+            Err(Fault::Damaged) => self.try_remove_prefix(prefix).await,
             result => result,
-        }
+        }?)
     }
 
-    async fn try_remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
+    async fn try_remove_prefix(&mut self, prefix: &str) -> Attempt<usize, B> {
         self.whole().await?;
         let (mut count, mut removals, mut others) = (0, 0, RESET_SIZE);
         for number in 0..self.index.entries.len() {
@@ -47,14 +48,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 self.keep_others().await?
             }
             _ if removals <= room => self.write_removals(removals, count).await?,
-            _ => return Err(Error::TooLarge { max: room as u16 }),
+            _ => return Err(Fault::TooLarge { max: room as u16 }),
         }
         self.ring.state.loaded = true;
         Ok(count)
     }
 
     /// Writes a removal for each of the `count` marked keys. Together they have `size` bytes.
-    async fn write_removals(&mut self, size: u32, mut count: usize) -> Result<(), B> {
+    async fn write_removals(&mut self, size: u32, mut count: usize) -> Attempt<(), B> {
         let mut writer =
             if size <= self.ring.room() { self.ring.extend().await? } else { self.make_room(size).await? };
         // The block that dies with this commit can be read until then.
@@ -69,7 +70,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Opens a block that empties the store, and then sets all keys again that are not marked.
-    async fn keep_others(&mut self) -> Result<(), B> {
+    async fn keep_others(&mut self) -> Attempt<(), B> {
         let mut writer = self.ring.open(self.ring.head() + 1).await?;
         self.index.entries.retain(|entry| !entry.is_replaced());
         let count = self.index.entries.len();
@@ -85,9 +86,13 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// The text of a key. If it has decayed, the next call builds the index again.
-    async fn sound_key<'k>(&mut self, entry: Entry, buffer: &'k mut super::StoredKey) -> Result<&'k [u8], B> {
+    async fn sound_key<'k>(
+        &mut self,
+        entry: Entry,
+        buffer: &'k mut super::StoredKey,
+    ) -> Attempt<&'k [u8], B> {
         let key = self.stored_key(entry, buffer).await?;
         self.ring.state.loaded &= key.is_some();
-        key.ok_or(Error::Damaged)
+        key.ok_or(Fault::Damaged)
     }
 }

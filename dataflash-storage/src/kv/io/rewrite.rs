@@ -2,9 +2,9 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Check, Kv, Result, bisync};
-use crate::Error;
+use super::{Attempt, Bus, Check, Kv, bisync};
 use crate::encoding::record::{self, Kind, Place, Then};
+use crate::fault::Fault;
 use crate::kv::index::Entry;
 use crate::storage::progress::Pass;
 
@@ -13,7 +13,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// One step of `Storage::purge`. It says whether the pass goes on.
     ///
     /// The ring is turned until no block with a stale record is live. That also drops the removals, which name keys.
-    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Result<bool, B> {
+    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.whole().await?;
         if pass.steps == 0 {
@@ -35,18 +35,18 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// The compactions after which a ring of so many `blocks` would hold all keys. It writes nothing.
-    pub(crate) async fn compactions_to_fit(&mut self, blocks: u32) -> Result<u32, B> {
+    pub(crate) async fn compactions_to_fit(&mut self, blocks: u32) -> Attempt<u32, B> {
         if blocks >= self.ring.blocks() {
             return Ok(0);
         }
         self.whole().await?;
         self.index.mark_replaced(&[]);
         let (plan, victim) = (self.plan(self.too_large()), self.victim_position());
-        plan.steps_to_gather(self.index.entries, victim, blocks.saturating_sub(1)).ok_or(Error::Full)
+        plan.steps_to_gather(self.index.entries, victim, blocks.saturating_sub(1)).ok_or(Fault::Full)
     }
 
     /// Makes those compactions, and returns the head block.
-    pub(crate) async fn prepare_resize(&mut self, compactions: u32) -> Result<u32, B> {
+    pub(crate) async fn prepare_resize(&mut self, compactions: u32) -> Attempt<u32, B> {
         for _ in 0..compactions {
             self.compact(self.too_large()).await?;
         }
@@ -55,7 +55,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Opens one block as for a commit of `size` bytes, and makes no such commit.
-    async fn compact(&mut self, size: u32) -> Result<(), B> {
+    async fn compact(&mut self, size: u32) -> Attempt<(), B> {
         let mut may_retry = true;
         loop {
             self.whole().await?;
@@ -64,7 +64,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             self.plan(size).step(self.index.entries, victim);
             match self.open_for_planned(Then::commit_if(self.index.entries.iter().any(Entry::moves))).await {
                 // A copy was misread.
-                Err(Error::Damaged) if may_retry => may_retry = false,
+                Err(Fault::Damaged) if may_retry => may_retry = false,
                 result => return result,
             }
         }
@@ -79,7 +79,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         record::block_room(self.ring.block_size()) + 1
     }
 
-    async fn has_stale_record(&mut self, block: u32) -> Result<bool, B> {
+    async fn has_stale_record(&mut self, block: u32) -> Attempt<bool, B> {
         let mut place = Place::start_of(block);
         loop {
             let found = self.ring.next_record(place, self.ring.limit(block), Check::Key).await?;

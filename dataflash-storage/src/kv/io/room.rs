@@ -2,12 +2,13 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Kv, Piece, Result, SHORTEST_EXPECTED, Writer, bisync};
+use super::{Attempt, Bus, Kv, Piece, Result, SHORTEST_EXPECTED, Writer, bisync};
+use crate::MAX_KEY_LEN;
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
+use crate::fault::Fault;
 use crate::kv::compaction::{Plan, Step};
 use crate::kv::index::{Entry, Hash, Window};
 use crate::volume::Reading;
-use crate::{Error, MAX_KEY_LEN};
 
 /// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old
 /// record behind, and so stop sooner.
@@ -17,11 +18,11 @@ const WORTHWHILE: u32 = 8;
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Opens blocks until `size` bytes fit. Records that are marked as replaced are left behind in the
     /// last one, which is why a full store can still update and remove.
-    pub(super) async fn make_room(&mut self, size: u32) -> Result<Writer, B> {
+    pub(super) async fn make_room(&mut self, size: u32) -> Attempt<Writer, B> {
         let plan = self.plan(size);
         let Some(mut victim) = self.ring.victim() else { return self.ring.open(self.ring.head() + 1).await };
         if !plan.succeeds(self.index.entries, victim % plan.blocks) {
-            return Err(Error::Full);
+            return Err(Fault::Full);
         }
         loop {
             let mut writer = self.ring.open(self.ring.head() + 1).await?;
@@ -34,8 +35,12 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
     }
 
-    /// One step of `Storage::maintain`.
-    pub(crate) async fn maintain(&mut self) -> Result<bool, B> {
+    /// Like `Storage::maintain`, for the driver and the store only. It links no code of the other regions.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        Ok(self.ring.volume.maintain().await? || self.maintain_ring().await?)
+    }
+
+    pub(crate) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
         if !self.ring.state.loaded {
             return self.ready().await.map(|()| true);
         }
@@ -43,7 +48,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Opens one block, if the next commit would have to.
-    async fn open_ahead(&mut self) -> Result<bool, B> {
+    async fn open_ahead(&mut self) -> Attempt<bool, B> {
         let room = (self.ring.blocks() - 1) * record::block_room(self.ring.block_size());
         let size = self.ring.expected_size().min(room.saturating_sub(self.index.bytes()) / WORTHWHILE);
         // A filler shows that the last block was opened in vain. A device that only boots would go on so.
@@ -71,7 +76,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Opens a block for the records that a step has planned. Unless they end the transaction, a filler does.
-    pub(super) async fn open_for_planned(&mut self, then: Then) -> Result<(), B> {
+    pub(super) async fn open_for_planned(&mut self, then: Then) -> Attempt<(), B> {
         let mut writer = self.ring.open(self.ring.head() + 1).await?;
         self.carry_planned(&mut writer, then).await?;
         if then == Then::Continue {
@@ -87,7 +92,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Carries the records that a step has planned. `then` is for the last.
-    async fn carry_planned(&mut self, writer: &mut Writer, then: Then) -> Result<(), B> {
+    async fn carry_planned(&mut self, writer: &mut Writer, then: Then) -> Attempt<(), B> {
         let mut left = self.index.entries.iter().filter(|entry| entry.moves()).count();
         for number in 0..self.index.entries.len() {
             let entry = self.index.entries[number];
@@ -102,7 +107,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// The same for the removal of one key, when the index holds only a window of them. It fits at the
     /// latest when the key's own block dies.
-    pub(super) async fn make_room_by_windows(&mut self, key: Hash, size: u32) -> Result<Writer, B> {
+    pub(super) async fn make_room_by_windows(&mut self, key: Hash, size: u32) -> Attempt<Writer, B> {
         for _ in 0..self.ring.blocks() {
             let victim = self.ring.victim().map(|block| (block % self.ring.blocks()) as u16);
             let mut writer = self.ring.open(self.ring.head() + 1).await?;
@@ -130,11 +135,11 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 return Ok(writer);
             }
         }
-        Err(Error::Full)
+        Err(Fault::Full)
     }
 
     /// Copies a live record. A damaged one becomes a marker of the same size.
-    pub(super) async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Result<(), B> {
+    pub(super) async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Attempt<(), B> {
         let (place, len) = (self.place(entry), entry.size() - OVERHEAD);
         let mut scratch = [0; MAX_KEY_LEN + 1];
         let crc = self.ring.fetch(place, entry.size(), entry.hash.tag(), Some(&mut scratch)).await?;
@@ -143,7 +148,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         let (kind, kept, reading) = match crc {
             Some(_) => (Kind::Data, len, Reading::Once),
             None => {
-                let key = self.stored_key(entry, &mut scratch).await?.ok_or(Error::Damaged)?;
+                let key = self.stored_key(entry, &mut scratch).await?.ok_or(Fault::Damaged)?;
                 (Kind::Lost, 1 + key.len() as u32, Reading::Confirmed)
             }
         };

@@ -9,10 +9,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::ring::{Check, Loaded, Piece, Ring, Writer};
-use super::{Bus, Result, bisync};
+use super::{Attempt, Bus, Result, bisync};
 use crate::encoding::record::{self, Header, Kind, OVERHEAD, Place, Then};
 use crate::encoding::value::{self, Encode};
-use crate::{Cursor, Error, Raw};
+use crate::fault::Fault;
+use crate::{Cursor, Raw};
 
 /// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
 ///
@@ -35,6 +36,16 @@ struct Entry {
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
+    /// Opens the log, and formats it if it is blank. Unlike `Storage::mount`, it links no code of the other regions.
+    pub async fn mount(&mut self) -> Result<(), B> {
+        Ok(self.ready().await?)
+    }
+
+    /// Like `Storage::maintain`, for the driver and the log only.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        Ok(self.ring.volume.maintain().await? || self.maintain_ring().await?)
+    }
+
     /// Appends a record, and returns its sequence number.
     pub async fn append<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<u64, B> {
         self.ready().await?;
@@ -146,7 +157,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Passes up to `most` records of a block that are not discarded. Returns how many, and a cursor at the next.
-    async fn pass_records(&mut self, block: u32, base: u64, most: u32) -> Result<(u32, Cursor), B> {
+    async fn pass_records(&mut self, block: u32, base: u64, most: u32) -> Attempt<(u32, Cursor), B> {
         let (mut place, mut passed) = (Place::start_of(block), 0);
         while let Some(header) =
             self.ring.next_record(place, self.ring.limit(block), Check::Whole(base)).await?.record
@@ -188,7 +199,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(self.ring.state.rolled_back)
     }
 
-    pub(super) async fn ready(&mut self) -> Result<(), B> {
+    pub(super) async fn ready(&mut self) -> Attempt<(), B> {
         if !self.ring.state.loaded {
             if self.ring.load().await? == Loaded::Blank {
                 let mut writer = self.ring.open(0).await?;
@@ -199,8 +210,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(())
     }
 
-    /// One step of `Storage::maintain`.
-    pub(super) async fn maintain(&mut self) -> Result<bool, B> {
+    pub(super) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
         if !self.ring.state.loaded {
             return self.ready().await.map(|()| true);
         }
@@ -218,31 +228,31 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Whether the records that the next block would cost may be lost.
-    async fn may_open(&mut self) -> Result<bool, B> {
+    async fn may_open(&mut self) -> Attempt<bool, B> {
         Ok(self.ring.volume.layout.overwrites || self.opens_without_loss().await?)
     }
 
-    async fn opens_without_loss(&mut self) -> Result<bool, B> {
+    async fn opens_without_loss(&mut self) -> Attempt<bool, B> {
         Ok(match self.ring.victim() {
             Some(victim) => self.bounds(victim + 1).await?.end <= self.ring.state.mark,
             None => true,
         })
     }
 
-    async fn open_next(&mut self) -> Result<Writer, B> {
+    async fn open_next(&mut self) -> Attempt<Writer, B> {
         // One long record must not make `maintain` leave every later block early.
         self.ring.forget_sizes();
         self.ring.open(self.ring.head() + 1).await
     }
 
-    async fn write_mark(&mut self, mut writer: Writer) -> Result<(), B> {
+    async fn write_mark(&mut self, mut writer: Writer) -> Attempt<(), B> {
         self.write(&mut writer, Kind::Remove, Piece::Bytes(&self.ring.state.mark.to_le_bytes()), Then::Commit)
             .await
     }
 
-    fn measure(&self, value: &dyn Encode) -> Result<u32, B> {
+    fn measure(&self, value: &dyn Encode) -> Attempt<u32, B> {
         let (len, max) = (value::len(value)?, record::max_body(self.ring.block_size()));
-        if len > max as usize { Err(Error::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
+        if len > max as usize { Err(Fault::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
     }
 
     /// Adds a record. The transaction stays open if one of `following` bytes fits behind it.
@@ -252,12 +262,12 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         value: &dyn Encode,
         len: u32,
         following: Option<u32>,
-    ) -> Result<(), B> {
+    ) -> Attempt<(), B> {
         let mut writer = match open.take() {
             Some(writer) => writer,
             None if OVERHEAD + len <= self.ring.room() => self.ring.extend().await?,
             None if self.may_open().await? => self.open_next().await?,
-            None => return Err(Error::Full),
+            None => return Err(Fault::Full),
         };
         self.ring.note_size(OVERHEAD + len);
         let end = writer.place.offset + OVERHEAD + len;
@@ -269,14 +279,20 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(())
     }
 
-    async fn write(&mut self, writer: &mut Writer, kind: Kind, body: Piece<'_>, then: Then) -> Result<(), B> {
+    async fn write(
+        &mut self,
+        writer: &mut Writer,
+        kind: Kind,
+        body: Piece<'_>,
+        then: Then,
+    ) -> Attempt<(), B> {
         let header = self.ring.record(writer, kind, self.ring.state.next as u16, &[body], then).await?;
         self.ring.seal(writer, header).await
     }
 
     /// The least and the most that a block's first number can be. They differ only if its
     /// header is damaged.
-    async fn bounds(&mut self, block: u32) -> Result<Range<u64>, B> {
+    async fn bounds(&mut self, block: u32) -> Attempt<Range<u64>, B> {
         let slack = u64::from(self.ring.block_size());
         for later in block..=self.ring.head() {
             if let Some(header) = self.ring.header(later).await? {
@@ -288,7 +304,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// The start of the last block that begins at or before `sequence`, and its least number.
-    async fn locate(&mut self, sequence: u64) -> Result<(Place, u64), B> {
+    async fn locate(&mut self, sequence: u64) -> Attempt<(Place, u64), B> {
         let (mut low, mut high) = (self.ring.oldest(), self.ring.head());
         while low < high {
             let middle = (low + high).div_ceil(2);
@@ -298,7 +314,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Finds the record at `cursor`. The cursor itself only moves past damage, or to the end.
-    async fn seek(&mut self, cursor: &mut Cursor) -> Result<Option<Entry>, B> {
+    async fn seek(&mut self, cursor: &mut Cursor) -> Attempt<Option<Entry>, B> {
         self.ready().await?;
         let wanted = cursor.next.max(self.ring.state.mark);
         let live = self.ring.oldest()..=self.ring.head();
@@ -325,7 +341,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             // Damage is the reader's concern only if a record that it wants can have been there.
             if damaged && sequence > wanted {
                 *cursor = Cursor { next: sequence, hint: Some((at, base)) };
-                return Err(Error::Damaged);
+                return Err(Fault::Damaged);
             }
             damaged = false;
             let Some(header) = found.record else {

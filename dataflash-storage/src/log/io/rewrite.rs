@@ -2,17 +2,18 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Check, Log, Result, bisync};
+use super::{Attempt, Bus, Check, Log, bisync};
+use crate::Cursor;
 use crate::encoding::record::{Kind, OVERHEAD, Place};
+use crate::fault::Fault;
 use crate::log::cover::{self, Cover};
 use crate::storage::progress::Pass;
 use crate::volume::header::BlockHeader;
-use crate::{Cursor, Error};
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// One step of `Storage::purge`. It says whether the pass goes on.
-    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Result<bool, B> {
+    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.ready().await?;
         if pass.steps == 0 {
@@ -41,7 +42,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// A cover for the discarded records of a block, and for damage that can have held no others.
-    async fn discarded_stretch(&mut self, block: u32, base: u64) -> Result<Option<Cover>, B> {
+    async fn discarded_stretch(&mut self, block: u32, base: u64) -> Attempt<Option<Cover>, B> {
         let (mark, mut place, mut expected) = (self.ring.state.mark, Place::start_of(block), base);
         let mut cover = None::<Cover>;
         let mut extend = |from, to, next| {
@@ -68,18 +69,18 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     /// Fails unless a ring of so many `blocks` would hold all records that have not been discarded.
-    pub(crate) async fn check_fit(&mut self, blocks: u32) -> Result<(), B> {
+    pub(crate) async fn check_fit(&mut self, blocks: u32) -> Attempt<(), B> {
         let first = match self.seek(&mut Cursor::oldest()).await {
             Ok(None) => return Ok(()),
             Ok(Some(entry)) => entry.header.place.block,
-            Err(Error::Damaged) => self.locate(self.ring.state.mark).await?.0.block,
+            Err(Fault::Damaged) => self.locate(self.ring.state.mark).await?.0.block,
             Err(error) => return Err(error),
         };
-        if self.ring.head() - first + 2 <= blocks { Ok(()) } else { Err(Error::Full) }
+        if self.ring.head() - first + 2 <= blocks { Ok(()) } else { Err(Fault::Full) }
     }
 
     /// Gives a sound header to each block that a ring of so many `blocks` keeps, and returns the head block.
-    pub(crate) async fn prepare_resize(&mut self, blocks: u32) -> Result<u32, B> {
+    pub(crate) async fn prepare_resize(&mut self, blocks: u32) -> Attempt<u32, B> {
         while self.ring.clear_remains().await? {}
         let head = self.ring.head();
         for block in (self.ring.oldest().max((head + 2).saturating_sub(blocks))..head).rev() {

@@ -47,14 +47,14 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.mount_region(region).await
     }
 
-    /// Does one step of a format that has begun, and says whether there was one.
-    pub(crate) async fn continue_format(&mut self) -> Result<bool, B> {
+    /// Does one step of the driver's idle work or of a format that has begun, and says whether there was one.
+    pub(crate) async fn maintain_volume(&mut self) -> Result<bool, B> {
+        if self.volume.maintain().await? {
+            return Ok(true);
+        }
         let job = &mut self.volume.job().await?;
         if job.phase() != job::FORMAT {
             return Ok(false);
-        }
-        if self.volume.erase_step(job).await? {
-            return Ok(true);
         }
         // A mount would make sure that each page is blank before it formats a region, which can take seconds.
         let Some(region) = job.take_region_to_start() else {

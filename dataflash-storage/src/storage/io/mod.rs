@@ -59,6 +59,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// the chip is refused with nothing written. A format that was interrupted is finished.
     ///
     /// Each region also opens at its first use. So if one is damaged, the others still work.
+    ///
+    /// This call links the code of all regions. Firmware that uses only some of them is smaller if it calls their own
+    /// `mount` and `maintain`, such as [`Kv::mount`].
     pub async fn mount(&mut self) -> Result<(), B> {
         let sizes = self.volume.open().await?;
         for &region in &Region::ALL {
@@ -75,8 +78,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Region::Files => self.mount_files().await,
             #[cfg(not(feature = "files"))]
             Region::Files => Ok(()),
-            Region::Kv => self.kv().ready().await,
-            Region::Log => self.log().ready().await,
+            Region::Kv => self.kv().mount().await,
+            Region::Log => self.log().mount().await,
         }
     }
 
@@ -90,7 +93,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// A log that overwrites loses its oldest block here, instead of in the append that would need it.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
-        if self.flash().maintain().await? || self.continue_format().await? {
+        if self.maintain_volume().await? {
             return Ok(true);
         }
         for &region in &Region::ALL {
@@ -100,8 +103,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 Region::Files => self.maintain_files().await,
                 #[cfg(not(feature = "files"))]
                 Region::Files => continue,
-                Region::Kv => self.kv().maintain().await,
-                Region::Log => self.log().maintain().await,
+                Region::Kv => self.kv().maintain_ring().await.map_err(Error::from),
+                Region::Log => self.log().maintain_ring().await.map_err(Error::from),
             };
             match step {
                 // The other regions still work, and a call on this one reports it.

@@ -22,7 +22,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     pub async fn purge(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
         // This keeps the steps below from having to move a block.
-        if self.flash().maintain().await? || self.continue_format().await? {
+        if self.maintain_volume().await? {
             return Ok(true);
         }
         for (part, has_changed) in self.take_changes().into_iter().enumerate() {
@@ -38,8 +38,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Some(Region::Files) => self.files().purge(&mut pass.files).await,
             #[cfg(not(feature = "files"))]
             Some(Region::Files) => Ok(false),
-            Some(Region::Kv) => self.kv().purge(&mut pass).await,
-            Some(Region::Log) => self.log().purge(&mut pass).await,
+            Some(Region::Kv) => self.kv().purge(&mut pass).await.map_err(Error::from),
+            Some(Region::Log) => self.log().purge(&mut pass).await.map_err(Error::from),
             None => self.flash().purge_spare(pass.steps).await.map_err(Error::Flash),
         };
         match goes_on {

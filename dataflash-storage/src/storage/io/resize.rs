@@ -6,6 +6,7 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Loaded, Result, Storage, bisync};
+use crate::fault::Fault;
 use crate::volume::job::{self, Job};
 use crate::volume::layout::Sizes;
 use crate::{Error, Region};
@@ -30,7 +31,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             self.volume.open_as(None);
             self.close_regions();
             match self.volume.open().await {
-                Err(Error::LayoutMismatch) => self.change_sizes(wanted).await?,
+                Err(Fault::LayoutMismatch) => self.change_sizes(wanted).await?,
                 opened => drop(opened?),
             }
         }
@@ -131,7 +132,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 _ => self.volume.rearrange_rings(&mut job).await?,
             }
             if job.phase() == job::FILL {
-                return self.volume.end_job().await;
+                return Ok(self.volume.end_job().await?);
             }
             job.start_next_phase();
             self.volume.flash.set_job(&job.0).await?;

@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Volume, bisync};
+use super::{Attempt, Bus, Volume, bisync};
 use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place};
@@ -15,12 +15,12 @@ const STEP_BLOCKS: u32 = 3;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    pub async fn job(&mut self) -> Result<Job, B> {
+    pub async fn job(&mut self) -> Attempt<Job, B> {
         Ok(Job(*self.flash.job().await?))
     }
 
     /// Finishes a format that has begun, and leaves its regions blank.
-    pub async fn finish_format(&mut self) -> Result<(), B> {
+    pub async fn finish_format(&mut self) -> Attempt<(), B> {
         let job = &mut self.job().await?;
         if job.phase() == job::FORMAT {
             while self.erase_step(job).await? {}
@@ -29,8 +29,15 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(())
     }
 
+    /// Does one step of the driver's idle work or of a format's erases, and says whether there was one.
+    pub async fn maintain(&mut self) -> Attempt<bool, B> {
+        self.open().await?;
+        let job = &mut self.job().await?;
+        Ok(self.flash.maintain().await? || job.phase() == job::FORMAT && self.erase_step(job).await?)
+    }
+
     /// Does the next erase of a format, and says whether there was one.
-    pub async fn erase_step(&mut self, job: &mut Job) -> Result<bool, B> {
+    async fn erase_step(&mut self, job: &mut Job) -> Attempt<bool, B> {
         let (first, end, size) = (job.next(), job.formatted_blocks().end, self.flash.block_size());
         if first < end {
             job.set_next(end.min(first + STEP_BLOCKS));
@@ -46,14 +53,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Ends a job, so that older releases accept the chip again.
-    pub async fn end_job(&mut self) -> Result<(), B> {
+    pub async fn end_job(&mut self) -> Attempt<(), B> {
         self.flash.set_job(&Job::NONE.0).await?;
         while self.flash.outlive_job().await? {}
         Ok(())
     }
 
     /// Makes an erased block a ring block that holds no key and no record.
-    pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> Result<(), B> {
+    pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> Attempt<(), B> {
         let RingBlock { region, number } = block;
         let header =
             BlockHeader { region, version: VERSION, sizes, block: number, base: 0, mark: 0, mended: false };

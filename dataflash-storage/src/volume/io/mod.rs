@@ -9,14 +9,15 @@ use core::ops::Range;
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, DataFlash, Result, bisync};
+use super::{Attempt, Bus, DataFlash, bisync};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
+use crate::fault::Fault;
 use crate::littlefs::superblock::Extent;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::job;
 use crate::volume::layout::Sizes;
-use crate::{Error, Layout, Region};
+use crate::{Layout, Region};
 
 pub(crate) struct Volume<B, G: Geometry> {
     pub flash: DataFlash<B, G>,
@@ -32,7 +33,7 @@ pub async fn read_flash<B: Bus, G: Geometry>(
     offset: u32,
     bytes: &mut [u8],
     reading: Reading,
-) -> Result<(), B> {
+) -> Attempt<(), B> {
     Ok(match reading {
         Reading::Once => flash.read(offset, bytes).await,
         Reading::Confirmed => flash.read_confirmed(offset, bytes).await,
@@ -50,14 +51,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Checks the layout against the chip, once. It writes nothing.
-    pub async fn open(&mut self) -> Result<Sizes, B> {
+    pub async fn open(&mut self) -> Attempt<Sizes, B> {
         if let Some(sizes) = self.sizes {
             return Ok(sizes);
         }
         let sizes = self.close().await?;
         self.check_page_mode(sizes).await?;
         match self.stored_sizes().await? {
-            Some(stored) if stored != sizes => return Err(Error::LayoutMismatch),
+            Some(stored) if stored != sizes => return Err(Fault::LayoutMismatch),
             Some(_) => {}
             None => self.check_unlabelled(sizes).await?,
         }
@@ -66,23 +67,23 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Makes the next use check the layout again, and returns the sizes that were asked for.
-    pub async fn close(&mut self) -> Result<Sizes, B> {
+    pub async fn close(&mut self) -> Attempt<Sizes, B> {
         self.sizes = None;
         self.wanted_sizes().await
     }
 
-    pub async fn wanted_sizes(&mut self) -> Result<Sizes, B> {
+    pub async fn wanted_sizes(&mut self) -> Attempt<Sizes, B> {
         let blocks = self.total_blocks().await?;
-        self.layout.fit(blocks).ok_or(Error::BadLayout { blocks: blocks as u16 })
+        self.layout.fit(blocks).ok_or(Fault::BadLayout { blocks: blocks as u16 })
     }
 
     /// The logical blocks of a region that must exist. If its format was interrupted, that is finished first.
-    pub async fn blocks(&mut self, region: Region) -> Result<Range<u32>, B> {
+    pub async fn blocks(&mut self, region: Region) -> Attempt<Range<u32>, B> {
         let blocks = self.open().await?.blocks(region);
         if self.job().await?.formats(region) {
             self.finish_format().await?;
         }
-        if blocks.is_empty() { Err(Error::NoRegion(region)) } else { Ok(blocks) }
+        if blocks.is_empty() { Err(Fault::NoRegion(region)) } else { Ok(blocks) }
     }
 
     /// Opens the regions with these sizes, whatever the layout is.
@@ -95,12 +96,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
-    pub async fn stored_sizes(&mut self) -> Result<Option<Sizes>, B> {
+    pub async fn stored_sizes(&mut self) -> Attempt<Option<Sizes>, B> {
         let job = self.job().await?;
         match job.phase() {
             0 => {}
             job::FORMAT => return Ok(Some(job.to())),
-            _ => return Err(Error::ResizeUnfinished),
+            _ => return Err(Fault::ResizeUnfinished),
         }
         let total = self.total_blocks().await?;
         let superblocks = self.superblocks().await?;
@@ -117,14 +118,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 && header.sizes.blocks(header.region).contains(&block)
             {
                 let suits = header.sizes.layout().fit(total) == Some(header.sizes);
-                return if suits { Ok(Some(header.sizes)) } else { Err(Error::LayoutMismatch) };
+                return if suits { Ok(Some(header.sizes)) } else { Err(Fault::LayoutMismatch) };
             }
         }
         Ok(None)
     }
 
     /// With no header to vouch for the layout, each region must be ours or hold nothing.
-    async fn check_unlabelled(&mut self, sizes: Sizes) -> Result<(), B> {
+    async fn check_unlabelled(&mut self, sizes: Sizes) -> Attempt<(), B> {
         let superblocks = self.superblocks().await?;
         let files = sizes.blocks(Region::Files).end;
         let foreign = !self.has_filesystem(&superblocks, files);
@@ -147,18 +148,16 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         }
     }
 
-    fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Error<B::Error> {
+    fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Fault<B::Error> {
         match superblocks[0].or(superblocks[1]) {
-            Some(found) if found.block_size() != self.flash.block_size() => {
-                Error::ForeignFilesystem { field: "block_size" }
-            }
-            Some(_) if foreign => Error::LayoutMismatch,
-            _ => Error::Unreadable(region),
+            Some(found) if found.block_size() != self.flash.block_size() => Fault::ForeignBlockSize,
+            Some(_) if foreign => Fault::LayoutMismatch,
+            _ => Fault::Unreadable(region),
         }
     }
 
     /// Whether a region holds no more than the pages that an interrupted format leaves.
-    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Result<bool, B> {
+    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Attempt<bool, B> {
         // A format's first write makes the journal.
         let torn = if region == Region::Files { 2 } else { 1 } * u32::from(self.flash.has_journal().await?);
         let formatted = blocks.start + torn;
@@ -173,12 +172,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(true)
     }
 
-    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Result<(), B> {
+    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Attempt<(), B> {
         Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
     /// Proving each page blank would take seconds. Other data fills many pages, so two plain readings do.
-    async fn starts_blank(&mut self, offset: u32) -> Result<bool, B> {
+    async fn starts_blank(&mut self, offset: u32) -> Attempt<bool, B> {
         let mut bytes = [0; 16];
         for _ in 0..2 {
             self.flash.read(offset, &mut bytes).await?;
@@ -191,7 +190,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// The header of a block. A poor contact can hide it, unless `reading` is confirmed.
-    pub async fn block_header(&mut self, block: u32, reading: Reading) -> Result<Option<BlockHeader>, B> {
+    pub async fn block_header(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
         let address = block * self.flash.block_size();
         self.flash.read(address, &mut bytes).await?;
@@ -207,7 +206,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         match header {
-            Some(BlockHeader { version, .. }) if version != VERSION => Err(Error::NewerFormat { version }),
+            Some(BlockHeader { version, .. }) if version != VERSION => Err(Fault::NewerFormat { version }),
             header => Ok(header),
         }
     }
@@ -219,7 +218,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             .any(|found| (found.block_size(), found.block_count()) == (self.flash.block_size(), blocks))
     }
 
-    async fn total_blocks(&mut self) -> Result<u32, B> {
+    async fn total_blocks(&mut self) -> Attempt<u32, B> {
         self.flash.mount().await?;
         Ok(self.flash.capacity() as u32 / self.flash.block_size())
     }

@@ -5,7 +5,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Volume, bisync};
+use super::{Attempt, Bus, Volume, bisync};
 use crate::Region;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, Header, OVERHEAD, Place};
 use crate::volume::Reading;
@@ -16,7 +16,7 @@ const PAGES: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    pub(super) async fn check_page_mode(&mut self, sizes: Sizes) -> Result<(), B> {
+    pub(super) async fn check_page_mode(&mut self, sizes: Sizes) -> Attempt<(), B> {
         if self.flash.has_journal().await? {
             return Ok(());
         }
@@ -51,7 +51,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Counts the records of a ring's block that are where they would be with pages of `size` bytes.
-    async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> Result<u32, B> {
+    async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> Attempt<u32, B> {
         let (mut place, mut count, mut tag) = (Place::start_of(number), 0, None);
         // Behind a header that the chip's mode hides, the next is searched for up to this offset.
         let mut search_end = 0;
@@ -83,7 +83,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(count)
     }
 
-    async fn has_key_of(&mut self, block: u32, header: &Header, size: u32) -> Result<bool, B> {
+    async fn has_key_of(&mut self, block: u32, header: &Header, size: u32) -> Attempt<bool, B> {
         let (mut crc, start) = (0, header.place.offset + HEADER_SIZE);
         let Some([len, ..]) = self.bytes_as_laid_out(block, start, size).await? else { return Ok(false) };
         if usize::from(len) > crate::MAX_KEY_LEN {
@@ -99,7 +99,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Four bytes from an offset in a block of such pages, unless the chip's mode hides one of them.
-    async fn bytes_as_laid_out(&mut self, block: u32, offset: u32, size: u32) -> Result<Option<[u8; 4]>, B> {
+    async fn bytes_as_laid_out(&mut self, block: u32, offset: u32, size: u32) -> Attempt<Option<[u8; 4]>, B> {
         let (mut bytes, page_size) = ([0; 4], self.flash.page_size());
         for (offset, byte) in (offset..).zip(&mut bytes) {
             if offset % size >= page_size || offset >= PAGES * size {

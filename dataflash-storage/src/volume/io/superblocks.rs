@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Result, Volume, bisync};
+use super::{Attempt, Bus, Volume, bisync};
 use crate::encoding::checksum;
 use crate::littlefs::superblock::{self, ENTRY_SIZE, Extent, PREFIX_SIZE, Search, Step};
 
@@ -19,7 +19,7 @@ enum Fields {
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Copies that agree vouch for each other. It writes nothing: a mount of the files mends the chip.
-    pub async fn superblocks(&mut self) -> Result<[Option<Extent>; 2], B> {
+    pub async fn superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
         let mut copies = [None; 2];
         for &fields in &[Fields::AsStored, Fields::Mended] {
             let mut start = 0;
@@ -34,7 +34,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(copies)
     }
 
-    async fn superblock(&mut self, start: u32, fields: Fields) -> Result<Option<Extent>, B> {
+    async fn superblock(&mut self, start: u32, fields: Fields) -> Attempt<Option<Extent>, B> {
         let (mut prefix, mut search, mut found) = ([0; PREFIX_SIZE], Search::START, None);
         self.read(start, &mut prefix).await?;
         let mut bytes = [0; ENTRY_SIZE];

@@ -24,9 +24,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         if !self.files.memory.state.is_mounted {
             return self.mount_files().await.map(|()| self.files.memory.state.is_mounted);
         }
-        let mut files = self.files();
-        let mut filesystem = files.lend();
-        filesystem.maintain().await.map_err(|failure| filesystem.explain(failure))
+        self.files().maintain_mounted().await
     }
 }
 
@@ -52,7 +50,26 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory)
     }
 
-    pub(super) async fn mount(&mut self) -> Result<(), B> {
+    /// Like [`Storage::maintain`], for the driver and the files only.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        if self.volume.maintain().await? {
+            return Ok(true);
+        }
+        if self.memory.state.is_mounted {
+            self.maintain_mounted().await
+        } else {
+            self.mount().await.map(|()| true)
+        }
+    }
+
+    async fn maintain_mounted(&mut self) -> Result<bool, B> {
+        let mut filesystem = self.lend();
+        filesystem.maintain().await.map_err(|failure| filesystem.explain(failure))
+    }
+
+    /// Opens the files, and formats them if they are blank. Unlike [`Storage::mount`], it links no code of the other
+    /// regions.
+    pub async fn mount(&mut self) -> Result<(), B> {
         let mut may_format = true;
         loop {
             match self.mount_existing().await {
