@@ -148,6 +148,15 @@ impl Stack {
         [write, read, timed(&sim, || self.with(setup, &sim, |_| ()))]
     }
 
+    /// One boot of the logger in [`crate::boots`].
+    pub fn logger_boot(self, setup: Setup, sim: &Sim<'static>, number: u32) {
+        self.with(setup, sim, |fs| {
+            fs.put("boots", &number.to_le_bytes());
+            fs.add("log", &noise(number.into(), 8));
+            fs.put("state", &noise(number.into(), 40));
+        });
+    }
+
     /// With a file for each of 200 keys: a set, a get, a cold start that reads every key, and an
     /// append of 32 bytes.
     pub fn as_records(self, setup: Setup) -> [f64; 4] {

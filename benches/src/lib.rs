@@ -2,6 +2,7 @@
 //! read from the simulator's clock. They do not depend on the host. Times are in seconds.
 
 pub mod bare;
+pub mod boots;
 pub mod bulk;
 pub mod files;
 pub mod latency;

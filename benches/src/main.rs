@@ -2,7 +2,7 @@
 
 use dataflash_bench::files::{self, Stack};
 use dataflash_bench::records::{self, Base, KEYS, KvTimes, VALUE};
-use dataflash_bench::{Setup, bulk, latency};
+use dataflash_bench::{Setup, boots, bulk, latency};
 use dataflash_tests::flash_model::workloads;
 use dataflash_tests::{D_AND_E, part};
 
@@ -149,6 +149,11 @@ impl Table {
         jobs.into_iter().zip(files::mounts(setup)).for_each(|(job, time)| self.time(job, time, &[], 0.0));
         let slowest = files::slowest_small_write(setup, REWRITES.into());
         self.time("The slowest 4-byte write among 70 files", slowest, &[], 0.0);
+        let (ours, peer) = (boots::ours(setup), boots::littlefs2(setup));
+        self.time("A usual boot of a logger", ours.time, &[(LITTLEFS, peer.time)], 0.0);
+        self.row("Its mean charge", ours.charge, &[(LITTLEFS, peer.charge)], None, |charge| {
+            format!("{:.2} mC", 1e3 * charge)
+        });
         let larger = records::our_kv(setup, 10);
         self.time("Set a key, 10 times the keys", larger.set, &[], setup.commit_limit(VALUE));
         self.time("Get a key, 10 times the keys", larger.get, &[], setup.bus_time(VALUE));

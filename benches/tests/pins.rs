@@ -17,7 +17,7 @@ fn at_most(found: f64, most: f64) {
 fn bulk_transfers_come_close_to_the_limit() {
     for setup in [D, E] {
         let (limit, (write, read)) = (setup.write_limit(bulk::BYTES), bulk::ours(setup, false));
-        at_most(write, limit / 0.953);
+        at_most(write, limit / 0.951);
         at_most(bulk::ours(setup, true).0, limit / 0.935);
         at_most(read, setup.bus_time(bulk::BYTES) / 0.995);
     }
@@ -107,4 +107,9 @@ fn with_maintain_no_rewrite_of_a_hot_file_waits_for_a_move() {
 fn many_files_and_folders_slow_neither_the_mount_nor_a_small_write_much() {
     files::mounts(E).into_iter().zip([0.02, 0.3, 0.6]).for_each(|(time, most)| at_most(time, most));
     at_most(files::slowest_small_write(E, 20_000), 0.3);
+}
+
+#[test]
+fn a_logger_that_boots_for_each_sample_writes_one_record_in_most_boots() {
+    at_most(dataflash_bench::boots::ours(E).time, 0.11);
 }

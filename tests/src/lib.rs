@@ -11,6 +11,7 @@ pub mod faults;
 pub mod flash_model;
 pub mod frozen;
 pub mod littlefs_image;
+pub mod logger;
 pub mod storage_model;
 
 use std::pin::pin;

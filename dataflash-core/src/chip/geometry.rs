@@ -131,7 +131,8 @@ macro_rules! geometry {
 
         impl sealed::Sealed for $name {
             const SHAPE: Option<Shape> = $shape;
-            type PerBlock<T: Zero> = [T; $blocks as usize];
+            // The journal takes at least one block in 32, and has no entries.
+            type PerBlock<T: Zero> = [T; $blocks as usize / 32 * 31];
             type PerSector<T: Zero> = [T; $sectors as usize];
         }
 

@@ -34,7 +34,7 @@ pub struct State {
     /// What each new record holds.
     pub job: Job,
     /// The records that must still follow before no reader meets one with a job.
-    pub records_to_outlive_job: u32,
+    pub records_to_outlive_job: u16,
 }
 
 impl State {

@@ -136,8 +136,8 @@ impl Entry {
         (self.0[1] as u32 >> 15) << 16 | self.0[2] as u32
     }
 
-    pub fn add_wear(&mut self) {
-        let wear = (self.wear() + 1).min(MAX_WEAR);
+    pub fn add_wear(&mut self, erases: u32) {
+        let wear = (self.wear() + erases).min(MAX_WEAR);
         self.0[1] |= ((wear >> 16) as u16) << 15 | UNSAVED;
         self.0[2] = wear as u16;
     }

@@ -31,6 +31,10 @@ const LONG_BOOT: u32 = 256;
 const SHORT_BOOT_ODDS: u32 = 16;
 /// A power-off may forget one in so many of its boot's erases.
 const FORGETTABLE_ERASES: u32 = 5;
+/// What one record leases for the files, the store and the log together.
+pub const SHARED_LEASES: u32 = 3 * STEP;
+/// A boot that writes very little counts one in so many of its erases, and that one so many times.
+const SAMPLING_ODDS: u32 = 8;
 /// Demand is not counted beyond this.
 pub const MAX_DEMAND: u32 = u32::MAX / 4;
 
@@ -219,6 +223,11 @@ pub const fn is_long(demand: u32) -> bool {
 /// Whether a boot is taken to have time for levelling that earlier boots did not finish.
 pub const fn has_time(demand: u32, boot_dice: u32) -> bool {
     is_long(demand) || boot_dice < u32::MAX / SHORT_BOOT_ODDS
+}
+
+/// What one erase adds to its block's wear, in a boot that counts only a sample of them.
+pub const fn sampled_erases(dice: u32) -> u32 {
+    if dice < u32::MAX / SAMPLING_ODDS { SAMPLING_ODDS } else { 0 }
 }
 
 /// Whether wear is due for a record of its own. A device that erases once in each boot counts every

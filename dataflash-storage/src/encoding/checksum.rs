@@ -6,7 +6,6 @@ pub use dataflash_core::extend_crc as extend;
 const POLYNOMIAL: u32 = 0xEDB8_8320;
 
 /// The CRC of a littlefs commit, with the CRC that it ends in.
-#[cfg(feature = "files")]
 pub const WHOLE_COMMIT: u32 = u32::MAX;
 
 pub fn of(bytes: &[u8]) -> u32 {

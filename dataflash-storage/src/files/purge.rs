@@ -12,10 +12,10 @@ pub enum Step {
     Scan,
     /// It erases this block if it is free, or else a later one.
     FreeBlock(u32),
-    /// It compacts a pair, which drops old names, attributes and small files.
-    Compact(Blocks),
-    /// It erases the pair's other block.
-    OlderBlock(Blocks),
+    /// It looks whether both blocks of a pair hold only the live tags. The pair has had so many compactions.
+    Pair(Blocks, u8),
+    /// It compacts the pair, which drops old names, attributes and small files from one of its blocks.
+    Compact(Blocks, u8),
     /// It erases what lies behind the end of a file that was cut short. The file has this id, or a later one.
     FileEnd(Blocks, u32),
 }
@@ -35,7 +35,7 @@ impl Position {
     /// The pair that the next step needs, unless that is the first, which is always on the list.
     pub fn later_pair(&self) -> Option<Blocks> {
         match self.step {
-            Step::Compact(blocks) | Step::OlderBlock(blocks) | Step::FileEnd(blocks, _)
+            Step::Pair(blocks, _) | Step::Compact(blocks, _) | Step::FileEnd(blocks, _)
                 if blocks != FIRST_PAIR =>
             {
                 Some(blocks)

@@ -30,6 +30,8 @@ struct Commit {
 #[derive(Clone, Copy)]
 struct Tail {
     commit: Commit,
+    /// Where the last transaction began.
+    last_start: u32,
     /// The end of everything that was written, good or not.
     written: u32,
     /// How far records can have reached, if a page behind `written` has been wiped.
@@ -98,6 +100,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         // The rest of the last page may be torn and only look blank.
         let end = self.gap_record().map_or(tail.commit.end, |record| record.end());
         self.state.free = if far_ahead { self.block_size() } else { end.next_multiple_of(self.page_size()) };
+        let next = Place::start_of(block + u32::from(self.room() == 0));
+        self.volume.flash.expect_write(self.address(next));
         Ok(Loaded::Ring)
     }
 
@@ -195,6 +199,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             last
         };
         for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
+            // Only the last transaction's bytes were being programmed.
+            let offset = if is_unfinished { offset } else { offset.max(tail.last_start) };
             let address = self.address(Place { block, offset });
             // Behind the last record, a page is blank unless its start shows otherwise.
             let len = if is_unfinished { size } else { tail.written.saturating_sub(offset) + 16 };
@@ -208,6 +214,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Attempt<Tail, B> {
         let mut tail = Tail {
             commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark, is_filler: false },
+            last_start: 0,
             written: BLOCK_HEADER_SIZE,
             reach: 0,
         };
@@ -229,6 +236,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             tail.written = record.end();
             if record.first {
                 (before, damage_end) = (None, None);
+                // A block's first transaction is written together with its header.
+                tail.last_start = if tail.counts() { record.place.offset } else { 0 };
             }
             if self.region == Region::Log {
                 // A cut that misses the same bit of a record's tag and of its CRC leaves a good record with

@@ -75,11 +75,4 @@ impl Progress {
             (self.part, self.pass) = ((self.part + 1) % PARTS, Pass::NEW);
         }
     }
-
-    /// Leaves a part that cannot be purged now for later.
-    pub fn skip_part(&mut self) {
-        let part = self.part;
-        self.note_step(false);
-        self.is_unchanged[part] = false;
-    }
 }

@@ -10,22 +10,25 @@ use dataflash_sim::Model;
 use dataflash_tests::flash_model::life::{Life, Report};
 use dataflash_tests::flash_model::scenario::Scenario;
 use dataflash_tests::flash_model::workloads;
+use dataflash_tests::logger::{self, Outlook};
 use dataflash_tests::storage_model::{self, RareCall, Setup, Tally};
 use dataflash_tests::{D_AND_E, part};
 
 const CALLS_IN_A_LIFE: u64 = 1_000;
 const LIVES_TO_CUT: u64 = 4;
+const LOGGER_BOOTS: u32 = 200_000;
 const FAULTS: u64 = 2_000_000;
 const STORAGE_CALLS: u64 = 5_000_000;
 
 fn main() {
     let arguments: Vec<_> = std::env::args().skip(1).collect();
     match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        [] => [storage, flash, cuts, life].into_iter().for_each(|run| run()),
+        [] => [storage, flash, cuts, life, logger].into_iter().for_each(|run| run()),
         ["storage"] => storage(),
         ["flash"] => flash(),
         ["cuts"] => cuts(),
         ["life"] => life(),
+        ["logger"] => logger(),
         ["storage", seed] => {
             let setup = Setup { is_traced: true, ..Setup::draw(parse(seed)) };
             println!("{setup:?}");
@@ -41,7 +44,7 @@ fn parse(seed: &str) -> u64 {
 }
 
 fn usage() -> ! {
-    eprintln!("usage: soak [storage [SEED] | flash [SEED] | cuts | life]");
+    eprintln!("usage: soak [storage [SEED] | flash [SEED] | cuts | life | logger]");
     std::process::exit(2)
 }
 
@@ -115,6 +118,18 @@ fn cuts() {
             println!("cuts: {name}: {} in {call:?}", cuts.into_inner());
         }
     }
+}
+
+fn logger() {
+    on_all_cores(|number| {
+        let Some(&model) = Model::ALL.get(number as usize) else { return false };
+        let Outlook { life, reported_wear } = logger::outlook(model, LOGGER_BOOTS);
+        println!(
+            "logger: {}: {life} boots; the reported wear is {reported_wear:.2} of the true wear",
+            model.name()
+        );
+        true
+    });
 }
 
 fn life() {

@@ -5,6 +5,7 @@ use std::time::Duration;
 use dataflash_core::{Bus, Config, DataFlash, Lanes};
 use dataflash_sim::{BusError, Model};
 use dataflash_storage::{Attributes, Cursor, Error, Open, Region, Storage};
+use dataflash_tests::contents::Contents;
 use dataflash_tests::{D_AND_E, SimBus, Store, bus, chip, find, flip, noise, store};
 
 use super::{SMALL, boot, contents, copies, layout, purge, use_for_a_while};
@@ -134,6 +135,25 @@ fn one_decayed_bit_after_a_purge_costs_one_key() {
 }
 
 #[test]
+fn a_purged_folder_survives_the_loss_of_either_block() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, layout(0, 0));
+    storage.files().create_dir_all("folder").unwrap();
+    for path in ["calibration", "folder/calibration"] {
+        storage.files().replace(path, b"VICTIM").unwrap();
+    }
+    purge(&mut storage);
+    let image = sim.image();
+    let places: Vec<_> = (0..image.len()).filter(|&at| image[at..].starts_with(b"VICTIM")).collect();
+    assert_eq!(places.len(), 4);
+    for at in places {
+        let sim = sim.fork();
+        sim.poke(at, b"wreck");
+        assert_eq!(Contents::read(&mut boot(&sim, layout(0, 0)), &[Region::Files]).unwrap().files.len(), 2);
+    }
+}
+
+#[test]
 fn an_unreadable_region_is_reported_and_the_others_are_purged() {
     let sim = chip(Model::At45db161e);
     let mut storage = boot(&sim, layout(3, 0));
@@ -144,9 +164,8 @@ fn an_unreadable_region_is_reported_and_the_others_are_purged() {
         .unwrap();
     sim.poke(0, &noise(1, 2 * 4224));
     let mut storage = boot(&sim, layout(3, 0));
-    let errors: Vec<_> =
-        (0..40).filter_map(|_| storage.purge().inspect(|&more| assert!(more)).err()).collect();
-    assert!(!errors.is_empty() && errors.iter().all(|&error| error == Error::Unreadable(Region::Files)));
+    let results = std::iter::repeat_with(|| storage.purge()).take_while(|&result| result != Ok(false));
+    assert!(results.filter_map(Result::err).eq([Error::Unreadable(Region::Files)]));
     assert_eq!(copies(&sim, "SECRET"), 0);
 }
 

@@ -159,3 +159,17 @@ fn a_rename_that_was_cut_ends_in_one_place_after_the_files_have_grown() {
     storage.resize().unwrap();
     assert!(contents(&mut storage).files.keys().eq(["/inbox/next", "/job"]));
 }
+
+#[test]
+fn one_sound_superblock_is_enough_to_keep_the_files() {
+    let sim = chip(Model::At45db161e);
+    let mut storage = boot(&sim, layout(4, 4));
+    storage.files().set_attribute("", 1, b"kept").unwrap();
+    (0..7).for_each(|_| storage.files().set_attribute("", 2, b"").unwrap());
+    // A cut in the next compaction leaves only one page of the files written, and the rings were never used.
+    storage.flash().erase(4224, 2 * 4224).unwrap();
+    assert_eq!(boot(&sim, layout(28, 28)).resize(), Err(Error::Full));
+    let mut storage = boot(&sim, layout(6, 6));
+    storage.resize().unwrap();
+    assert_eq!(storage.files().attribute("", 1, &mut [0; 4]), Ok(Some(&b"kept"[..])));
+}

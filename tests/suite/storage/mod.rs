@@ -1,5 +1,6 @@
 //! A whole `Storage`.
 
+mod boots;
 mod frozen;
 mod layout;
 mod lives;

@@ -18,9 +18,9 @@ fn sweep(strike: impl Fn(&Sim<'_>, u64)) -> u64 {
     for model in [Model::At45db041d, Model::At45db041e] {
         let (base, config) = (chip(model), Config::new().sectors(0..1));
         let mut start = FlashModel::preload(&base, config);
+        start.run(&mut mounted(&base, config), &start.write(9, 0, 1, 1)).unwrap();
         // The spares are given data, as an erase of blank cells that RESET aborts leaves no trace.
         base.poke(24 * start.block as usize, &noise(6, 4 * start.block as usize));
-        start.run(&mut mounted(&base, config), &start.write(9, 0, 1, 1)).unwrap();
         // Pages that end alike and in bytes that a dead line gives, so that a stale buffer could pass.
         let padded = |seed, fill| [noise(seed, 20), vec![fill; 244]].concat();
         let mut calls = vec![

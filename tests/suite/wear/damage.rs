@@ -98,11 +98,11 @@ fn a_newer_journal_is_refused() {
     mounted(&sim, CONFIG).erase(0, 4224).unwrap();
     let mut record = [0; 512];
     sim.peek(ring_page(1), &mut record);
-    record[3] = 2;
+    record[3] = 3;
     let crc = crc::Crc::<u32>::new(&crc::CRC_32_ISO_HDLC).checksum(&record[..508]);
     record[508..].copy_from_slice(&crc.to_le_bytes());
     sim.poke(ring_page(1), &record);
-    assert_eq!(flash(&sim, CONFIG).mount(), Err(Error::NewerFormat { version: 2 }));
+    assert_eq!(flash(&sim, CONFIG).mount(), Err(Error::NewerFormat { version: 3 }));
 }
 
 #[test]

@@ -24,6 +24,7 @@ fn a_blank_page_that_fails_its_erase_under_a_byte_write_stays_blank() {
 #[test]
 fn levelling_does_not_come_between_an_erase_and_its_write() {
     let sim = chip(Model::At45db161e);
+    mounted(&sim, Config::new()).erase(0, 4224).unwrap();
     for boot in 0..300 {
         let (mut flash, data) = (mounted(&sim, Config::new()), noise(boot, 528));
         sim.cut_power(Cut::After(Duration::from_millis(120)), Tear::Partial);
@@ -90,6 +91,8 @@ fn a_journal_that_wears_out_leaves_all_readable() {
 fn boots_too_short_for_levelling_still_write() {
     let (sim, config) = (chip(Model::At45db161e), Config::new());
     let mut contents = FlashModel::preload(&sim, config);
+    // The very first write also checks the spares and the journal for other data.
+    contents.run(&mut mounted(&sim, config), &contents.write(1, 0, 1, 0)).unwrap();
     let mut returned = 0;
     for boot in 0..600 {
         sim.power_on();

@@ -210,7 +210,8 @@ fn mounting_is_quick_and_writes_nothing() {
 
 #[test]
 fn a_16_mbit_part_takes_at_most_3500_bytes_of_ram() {
-    assert!(size_of::<DataFlash<SimBus<'_>, At45db161>>() <= 3500);
+    let size = size_of::<DataFlash<SimBus<'_>, At45db161>>();
+    assert!(size <= 3500, "{size}");
 }
 
 #[test]
@@ -219,6 +220,7 @@ fn erasing_whole_sectors_keeps_the_rule_in_the_journals_sector() {
     let config = Config::new().rewrite_limit(6_000);
     let mut model = FlashModel::preload(&sim, config);
     let mut flash = mounted(&sim, config);
+    model.run(&mut flash, &model.erase(0)).unwrap();
     let start = sim.now();
     model.run(&mut flash, &Call::Erase(32 * 4224..64 * 4224)).unwrap();
     assert!(sim.now() - start < Duration::from_millis(850), "it was not one sector erase");

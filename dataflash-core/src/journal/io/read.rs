@@ -175,7 +175,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             }
             if record.has_job() && self.state.records_to_outlive_job == 0 {
                 self.state.records_to_outlive_job =
-                    bytes::needed(&extent).saturating_sub(self.state.head.sequence - sequence);
+                    bytes::needed(&extent).saturating_sub(self.state.head.sequence - sequence) as u16;
             }
             oldest = sequence;
             record.replay(self.table).ok_or(Error::JournalDamaged)?;
@@ -220,12 +220,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (head, extent) = (self.state.head, self.table.extent);
         let (mut after, mut unbroken) = (Aftermath::default(), true);
         while after.pages < extent.journal_pages() {
-            let trace = match self.record(extent.journal_page(index), page).await? {
+            // The label is all that is needed of any other page, and a whole blank page is slow to prove.
+            let (at, label) = (extent.journal_page(index), &mut [0; label::WITH_LINK]);
+            let is_record = self.read_label(at, Blank::Proven, label).await?.is_record();
+            let trace = match if is_record { self.record(at, page).await? } else { None } {
                 Some(record) if record.sequence() == head.sequence + 1 => Trace::Attempt,
                 Some(record) if record.sequence() > head.sequence => Trace::Unknown,
                 Some(record) if head.sequence - record.sequence() < bytes::needed(&extent) => Trace::Earlier,
                 Some(_) => break,
-                None => Trace::of(page, head.sequence.wrapping_add(1), head.crc),
+                None => Trace::of(label, head.sequence.wrapping_add(1), head.crc),
             };
             match trace {
                 Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,

@@ -189,7 +189,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 extras.note_saved(self.state.head.sequence, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
                 self.state.records_to_outlive_job = if self.state.has_job() {
-                    bytes::needed(&extent)
+                    bytes::needed(&extent) as u16
                 } else {
                     self.state.records_to_outlive_job.saturating_sub(1)
                 };

@@ -4,6 +4,7 @@ use super::{Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::head::Change;
 use crate::map::table::Slot;
+use crate::wear::plan::STEP;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
@@ -25,11 +26,25 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(began)
     }
 
+    /// For `dataflash-storage`: says that this boot is likely to write to the block at `offset`. One record can then
+    /// lease for several sectors. If no write follows, that sector looks a few operations older than it is.
+    #[doc(hidden)]
+    pub fn expect_write(&mut self, offset: u32) {
+        if offset < self.table.extent.capacity() {
+            self.boot.expected_slots.push(self.locate(offset).0.0);
+        }
+    }
+
     /// Records a new lease of at least `operations` for the sector of `slot`.
     pub(super) async fn lease(&mut self, slot: Slot, operations: u32) -> Result<(), B> {
         let block = self.table[slot].physical();
         self.table.clock(block).lease =
             self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
+        while let Some(expected) = self.boot.expected_slots.pop() {
+            let clock = self.table.clock(self.table[Slot(expected)].physical());
+            self.boot.has_shared_lease |= clock.lease == 0;
+            clock.lease = clock.lease.max(STEP);
+        }
         self.commit(None, slot).await
     }
 

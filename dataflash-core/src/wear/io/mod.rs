@@ -76,6 +76,10 @@ struct Boot {
     /// `maintain` is in use, and these slots wait for it to level them.
     is_maintained: bool,
     worn_slots: Recent,
+    /// The slots that this boot is likely to write. The next lease covers their sectors too.
+    expected_slots: Recent,
+    /// A record has leased for such a slot, so its change may need no record at all.
+    has_shared_lease: bool,
 }
 
 impl Boot {
@@ -91,6 +95,8 @@ impl Boot {
         fresh_pages: Recent::EMPTY,
         is_maintained: false,
         worn_slots: Recent::EMPTY,
+        expected_slots: Recent::EMPTY,
+        has_shared_lease: false,
     };
 }
 

@@ -98,10 +98,18 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Counts an erase of a block.
     pub(super) fn add_wear(&mut self, slot: Slot) {
-        self.table[slot].add_wear();
+        self.boot.dice = plan::roll(self.boot.dice);
+        let erases = if self.samples_wear() { plan::sampled_erases(self.boot.dice) } else { 1 };
+        self.table[slot].add_wear(erases);
         self.boot.erases = self.boot.erases.saturating_add(1);
-        self.boot.unsaved_erases += 1;
+        self.boot.unsaved_erases += u32::from(erases > 0);
         self.boot.has_worn = true;
+    }
+
+    /// Whether this boot writes so little that one record has leased for all of it. Counting each erase would take
+    /// another record, and the journal would wear out long before the data blocks. `maintain` needs exact counts.
+    fn samples_wear(&self) -> bool {
+        self.boot.has_shared_lease && self.boot.demand <= plan::SHARED_LEASES && !self.boot.is_maintained
     }
 
     /// Counts the wear and the `operations` of erasing one page, and perhaps programming it.
@@ -113,7 +121,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         watch: Watch,
     ) -> Result<Page, B> {
         self.boot.dice = plan::roll(self.boot.dice);
-        if self.table[slot].watches_page(index, if watch == Watch::Always { 0 } else { self.boot.dice }) {
+        let wears_block = match watch {
+            Watch::Always => self.table[slot].watches_page(index, 0),
+            // No record would keep the watched page. The storage writes the pages of a block in turn.
+            Watch::ByChance if self.samples_wear() => self.boot.dice < u32::MAX / BLOCK_PAGES,
+            Watch::ByChance => self.table[slot].watches_page(index, self.boot.dice),
+        };
+        if wears_block {
             self.add_wear(slot);
         }
         self.charge(slot, operations).await?;

@@ -23,6 +23,9 @@ pub trait Medium {
         Ok(false)
     }
 
+    /// Says that this boot is likely to write there.
+    fn expect_write(&mut self, _address: u32) {}
+
     async fn write(&mut self, _address: u32, _pages: &[u8], _upkeep: Upkeep) -> Outcome {
         Err(Failure::Invalid)
     }

@@ -58,19 +58,13 @@ impl<B: Bus, G: Geometry> Driver<'_, B, G> {
             .map_err(|error| self.fail(error))
     }
 
-    /// Erases a block that nothing needs, unless it is blank from `address` on.
-    pub async fn purge_block(&mut self, address: u32) -> Outcome {
-        if self.flash.is_blank_from(address).await.map_err(|error| self.fail(error))? {
-            return Ok(());
-        }
-        self.erase(address - address % self.flash.block_size(), 1, Upkeep::Later).await
+    /// Whether a block is blank from `address` to its end.
+    pub async fn is_blank_from(&mut self, address: u32) -> Outcome<bool> {
+        self.flash.is_blank_from(address).await.map_err(|error| self.fail(error))
     }
 
     /// Makes a block blank from `address` on, and keeps the bytes before that.
-    pub async fn purge_end(&mut self, address: u32) -> Outcome {
-        if self.flash.is_blank_from(address).await.map_err(|error| self.fail(error))? {
-            return Ok(());
-        }
+    pub async fn truncate_block(&mut self, address: u32) -> Outcome {
         self.flash.defer_upkeep();
         self.flash.truncate_block(address).await.map_err(|error| self.fail(error))
     }
@@ -106,6 +100,10 @@ impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
             Err(Protected | WornOut | WriteFailed) if !is_needed => Ok(false),
             Err(error) => Err(self.fail(error)),
         }
+    }
+
+    fn expect_write(&mut self, address: u32) {
+        self.flash.expect_write(address);
     }
 
     async fn write(&mut self, address: u32, pages: &[u8], upkeep: Upkeep) -> Outcome {

@@ -16,8 +16,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Removes every key that starts with `prefix`, all or none, and returns how many there were.
     ///
     /// It is one commit, so one of two things must fit in a block: the removed keys with nine bytes for each, or all
-    /// other keys with their values. Otherwise the result is [`Error::TooLarge`]. If only the first fits, a full
-    /// store can give [`Error::Full`], as for any commit of several keys. In both cases a longer prefix helps.
+    /// other keys with their values. Otherwise the result is [`Error::TooLarge`](crate::Error::TooLarge). If only the first fits, a full
+    /// store can give [`Error::Full`](crate::Error::Full), as for any commit of several keys. In both cases a longer prefix helps.
+    /// A store with more keys than `KEYS` gives [`Error::TooManyKeys`](crate::Error::TooManyKeys).
     pub async fn remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
         Ok(match self.try_remove_prefix(prefix).await {
             // A copy was misread, or a key decayed since the index was built. The next load accounts for that.

@@ -18,7 +18,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// - After a boot, it has to search the whole chip again. If it finds nothing, it writes nothing.
     /// - What an open `Handle` reads is kept until that handle has been dropped.
     /// - A block that has failed may keep its bytes. `flash().unerased_blocks()` counts those.
-    /// - A region that cannot be opened gives its error. The next call goes on with the others.
+    /// - A region that cannot be purged whole gives its error once, and the next call goes on with the others. That is
+    ///   so for a damaged region, and for a store with more keys than `KEYS`.
     pub async fn purge(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
         // This keeps the steps below from having to move a block.
@@ -50,7 +51,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 self.purge.note_step(goes_on);
             }
             Err(Error::Flash(_)) => {}
-            Err(_) => self.purge.skip_part(),
+            Err(_) => {
+                self.take_changes();
+                self.purge.note_step(false);
+            }
         }
         goes_on.map(|_| true)
     }

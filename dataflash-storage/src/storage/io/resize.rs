@@ -21,9 +21,12 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// the store and the log, and 0.5 s for each block of the files that is in the way.
     ///
     /// - If the data does not fit, the result is [`Error::Full`] and nothing has changed. A region can only be removed
-    ///   when it is empty. Records count until they are discarded, even in a log that overwrites.
+    ///   when it is empty. Records count until they are discarded, even in a log that overwrites. A log that is
+    ///   removed and added again starts its numbers again.
     /// - After a power cut, call it again. Until then, other calls work as before or give [`Error::ResizeUnfinished`].
     /// - If damage hides which blocks the files need, they are not shrunk, and the result is [`Error::Damaged`].
+    ///   A region that cannot be opened gives its error, and so does a store that is to shrink but has more keys
+    ///   than `KEYS`. Nothing has changed then either.
     pub async fn resize(&mut self) -> Result<(), B> {
         let wanted = self.volume.wanted_sizes().await?;
         self.finish_resize().await?;

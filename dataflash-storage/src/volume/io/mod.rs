@@ -141,11 +141,13 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 return Err(self.refusal(&superblocks, foreign, region));
             }
         }
-        // One superblock alone may be a format that was cut short.
-        match superblocks {
-            [Some(a), Some(b)] if foreign && a == b => Err(self.refusal(&superblocks, true, Region::Files)),
-            _ => Ok(()),
+        // One superblock that fails its CRC may be a format that was cut short.
+        let are_alike = superblocks[0].is_some() && superblocks[0] == superblocks[1];
+        let found = if are_alike || !foreign { superblocks } else { self.sound_superblocks().await? };
+        if found != [None; 2] && !self.has_filesystem(&found, files) {
+            return Err(self.refusal(&found, true, Region::Files));
         }
+        Ok(())
     }
 
     fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Fault<B::Error> {

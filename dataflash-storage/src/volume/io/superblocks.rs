@@ -14,6 +14,8 @@ enum Fields {
     AsStored,
     /// With one decayed bit put right, which takes a reading of the whole commit.
     Mended,
+    /// Only if the whole commit passes its CRC.
+    Proven,
 }
 
 #[bisync]
@@ -32,6 +34,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         Ok(copies)
+    }
+
+    /// The copies that are known to be no torn write.
+    pub async fn sound_superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
+        Ok([
+            self.superblock(0, Fields::Proven).await?,
+            self.superblock(self.flash.block_size(), Fields::Proven).await?,
+        ])
     }
 
     async fn superblock(&mut self, start: u32, fields: Fields) -> Attempt<Option<Extent>, B> {
@@ -53,6 +63,9 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             let chunk = &mut bytes[..ENTRY_SIZE.min((len - done) as usize)];
             self.read(start + done, chunk).await?;
             crc = checksum::extend(crc, chunk);
+        }
+        if fields == Fields::Proven {
+            return Ok((crc == checksum::WHOLE_COMMIT).then_some(copy));
         }
         if let Some((offset, mask)) = checksum::wrong_bit(!crc, len)
             && let byte @ 0..8 = offset.wrapping_sub(first_field)

@@ -18,11 +18,15 @@ impl<M: Medium> Filesystem<'_, M> {
 
     /// Commits a change by a compaction, which takes no new blocks.
     pub async fn compact(&mut self, pair: &Pair, change: &Change<'_>) -> Outcome {
-        let whole = Parts::whole(change.entries(pair));
-        if self.measure(pair, change, whole, 0).await?.total > self.disk.block_size {
+        if self.compacted_size(pair, change).await? > self.disk.block_size {
             return Err(Failure::Full);
         }
-        self.apply(pair, change, Plan::Compact(whole)).await
+        self.apply(pair, change, Plan::Compact(Parts::whole(change.entries(pair)))).await
+    }
+
+    /// The bytes of that commit, without its padding.
+    pub async fn compacted_size(&mut self, pair: &Pair, change: &Change<'_>) -> Outcome<u32> {
+        Ok(self.measure(pair, change, Parts::whole(change.entries(pair)), 0).await?.total)
     }
 
     /// Finds room for a change, and leaves `reserved` blocks free for the caller.

@@ -64,6 +64,9 @@ impl<M: Medium> Filesystem<'_, M> {
         let root = root.as_ref().ok_or(Failure::Unreadable)?;
         self.read_superblock(root).await?;
         self.state.is_moving = self.is_move_proven(&survey).await?;
+        // The root's next commit goes to its other block if this one is full.
+        let next_block = root.blocks[usize::from(root.log.end == self.disk.block_size)];
+        self.disk.medium.expect_write(self.disk.address(next_block, 0)?);
         let state = &mut *self.state;
         (state.root, state.global, state.has_rollback) = (root.blocks, survey.global, survey.rolled_back > 0);
         state.rolled_back |= state.has_rollback || self.disk.has_lost_start;

@@ -2,15 +2,17 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Driver, Entries, Filesystem, bisync};
+use super::{Bus, Driver, Entries, Filesystem, Medium, Upkeep, bisync};
 use crate::files::change::Change;
 use crate::files::failure::{Failure, Outcome};
 use crate::files::purge::{Position, Step};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, Pair, Rollback, Structure};
 use crate::littlefs::skip_list;
 
-/// A new pair's second block holds only this many bytes: its revision count.
-const REVISION_SIZE: u32 = 4;
+/// Each compaction rewrites one of a pair's two blocks.
+const MOST_COMPACTIONS: u8 = 2;
+/// The bytes of a revision count, and of a CRC.
+const WORD: u32 = 4;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
@@ -28,7 +30,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
                 .await?
                 .is_none_or(|pair| pair.log.tail.blocks() != Some(blocks))
         {
-            (position.step, position.pairs) = (Step::Compact(FIRST_PAIR), 0);
+            (position.step, position.pairs) = (Step::Pair(FIRST_PAIR, 0), 0);
             return Ok(true);
         }
         position.step = match position.step {
@@ -38,23 +40,28 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
             Step::FreeBlock(start) => {
                 match (start..self.disk.blocks).find(|&block| !self.used.contains(block)) {
                     Some(block) => {
-                        self.disk.medium.purge_block(self.disk.address(block, 0)?).await?;
+                        let address = self.disk.address(block, 0)?;
+                        if !self.disk.medium.is_blank_from(address).await? {
+                            self.disk.medium.erase(address, 1, Upkeep::Later).await?;
+                        }
                         Step::FreeBlock(block + 1)
                     }
-                    None => Step::Compact(FIRST_PAIR),
+                    None => Step::Pair(FIRST_PAIR, 0),
                 }
             }
-            Step::Compact(blocks) => {
+            Step::Pair(blocks, compactions) => {
                 let pair = self.fetch(blocks, &[]).await?;
-                if pair.log.has_appends || pair.rollback != Rollback::None {
-                    self.compact(&pair, &Change::NONE).await?;
+                if compactions == MOST_COMPACTIONS || self.has_twin_blocks(&pair).await? {
+                    Step::FileEnd(blocks, 0)
+                } else {
+                    Step::Compact(blocks, compactions)
                 }
-                Step::OlderBlock(blocks)
             }
-            Step::OlderBlock(blocks) => {
+            // Erasing the older block would be quicker, but damage to the other would then cost the whole pair.
+            Step::Compact(blocks, compactions) => {
                 let pair = self.fetch(blocks, &[]).await?;
-                self.disk.medium.purge_block(self.disk.address(pair.blocks[1], REVISION_SIZE)?).await?;
-                Step::FileEnd(blocks, 0)
+                self.compact(&pair, &Change::NONE).await?;
+                Step::Pair(blocks, compactions + 1)
             }
             Step::FileEnd(blocks, id) => {
                 let pair = self.fetch(blocks, &[]).await?;
@@ -78,9 +85,40 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         }
     }
 
+    /// Whether a pair has one commit, and its older block has the same commit and nothing else.
+    async fn has_twin_blocks(&mut self, pair: &Pair) -> Outcome<bool> {
+        if pair.log.has_appends || pair.rollback != Rollback::None {
+            return Ok(false);
+        }
+        // Long padding ends in a second CRC.
+        let crc_ends = [self.compacted_size(pair, &Change::NONE).await?, pair.log.crc_end()];
+        let (half, end) = (self.disk.page_size() / 2, pair.log.end);
+        for start in (WORD..end).step_by(half as usize) {
+            let len = half.min(end - start);
+            for (block, at) in [(pair.blocks[0], 0), (pair.blocks[1], half)] {
+                self.disk.read_to_page(block, start, at, len).await?;
+            }
+            let (active, older) = self.disk.page.split_at(half as usize);
+            let is_in_crc = |offset: u32| crc_ends.iter().any(|&end| (end - WORD..end).contains(&offset));
+            if (start..start + len).zip(active.iter().zip(older)).any(|(at, (a, b))| a != b && !is_in_crc(at))
+            {
+                return Ok(false);
+            }
+        }
+        // Other writers may leave old bytes behind a commit.
+        for &block in &pair.blocks {
+            if end < self.disk.block_size
+                && !self.disk.medium.is_blank_from(self.disk.address(block, end)?).await?
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     fn go_on_to(&self, next: Blocks, position: &mut Position) -> Outcome<Step> {
         position.pairs += 1;
-        if position.pairs < self.disk.blocks { Ok(Step::Compact(next)) } else { Err(Failure::Damaged) }
+        if position.pairs < self.disk.blocks { Ok(Step::Pair(next, 0)) } else { Err(Failure::Damaged) }
     }
 
     /// Looks at the first large file from the id `start` on, and returns its id. A file that is cut short keeps the
@@ -96,8 +134,12 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
             {
                 let end = skip_list::locate(len.min(i32::MAX as u32) - 1, self.disk.block_size).1 + 1;
                 // A folder that has rolled back can name a block that is now another file's.
-                if end < self.disk.block_size && self.state.damaged_folders == 0 {
-                    self.disk.medium.purge_end(self.disk.address(head, end)?).await?;
+                let address = self.disk.address(head, end)?;
+                if end < self.disk.block_size
+                    && self.state.damaged_folders == 0
+                    && !self.disk.medium.is_blank_from(address).await?
+                {
+                    self.disk.medium.truncate_block(address).await?;
                 }
                 return Ok(Some(id));
             }

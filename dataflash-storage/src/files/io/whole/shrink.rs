@@ -13,7 +13,7 @@ use crate::littlefs::pair::{
     Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words,
 };
 use crate::littlefs::skip_list::{self, Chain, POINTER};
-use crate::littlefs::{metadata, tag};
+use crate::littlefs::{live_tags, metadata, tag};
 use crate::volume::Reading;
 
 /// The largest chip has 4096 blocks, so no block of a file has more pointers.
@@ -39,6 +39,12 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             needed += pair.blocks.iter().filter(|&&block| block >= limit).count() as u32;
             entries_in_all += pair.log.entries - u32::from(pair.log.has_superblock).min(pair.log.entries);
+            if pair.log.has_superblock {
+                // The root's attributes are data too.
+                let attribute =
+                    Entries::one(&pair).tag(&mut self.disk, 0, live_tags::METADATA..live_tags::RANKS).await?;
+                entries_in_all += u32::from(attribute.is_some());
+            }
             let mut entries = Entries::all(&pair);
             for id in 0..pair.log.entries {
                 let entry = entries.get(&mut self.disk, id).await?;
