@@ -19,6 +19,8 @@
 
 mod flavor {
     pub(super) use embedded_hal_async::{delay::DelayNs, spi::SpiDevice};
+    #[cfg(feature = "bridge")]
+    pub(super) use embedded_io_async as io;
     pub(super) use embedded_storage_async::nor_flash::{NorFlash, ReadNorFlash};
     pub(super) use maybe_async::must_be_async as bisync;
 }
@@ -26,4 +28,6 @@ mod flavor {
 #[path = "twice.rs"]
 mod twice;
 
+#[cfg(feature = "bridge")]
+pub use twice::Bridge;
 pub use twice::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost, PartitionWriter};

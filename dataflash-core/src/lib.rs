@@ -42,6 +42,8 @@
 
 pub mod asynch;
 mod blocking;
+#[cfg(feature = "bridge")]
+mod bridge;
 mod checksum;
 mod chip;
 mod error;
@@ -49,6 +51,8 @@ mod journal;
 mod map;
 mod wear;
 
+#[cfg(feature = "bridge")]
+pub use blocking::Bridge;
 pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost, PartitionWriter};
 /// For `dataflash-storage`, so that firmware has one CRC routine.
 #[doc(hidden)]

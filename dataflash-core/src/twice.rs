@@ -3,6 +3,9 @@
 //! It is written as async code, and `#[bisync]` strips the `async` and `.await` for the blocking
 //! build. All else in a subject is decisions with no I/O, which both builds share.
 
+#[cfg(feature = "bridge")]
+#[path = "bridge/io.rs"]
+mod bridge;
 #[path = "chip/io/mod.rs"]
 mod chip;
 #[path = "journal/io/mod.rs"]
@@ -16,6 +19,8 @@ mod wear;
 
 use super::flavor::{DelayNs, NorFlash, ReadNorFlash, SpiDevice, bisync};
 
+#[cfg(feature = "bridge")]
+pub use bridge::Bridge;
 pub use chip::{Bus, Chip};
 pub use partition::{Partition, PartitionHost};
 pub use partition_writer::PartitionWriter;
@@ -48,4 +53,9 @@ opaque! {
     Partition [H] [H];
     PartitionWriter [H: PartitionHost] [H];
     Bytes [B, G: crate::geometry::Geometry] ['_, B, G];
+}
+
+#[cfg(feature = "bridge")]
+opaque! {
+    Bridge [B] ['_, B];
 }

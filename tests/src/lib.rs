@@ -197,3 +197,7 @@ struct OpenFiles;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/updates.md")]
 struct Updates;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/bridge.md")]
+struct Bridge;

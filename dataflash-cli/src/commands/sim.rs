@@ -33,7 +33,7 @@ pub fn run(args: &Args) -> Result<()> {
     let sim = spec.simulate(image.as_deref())?;
     let listener =
         TcpListener::bind(args.listen).with_context(|| format!("cannot listen on {}", args.listen))?;
-    let server = Server::new(sim, path, image)?;
+    let server = Server::new(&sim, path, image)?;
     text::lines([format!("Serving an {spec} at serprog:{}", listener.local_addr()?)])?;
     server.run(&listener)
 }

@@ -2,6 +2,7 @@
 
 mod frozen;
 mod layout;
+mod lending;
 mod lives;
 mod maintain;
 mod read_only;

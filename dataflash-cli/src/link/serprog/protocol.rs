@@ -1,4 +1,4 @@
-//! The bytes of flashrom's serial programmer protocol, version 1. Numbers are little-endian.
+//! What the client uses of flashrom's serial programmer protocol, version 1. Numbers are little-endian.
 
 pub const VERSION: [u8; 2] = [1, 0];
 pub const ACK: u8 = 0x06;
@@ -12,10 +12,6 @@ pub const COMMAND_MAP_LEN: usize = 32;
 pub const NOP: u8 = 0x00;
 pub const QUERY_VERSION: u8 = 0x01;
 pub const QUERY_COMMANDS: u8 = 0x02;
-pub const QUERY_NAME: u8 = 0x03;
-pub const QUERY_SERIAL_BUFFER: u8 = 0x04;
-pub const QUERY_BUSES: u8 = 0x05;
-pub const QUERY_QUEUE_SIZE: u8 = 0x07;
 pub const QUERY_MAX_WRITE: u8 = 0x08;
 pub const QUEUE_CLEAR: u8 = 0x0B;
 pub const QUEUE_DELAY: u8 = 0x0E;

@@ -1,4 +1,4 @@
-//! A simulated chip behind a serprog programmer, for one client at a time.
+//! A simulated chip behind firmware's own [`Bridge`], for one TCP client at a time.
 
 use std::io::{self, BufReader, Read, Write};
 use std::net::{TcpListener, TcpStream};
@@ -6,65 +6,28 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use dataflash_core::{Bridge, Spi};
 use dataflash_sim::Sim;
 
-use super::protocol::*;
+use super::protocol::NAK;
 use crate::host::{file, text};
-use crate::link::port::ONE_LANE;
 
 const MAX_FRAME: usize = 64 << 10;
 const CLOCK_HZ: u32 = 8_000_000;
 /// Longer than any operation of any part.
 const SETTLE: Duration = Duration::from_secs(600);
-const COMMANDS: [u8; 17] = [
-    NOP,
-    QUERY_VERSION,
-    QUERY_COMMANDS,
-    QUERY_NAME,
-    QUERY_SERIAL_BUFFER,
-    QUERY_BUSES,
-    QUERY_QUEUE_SIZE,
-    QUERY_MAX_WRITE,
-    QUEUE_CLEAR,
-    QUEUE_DELAY,
-    QUEUE_RUN,
-    SYNC,
-    QUERY_MAX_READ,
-    SET_BUS,
-    SPI_FRAME,
-    SET_CLOCK,
-    SET_PINS,
-];
 
 pub struct Server<'a> {
-    sim: Sim<'static>,
+    sim: &'a Sim<'static>,
     path: Option<&'a Path>,
     /// What the file holds.
     saved: Option<Vec<u8>>,
-    /// The delays that wait for `QUEUE_RUN`.
-    queued: Duration,
-    /// The wall time that the chip's clock has been given.
-    clock: Instant,
-}
-
-enum Answer {
-    Ack(Vec<u8>),
-    Nak,
-}
-
-impl Answer {
-    const DONE: Self = Self::Ack(Vec::new());
-}
-
-fn take<const N: usize>(input: &mut impl Read) -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    input.read_exact(&mut bytes).map(|()| bytes)
 }
 
 impl<'a> Server<'a> {
     /// `saved` is what the file at `path` holds. A missing file is made at once.
-    pub fn new(sim: Sim<'static>, path: Option<&'a Path>, saved: Option<Vec<u8>>) -> Result<Self> {
-        let mut server = Self { sim, path, saved, queued: Duration::ZERO, clock: Instant::now() };
+    pub fn new(sim: &'a Sim<'static>, path: Option<&'a Path>, saved: Option<Vec<u8>>) -> Result<Self> {
+        let mut server = Self { sim, path, saved };
         server.release()?;
         Ok(server)
     }
@@ -79,74 +42,22 @@ impl<'a> Server<'a> {
         }
     }
 
-    fn serve(&mut self, mut stream: &TcpStream) -> io::Result<()> {
+    fn serve(&mut self, mut stream: &TcpStream) -> Result<()> {
         stream.set_nodelay(true)?;
-        let mut input = BufReader::new(stream);
+        let sim = self.sim;
+        let mut bus = Spi::new(sim.spi(), sim.delay()).with_clock_hz(CLOCK_HZ).with_max_transfer(MAX_FRAME);
+        let mut buffer = vec![0; MAX_FRAME];
+        let mut bridge = Bridge::new(&mut bus, &mut buffer);
+        let mut client =
+            Client { input: BufReader::new(stream), answer: Vec::new(), sim, clock: Instant::now() };
         loop {
-            let [opcode] = take(&mut input)?;
-            let answer = match self.answer(opcode, &mut input)? {
-                _ if opcode == SYNC => vec![NAK, ACK],
-                Answer::Ack(data) => [&[ACK], data.as_slice()].concat(),
-                Answer::Nak => vec![NAK],
-            };
-            stream.write_all(&answer)?;
-        }
-    }
-
-    fn answer(&mut self, opcode: u8, input: &mut impl Read) -> io::Result<Answer> {
-        Ok(match opcode {
-            NOP => Answer::DONE,
-            QUERY_VERSION => Answer::Ack(VERSION.into()),
-            QUERY_COMMANDS => {
-                let mut map = vec![0; COMMAND_MAP_LEN];
-                COMMANDS.iter().for_each(|opcode| map[usize::from(opcode / 8)] |= 1 << (opcode % 8));
-                Answer::Ack(map)
-            }
-            QUERY_NAME => Answer::Ack(b"dataflash sim\0\0\0".into()),
-            QUERY_SERIAL_BUFFER | QUERY_QUEUE_SIZE => Answer::Ack(u16::MAX.to_le_bytes().into()),
-            QUERY_BUSES => Answer::Ack(vec![BUS_SPI]),
-            QUERY_MAX_WRITE | QUERY_MAX_READ => Answer::Ack(encode_len(MAX_FRAME).into()),
-            QUEUE_DELAY => {
-                self.queued += Duration::from_micros(u32::from_le_bytes(take(input)?).into());
-                Answer::DONE
-            }
-            QUEUE_CLEAR | QUEUE_RUN => {
-                let queued = std::mem::take(&mut self.queued);
-                if opcode == QUEUE_RUN {
-                    self.sim.advance(queued);
-                }
-                Answer::DONE
-            }
-            SET_BUS => match take(input)? {
-                [buses] if buses & BUS_SPI != 0 => Answer::DONE,
-                _ => Answer::Nak,
-            },
-            SET_CLOCK => match u32::from_le_bytes(take(input)?) {
-                0 => Answer::Nak,
-                _ => Answer::Ack(CLOCK_HZ.to_le_bytes().into()),
-            },
             // Saving before the answer means that the file is current once the client has ended.
-            SET_PINS => match take(input)? {
-                [PINS_RELEASED] => self.release().map_or(Answer::Nak, |()| Answer::DONE),
-                _ => Answer::DONE,
-            },
-            SPI_FRAME => self.frame(input)?,
-            _ => Answer::Nak,
-        })
-    }
-
-    /// A frame that arrives only in part never reaches the chip.
-    fn frame(&mut self, input: &mut impl Read) -> io::Result<Answer> {
-        let (write_len, read_len) = (decode_len(take(input)?), decode_len(take(input)?));
-        let mut output = vec![0; write_len];
-        input.read_exact(&mut output)?;
-        if write_len.max(read_len) > MAX_FRAME {
-            return Ok(Answer::Nak);
+            if !bridge.answer(&mut client)? && self.release().is_err() {
+                client.answer = vec![NAK];
+            }
+            stream.write_all(&client.answer)?;
+            client.answer.clear();
         }
-        let now = Instant::now();
-        self.sim.advance(now - std::mem::replace(&mut self.clock, now));
-        let mut data = vec![0; read_len];
-        Ok(self.sim.spi().read_wide(&output, ONE_LANE, &mut data).map_or(Answer::Nak, |()| Answer::Ack(data)))
     }
 
     /// Lets the chip finish, reports the client's breaches of the datasheet, and saves the array.
@@ -161,6 +72,37 @@ impl<'a> Server<'a> {
                 self.saved = Some(image);
             }
         }
+        Ok(())
+    }
+}
+
+/// The bridge's port. It holds each answer back, and gives the chip the time that passes between commands.
+struct Client<'a> {
+    input: BufReader<&'a TcpStream>,
+    answer: Vec<u8>,
+    sim: &'a Sim<'static>,
+    /// The wall time that the chip's clock has been given.
+    clock: Instant,
+}
+
+impl embedded_io::ErrorType for Client<'_> {
+    type Error = io::Error;
+}
+
+impl embedded_io::Read for Client<'_> {
+    fn read(&mut self, bytes: &mut [u8]) -> io::Result<usize> {
+        let (len, now) = (self.input.read(bytes)?, Instant::now());
+        self.sim.advance(now - std::mem::replace(&mut self.clock, now));
+        Ok(len)
+    }
+}
+
+impl embedded_io::Write for Client<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Write::write(&mut self.answer, bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
         Ok(())
     }
 }

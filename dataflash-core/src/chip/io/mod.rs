@@ -3,6 +3,7 @@
 mod array;
 mod bus;
 mod evidence;
+mod lend;
 mod operations;
 mod power;
 mod read;

@@ -5,6 +5,7 @@ mod failures;
 mod format;
 mod jobs;
 mod leases;
+mod lend;
 mod mount;
 mod moves;
 mod nor_flash;

@@ -1,6 +1,7 @@
 //! The type that owns the flash and all three regions.
 
 mod format;
+mod lend;
 mod purge;
 mod resize;
 

@@ -1,0 +1,17 @@
+//! Lending the bus to code that may leave the chip in any state.
+
+use super::{Buffers, Bus, Chip, Left, Protection};
+use crate::geometry::Geometry;
+
+impl<B: Bus, G: Geometry> Chip<B, G> {
+    /// Lends out the bus, such as to a `Bridge`. The next call finds the chip afresh.
+    ///
+    /// If the chip belongs to a `DataFlash` or a `Storage`, call `lend_bus` on that instead.
+    pub fn lend_bus(&mut self) -> &mut B {
+        self.forget();
+        // An operation or a protection that the next call finds may be the borrower's, so it must not be ended.
+        (self.left, self.protection, self.staged) = (Left::Unknown, Protection::UNKNOWN, Buffers::NONE);
+        self.running = None;
+        &mut self.bus
+    }
+}
