@@ -1,6 +1,6 @@
 //! `check`: every layer is verified, and all damage is named.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use serde_json::json;
 
 use super::groups::Report;
@@ -11,11 +11,14 @@ use crate::values::WrongCall;
 
 pub fn run(report: &Report) -> Result<()> {
     let target = &report.target;
-    let sections = match Snapshot::open(target.device.open()?, target.sectors.as_ref(), target.offset) {
+    let source = target.device.open()?;
+    let array = source.array.clone();
+    let sections = match Snapshot::open(source, target.sectors.as_ref(), target.offset) {
         Ok(snapshot) => sections(&snapshot),
         Err(error) if error.is::<WrongCall>() => return Err(error),
         Err(error) => vec![Section::of("journal", Err(error))],
     };
+    array.check_contact().with_context(|| target.device.target.name.clone())?;
     let problems = sections.iter().map(|section| section.problems.len()).sum();
     if report.json {
         text::json(&json!({ "ok": problems == 0, "sections": sections }))?;

@@ -9,7 +9,7 @@ use dataflash_storage::{Raw, Region};
 
 use super::groups::{Shape, image_parser, target_parser};
 use super::problems::conclude;
-use crate::host::text;
+use crate::host::{file, text};
 use crate::image::builder::Builder;
 use crate::image::entry::{self, Entry};
 use crate::image::littlefs::{Filesystem, Item};
@@ -48,6 +48,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<()> {
     Builder::check_output(&args.image, None)?;
+    file::check_writable(&args.image)?;
     // `--chip` and `--sectors` describe the new image, so those of the source are detected.
     let snapshot = Snapshot::open(Source::open(&args.source, None, args.spi_hz)?, None, args.offset)?;
     let (name, old, shape) = (&snapshot.source.name, snapshot.regions()?, &args.shape);

@@ -23,6 +23,7 @@ pub struct Args {
 }
 
 pub fn run(Args { device, file: path }: &Args) -> Result<()> {
+    file::check_writable(path)?;
     let source = device.open()?;
     let raw = source.array.whole(Trust::Confirmed)?;
     if let Some(earlier) = file::keep_earlier(path)? {

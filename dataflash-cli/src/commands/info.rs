@@ -55,6 +55,7 @@ pub fn run(report: &Report) -> Result<()> {
     if let Some(volume) = &snapshot.volume {
         health(&mut info, volume);
     }
+    snapshot.source.array.check_contact()?;
     if report.json { text::json(&info.json) } else { text::lines(&info.lines) }?;
     conclude(&snapshot.source.name, &info.problems)
 }

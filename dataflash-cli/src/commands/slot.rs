@@ -54,6 +54,7 @@ pub fn run(action: &Action) -> Result<()> {
     match action {
         Action::Put { slot, file } => put(slot, file::read(file)?),
         Action::Get { slot, file: path, length } => {
+            file::check_writable(path)?;
             let bytes = get(slot, *length)?;
             if let Some(earlier) = file::keep_earlier(path)? {
                 text::remark(

@@ -29,24 +29,35 @@ pub fn read(path: &Path) -> Result<Vec<u8>> {
 /// Leaves the old file or the new one, whatever happens. A symlink is written through.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let attempt = || {
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        let old = fs::metadata(&path).ok();
-        if let Some(old) = &old {
-            ensure!(old.is_file(), "it is not a regular file");
-            ensure!(!old.permissions().readonly(), "it is read-only");
-        }
-        let folder = path.parent().filter(|folder| folder.is_dir()).context("its folder does not exist")?;
-        let mut file =
-            tempfile::Builder::new().prefix(".dataflash-").make_in(folder, |path| File::create_new(path))?;
-        if let Some(old) = old {
-            file.as_file().set_permissions(old.permissions())?;
-        }
+        let (path, mut file) = start_replacing(path)?;
         file.write_all(bytes)?;
         file.as_file().sync_all()?;
         file.persist(&path)?;
-        Ok(())
+        anyhow::Ok(())
     };
     attempt().with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Fails as [`replace`] would, for use before minutes of reading a chip.
+pub fn check_writable(path: &Path) -> Result<()> {
+    start_replacing(path).map(drop).with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// The file that `path` leads to, and an empty temporary file beside it.
+fn start_replacing(path: &Path) -> Result<(PathBuf, tempfile::NamedTempFile)> {
+    let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
+    let old = fs::metadata(&path).ok();
+    if let Some(old) = &old {
+        ensure!(old.is_file(), "it is not a regular file");
+        ensure!(!old.permissions().readonly(), "it is read-only");
+    }
+    let folder = path.parent().filter(|folder| folder.is_dir()).context("its folder does not exist")?;
+    let file =
+        tempfile::Builder::new().prefix(".dataflash-").make_in(folder, |path| File::create_new(path))?;
+    if let Some(old) = old {
+        file.as_file().set_permissions(old.permissions())?;
+    }
+    Ok((path, file))
 }
 
 /// Keeps the file at `path`, if there is one, under the first free name such as `unit.1.bin`.

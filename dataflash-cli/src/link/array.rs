@@ -44,9 +44,16 @@ impl Array {
             bytes.extend(mirror.read(start..start + step, trust)?);
             progress.inc(step as u64);
         }
-        // A clip that slipped reads as blank, with no error.
-        mirror.link.chip().status()?;
+        self.check_contact()?;
         Ok(bytes.into())
+    }
+
+    /// Call this before reporting damage or a difference: what a dead link kept from being read is neither.
+    pub fn check_contact(&self) -> Result<()> {
+        match self {
+            Self::Bytes(_) => Ok(()),
+            Self::Live(mirror) => Ok(mirror.check_contact()?),
+        }
     }
 
     /// A simulated chip with the same bytes, which can be changed freely.

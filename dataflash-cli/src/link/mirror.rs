@@ -6,10 +6,10 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use dataflash_core::geometry::Any;
-use dataflash_core::{Bus, Chip, SectorSet};
+use dataflash_core::{Bus, Chip, Error, SectorSet};
 
-use super::Link;
 use super::spec::{Spec, parts_of};
+use super::{Link, LinkError};
 
 /// What a frame costs on a serprog link beside its data. A shorter gap is cheaper to read than to skip.
 const FRAME_COST: usize = 16;
@@ -40,17 +40,20 @@ struct State {
     /// The span that the driver read last.
     last: Range<usize>,
     unsteady_pages: Vec<usize>,
+    /// Why a read has failed. Every later read fails too, so that no caller can pass over it.
+    failure: Option<String>,
 }
 
 impl Mirror {
     pub fn new(link: Link, chip: Chip<Link, Any>, spec: Spec) -> Self {
         let (bytes, trust) = (vec![0; spec.capacity()], vec![Trust::Unread; spec.capacity()]);
-        let state = State { chip, bytes, trust, last: 0..0, unsteady_pages: Vec::new() };
+        let state = State { chip, bytes, trust, last: 0..0, unsteady_pages: Vec::new(), failure: None };
         Self { link, spec, state: Rc::new(RefCell::new(state)) }
     }
 
     pub fn read(&self, span: Range<usize>, trust: Trust) -> io::Result<Vec<u8>> {
         let mut state = self.state.borrow_mut();
+        state.check_failure()?;
         for level in [Trust::Once, Trust::Confirmed].into_iter().filter(|&level| level <= trust) {
             let mut at = span.start;
             while let Some(start) = (at..span.end).find(|&at| state.trust[at] < level) {
@@ -59,6 +62,11 @@ impl Mirror {
             }
         }
         Ok(state.bytes[span].to_vec())
+    }
+
+    /// Fails if a read has failed, or if the chip no longer answers. A clip that slipped reads as blank, with no error.
+    pub fn check_contact(&self) -> io::Result<()> {
+        self.state.borrow_mut().ask(|chip| chip.status().map(drop))
     }
 
     /// Answers a read of the driver's. What it doubts, it reads again at once, so that is confirmed.
@@ -83,14 +91,7 @@ impl Mirror {
         if self.link.max_transfer() < SECURITY_REGISTER {
             return Ok(None);
         }
-        let mut chip = self.link.chip();
-        let mut last = chip.unique_id()?;
-        for _ in 0..VOTES {
-            if std::mem::replace(&mut last, chip.unique_id()?) == last {
-                return Ok(Some(last));
-            }
-        }
-        anyhow::bail!("the chip's unique ID keeps reading differently; check the wiring, or lower --spi-hz")
+        Ok(Some(self.link.chip().unique_id()?))
     }
 
     /// The sectors in which the chip now ignores writes, or in part of which.
@@ -146,10 +147,23 @@ impl State {
 
     fn fetch(&mut self, span: Range<usize>) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; span.len()];
-        self.chip.read(span.start as u32, &mut bytes).map_err(|error| match error {
-            dataflash_core::Error::Bus(error) => error.0,
-            other => io::Error::other(other.to_string()),
-        })?;
+        self.ask(|chip| chip.read(span.start as u32, &mut bytes))?;
         Ok(bytes)
+    }
+
+    fn ask(
+        &mut self,
+        call: impl FnOnce(&mut Chip<Link, Any>) -> Result<(), Error<LinkError>>,
+    ) -> io::Result<()> {
+        self.check_failure()?;
+        self.failure = call(&mut self.chip).err().map(|error| match error {
+            Error::Bus(error) => error.0.to_string(),
+            other => other.to_string(),
+        });
+        self.check_failure()
+    }
+
+    fn check_failure(&self) -> io::Result<()> {
+        self.failure.clone().map_or(Ok(()), |failure| Err(io::Error::other(failure)))
     }
 }

@@ -9,7 +9,7 @@ use dataflash_core::{Chip, Part};
 
 use super::mirror::Mirror;
 use super::spec::Spec;
-use super::{Address, Link};
+use super::{Address, Link, device};
 use crate::host::file;
 
 const DEFAULT_BAUD: u32 = 115_200;
@@ -37,6 +37,14 @@ impl Target {
             )?),
             Some(("spidev", "")) => return Err("expected spidev:/dev/spidev0.0"),
             Some(("spidev", path)) => Place::Live(Address::Spidev(path.trim_start_matches("dev=").into())),
+            _ if device::is_serial_port(&text) => {
+                return Err("that is a serial port; write serprog: before it, as in serprog:/dev/ttyACM0");
+            }
+            _ if device::is_spidev(&text) => {
+                return Err(
+                    "that is an SPI controller; write spidev: before it, as in spidev:/dev/spidev0.0",
+                );
+            }
             _ => Place::File(text),
         };
         Ok(Self { name, place })
@@ -72,8 +80,7 @@ fn programmer(text: &str) -> Option<Address> {
         Some((head, Ok(number))) => (head, Some(number)),
         _ => (text, None),
     };
-    let com = head.to_ascii_uppercase().strip_prefix("COM").is_some_and(|rest| rest.parse::<u8>().is_ok());
-    if com || head.contains(['/', '\\']) {
+    if device::is_com_port(head) || head.contains(['/', '\\']) {
         Some(Address::Serial { port: head.into(), baud: number.unwrap_or(DEFAULT_BAUD) })
     } else {
         (!head.is_empty() && u16::try_from(number?).is_ok()).then(|| Address::Tcp(text.into()))

@@ -123,14 +123,14 @@ impl Port for Through {
             }
             Access::None | Access::Look(_) => {}
         }
-        self.mirror.link.0.borrow_mut().frame(header, output, input)
+        self.mirror.link.port.borrow_mut().frame(header, output, input)
     }
 
     fn delay(&mut self, time: Duration) {
-        self.mirror.link.0.borrow_mut().delay(time);
+        self.mirror.link.port.borrow_mut().delay(time);
     }
 
     fn max_transfer(&self) -> usize {
-        self.mirror.link.0.borrow().max_transfer()
+        self.mirror.link.port.borrow().max_transfer()
     }
 }

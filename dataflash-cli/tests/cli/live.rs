@@ -98,7 +98,7 @@ fn another_chip_than_the_named_one_is_refused() {
 }
 
 /// The controlling side of a new pseudo-terminal, the other side, and that side's path.
-fn pseudo_terminal() -> (File, File, String) {
+pub fn pseudo_terminal() -> (File, File, String) {
     let master = pty::openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY).unwrap();
     pty::grantpt(&master).and_then(|()| pty::unlockpt(&master)).unwrap();
     let path = pty::ptsname(&master, Vec::new()).unwrap().into_string().unwrap();

@@ -14,6 +14,8 @@ mod live;
 mod mutations;
 mod names;
 mod production;
+mod programmers;
 mod provisioning;
+mod selftest;
 mod support;
 mod values;

@@ -1,13 +1,14 @@
 //! `selftest`: a live chip is compared with the simulator, by running the same probes on both.
 
+mod bench;
 mod probes;
 
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
-use dataflash_core::Block;
+use anyhow::{Context, Result, ensure};
+use dataflash_core::{Block, Buffer};
 
-use self::probes::{Finding, Probes};
+use self::bench::Finding;
 use super::groups::DeviceArgs;
 use crate::host::{interrupt, text};
 use crate::image::marks;
@@ -18,34 +19,40 @@ use crate::link::mirror::{Mirror, Trust};
 
 /// The driver gives up on an operation at ten times its typical time, and this much more.
 const GRACE: Duration = Duration::from_millis(10);
+const DIFFERS: &str = "DIFFERS";
 
 pub fn run(device: &DeviceArgs) -> Result<()> {
     let mirror = device.connect()?;
     let (spec, block) = (mirror.spec, spare_block(&mirror)?);
-    let expected = Probes::run(&Link::in_memory(spec.simulate(None)?), spec, block)?;
+    let simulator = Link::in_memory(spec.simulate(None)?);
+    let has = |&buffer: &Buffer| simulator.chip().read_buffer(buffer, 0, &mut [0]).is_ok();
+    let buffers: Vec<_> = [Buffer::One, Buffer::Two].into_iter().filter(has).collect();
+    let expected = probes::run(&simulator, spec, &buffers, block);
     // It must get as far as leaving the block blank.
-    let found = interrupt::deferred(|| Probes::run(&mirror.link, spec, block))?;
+    let found = interrupt::deferred(|| probes::run(&mirror.link, spec, &buffers, block));
+    let contact = interrupt::deferred(|| mirror.check_contact());
 
     let place = block.map_or("no block".into(), |block| format!("block {}", block.0));
     let mut lines = vec![format!("{spec}, using {place}"), row("", "expected", "found", "")];
     let mut surprises = 0;
     for ((name, expected), (_, found)) in expected.iter().zip(&found) {
         let verdict = match (expected, found) {
-            (_, Finding::TooQuick) => "not seen",
+            (_, Finding::NotSeen(_)) => "not seen".into(),
+            (_, Finding::Failed(_)) if contact.is_err() => "not run".into(),
+            (_, Finding::Failed(error)) => format!("{DIFFERS}: {error}"),
             (Finding::Time { took: typical, .. }, Finding::Time { busy_for, .. })
                 if *busy_for <= *typical * 10 + GRACE =>
             {
-                "ok"
+                "ok".into()
             }
-            (Finding::Fact(expected), Finding::Fact(found)) if expected == found => "ok",
-            _ => {
-                surprises += 1;
-                "DIFFERS"
-            }
+            (Finding::Fact(expected), Finding::Fact(found)) if expected == found => "ok".into(),
+            _ => DIFFERS.to_owned(),
         };
-        lines.push(row(name, &expected.to_string(), &found.to_string(), verdict));
+        surprises += usize::from(verdict.starts_with(DIFFERS));
+        lines.push(row(name, &expected.to_string(), &found.to_string(), &verdict));
     }
     text::lines(lines)?;
+    contact.context("the test was cut short")?;
     if block.is_none() {
         text::remark(
             "note",
@@ -57,7 +64,7 @@ pub fn run(device: &DeviceArgs) -> Result<()> {
 }
 
 fn row(name: &str, expected: &str, found: &str, verdict: &str) -> String {
-    format!("{name:48}{expected:>16}{found:>16}  {verdict}").trim_end().into()
+    format!("{name:52}{expected:>16}{found:>16}  {verdict}").trim_end().into()
 }
 
 /// A blank block outside any volume, and outside the protected sectors.

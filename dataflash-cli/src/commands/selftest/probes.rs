@@ -1,226 +1,224 @@
 //! The behaviours that the driver and the simulator assume of a chip. None changes it for good.
 
-use std::fmt;
-use std::time::Duration;
+use dataflash_core::{Block, Buffer, Bus, Error, Lanes, Operation, Page, PowerDown, SectorSet};
 
-use anyhow::{Result, anyhow};
-use dataflash_core::geometry::Any;
-use dataflash_core::{Block, Buffer, Bus, Chip, Error, Lanes, Operation, Page, PowerDown};
-
+use super::bench::{Bench, Finding, Result};
 use crate::image::marks::{self, ERASED};
 use crate::link::Link;
 use crate::link::spec::{BLOCK_PAGES, Spec};
 
-/// After so long, an operation is left to the driver's own timeout.
-const PATIENCE: Duration = Duration::from_secs(2);
-
-pub enum Finding {
-    Fact(String),
-    /// When the chip was first seen ready, and when it was last seen busy.
-    Time {
-        took: Duration,
-        busy_for: Duration,
-    },
-    /// The operation had ended before the link could look.
-    TooQuick,
+/// Only `block` is written, and it is left blank. `buffers` are those that the part has.
+pub fn run(link: &Link, spec: Spec, buffers: &[Buffer], block: Option<Block>) -> Vec<(String, Finding)> {
+    let bench = &mut Bench::new(link, spec);
+    registers(bench);
+    buffers.iter().for_each(|&buffer| buffer_alone(bench, buffer));
+    if buffers.contains(&Buffer::Two) {
+        bench.probe("the two buffers are separate", |it| {
+            it.load(Buffer::One, 1)?;
+            it.load(Buffer::Two, 2)?;
+            Ok(it.buffer(Buffer::One)? == it.pattern(1) && it.buffer(Buffer::Two)? == it.pattern(2))
+        });
+    }
+    sleep(bench);
+    if let Some(block) = block {
+        writes(bench, buffers, block);
+    }
+    std::mem::take(&mut bench.findings)
 }
 
-impl fmt::Display for Finding {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Fact(fact) => f.write_str(fact),
-            Self::Time { took, .. } => write!(f, "{:.2} ms", took.as_secs_f64() * 1e3),
-            Self::TooQuick => f.write_str("too quick"),
+fn registers(bench: &mut Bench) {
+    bench.probe("ID (9Fh)", |it| Ok(Finding::Fact(hex::encode_upper(&it.chip.read_id()?[..4]))));
+    // The mask leaves out the bits that depend on the past: the last compare, and protection.
+    bench.probe("status: ready, density and page size", |it| {
+        Ok(Finding::Fact(format!("{:08b}", it.chip.status()?.bytes()[0] & 0xBD)))
+    });
+    bench.probe("the status repeats within a frame", |it| {
+        let (copies, len) = (it.raw::<4>(&[0xD7])?, 1 + usize::from(it.spec.part.has_byte_writes()));
+        Ok(copies[..len] == copies[len..2 * len])
+    });
+    // The driver notices a dip in the supply by this bit. Protection that the user has set up is left alone.
+    bench.probe("the status shows protection on and off", |it| {
+        if it.chip.status()?.protection_enabled() || it.chip.protected_sectors()? != SectorSet::EMPTY {
+            return Ok(Finding::NotSeen("in use"));
         }
+        let (on, off) = (it.chip.set_protection_enabled(true), it.chip.set_protection_enabled(false));
+        on.and(off).map(|()| true.into())
+    });
+}
+
+/// The name of a probe that is run for each buffer.
+fn named(buffer: Buffer, name: &str) -> String {
+    if buffer == Buffer::Two { format!("buffer 2: {name}") } else { name.into() }
+}
+
+fn buffer_alone(bench: &mut Bench, buffer: Buffer) {
+    bench.probe(named(buffer, "a buffer reads back"), |it| {
+        it.load(buffer, 3)?;
+        Ok(it.buffer(buffer)? == it.pattern(3))
+    });
+    bench.probe(named(buffer, "a short write changes only its bytes"), |it| {
+        let mut expected = it.pattern(3);
+        expected[100..104].copy_from_slice(b"four");
+        it.chip.write_buffer(buffer, 100, b"four")?;
+        Ok(it.buffer(buffer)? == expected)
+    });
+    bench.probe(named(buffer, "a read wraps round at the buffer's end"), |it| {
+        let (opcode, last) = (if buffer == Buffer::One { 0xD4 } else { 0xD6 }, it.spec.page_size - 1);
+        let header = it.header(opcode, Page(0), last);
+        Ok(it.raw(&header)? == [it.pattern(3)[last], it.pattern(3)[0]])
+    });
+}
+
+fn sleep(bench: &mut Bench) {
+    bench.probe("deep sleep ignores 9Fh", |it| {
+        it.load(Buffer::One, 4)?;
+        is_silent_in(it, PowerDown::Deep)
+    });
+    bench.probe("it wakes, and has kept the buffer", |it| Ok(it.buffer(Buffer::One)? == it.pattern(4)));
+    if bench.spec.part.has_byte_writes() {
+        bench.probe("ultra-deep sleep ignores 9Fh", |it| is_silent_in(it, PowerDown::UltraDeep));
+        // The probe before this one has given the pulse.
+        bench.probe("it wakes by chip select", |it| Ok(it.raw::<4>(&[0x9F])? == it.chip.read_id()?[..4]));
     }
 }
 
-pub struct Probes {
-    link: Link,
-    chip: Chip<Link, Any>,
-    spec: Spec,
-    pattern: Vec<u8>,
-    /// EPE has been seen set.
-    write_failed: bool,
-    findings: Vec<(&'static str, Finding)>,
+fn is_silent_in(bench: &mut Bench, depth: PowerDown) -> Result<bool> {
+    let id = bench.chip.read_id()?;
+    bench.chip.power_down(depth)?;
+    bench.link.delay_us(100);
+    let is_silent = bench.raw::<4>(&[0x9F])? != id[..4];
+    // That frame starts to wake it from ultra-deep sleep.
+    bench.link.delay_us(1_000);
+    Ok(is_silent)
 }
 
-impl Probes {
-    /// Only `block` is written, and it is left blank.
-    pub fn run(link: &Link, spec: Spec, block: Option<Block>) -> Result<Vec<(&'static str, Finding)>> {
-        let pattern = (0..spec.page_size).map(|at| (at % 251) as u8).collect();
-        let mut this = Self {
-            link: link.clone(),
-            chip: link.chip(),
-            spec,
-            pattern,
-            write_failed: false,
-            findings: Vec::new(),
+fn writes(bench: &mut Bench, buffers: &[Buffer], block: Block) {
+    let pages: [Page; BLOCK_PAGES] = std::array::from_fn(|at| Page(block.0 * BLOCK_PAGES as u32 + at as u32));
+    bench.probe("block erase", |it| it.time(Operation::EraseBlock(block)));
+    buffers.iter().zip(pages).for_each(|(&buffer, page)| buffer_and_page(bench, buffer, page));
+    page_erase(bench, [pages[2], pages[3], pages[4]]);
+    while_busy(bench, buffers, pages[5]);
+    if bench.spec.part.has_byte_writes() {
+        byte_writes(bench, pages[6]);
+        suspend_and_reset(bench, block, pages[2]);
+        bench.probe("EPE was set by a good erase or program", |it| Ok(it.write_failed));
+    }
+    bench.probe("a block erase leaves FFh in all eight pages", |it| {
+        pages.iter().try_for_each(|&page| it.overwrite(page, 5))?;
+        it.chip.run(Operation::EraseBlock(block))?;
+        Ok(marks::is_blank(&it.pages(pages[0], BLOCK_PAGES)?))
+    });
+    bench.probe("the block is left blank", |it| {
+        for page in pages {
+            if !marks::is_blank(&it.pages(page, 1)?) {
+                it.chip.run(Operation::ErasePage(page))?;
+            }
+        }
+        Ok(marks::is_blank(&it.pages(pages[0], BLOCK_PAGES)?))
+    });
+}
+
+/// Each command that moves or compares data between a buffer and a blank `page`.
+fn buffer_and_page(bench: &mut Bench, buffer: Buffer, page: Page) {
+    // The other buffer must not happen to hold the same bytes.
+    let (old, new) = (10 + buffer as usize, 20 + buffer as usize);
+    bench.probe(named(buffer, "compare finds a blank page and data equal"), |it| {
+        it.load(buffer, old)?;
+        it.chip.compare(buffer, page)
+    });
+    bench.probe(named(buffer, "page program"), |it| it.time(Operation::Program(buffer, page)));
+    bench.probe(named(buffer, "the page reads back"), |it| Ok(it.pages(page, 1)? == it.pattern(old)));
+    bench.probe(named(buffer, "the buffer is kept, and compares equal"), |it| it.chip.compare(buffer, page));
+    bench.probe(named(buffer, "compare misses one bit in the last byte"), |it| {
+        let last = it.spec.page_size - 1;
+        let wrong = it.pattern(old)[last] ^ 1;
+        it.chip.write_buffer(buffer, last as u32, &[wrong])?;
+        it.chip.compare(buffer, page)
+    });
+    bench.probe(named(buffer, "erase and program"), |it| {
+        it.load(buffer, new)?;
+        it.time(Operation::EraseAndProgram(buffer, page))
+    });
+    bench.probe(named(buffer, "it replaces old data"), |it| Ok(it.pages(page, 1)? == it.pattern(new)));
+    bench.probe(named(buffer, "page to buffer"), |it| {
+        it.load(buffer, old)?;
+        it.time(Operation::Transfer(buffer, page))
+    });
+    bench.probe(named(buffer, "the buffer then holds the page"), |it| {
+        Ok(it.buffer(buffer)? == it.pattern(new))
+    });
+    bench.probe(named(buffer, "a buffer write ignores the page address"), |it| {
+        let header = it.header(if buffer == Buffer::One { 0x84 } else { 0x87 }, page, 1);
+        it.link.write(&header[..4], Lanes::One, &[ERASED]).map_err(Error::Bus)?;
+        Ok(it.buffer(buffer)?[1] == ERASED && it.pages(page, 1)? == it.pattern(new))
+    });
+}
+
+fn page_erase(bench: &mut Bench, pages @ [before, page, after]: [Page; 3]) {
+    bench.probe("a read runs on into the next page", |it| {
+        pages.into_iter().zip(30..).try_for_each(|(page, seed)| it.overwrite(page, seed))?;
+        let last = it.spec.page_size - 1;
+        let header = it.header(0x0B, before, last);
+        Ok(it.raw(&header)? == [it.pattern(30)[last], it.pattern(31)[0]])
+    });
+    bench.probe("page erase", |it| it.time(Operation::ErasePage(page)));
+    bench.probe("it leaves FFh in the page", |it| Ok(marks::is_blank(&it.pages(page, 1)?)));
+    bench.probe("it leaves its neighbours alone", |it| {
+        Ok(it.pages(before, 1)? == it.pattern(30) && it.pages(after, 1)? == it.pattern(32))
+    });
+}
+
+/// A fast write loads the next page during a program, and a start-up may meet a busy chip.
+fn while_busy(bench: &mut Bench, buffers: &[Buffer], page: Page) {
+    bench.probe("a busy chip gives its ID", |it| {
+        let id = it.chip.read_id()?;
+        it.load(Buffer::One, 40)?;
+        it.chip.start(Operation::EraseAndProgram(Buffer::One, page))?;
+        let (found, was_busy) = (it.raw::<4>(&[0x9F])?, !it.chip.status()?.is_ready());
+        it.chip.wait()?;
+        Ok(if was_busy { (found == id[..4]).into() } else { Finding::TOO_QUICK })
+    });
+    if buffers.contains(&Buffer::Two) {
+        bench.probe("buffer 2 loads while buffer 1 programs", |it| {
+            it.load(Buffer::One, 41)?;
+            it.chip.start(Operation::EraseAndProgram(Buffer::One, page))?;
+            it.load(Buffer::Two, 42)?;
+            Ok(it.buffer(Buffer::Two)? == it.pattern(42) && it.pages(page, 1)? == it.pattern(41))
+        });
+    }
+}
+
+/// A move programs a partly written page whole, and byte writes then go on in it.
+fn byte_writes(bench: &mut Bench, page: Page) {
+    let mut expected = vec![ERASED; bench.spec.page_size];
+    expected[..8].copy_from_slice(b"by whole");
+    bench.probe("write of 8 bytes", |it| {
+        it.chip.write_buffer(Buffer::One, 0, &expected)?;
+        it.chip.run(Operation::Program(Buffer::One, page))?;
+        it.load(Buffer::One, 50)?;
+        it.time(Operation::ProgramBytes(page, 8, b"by bytes"))
+    });
+    expected[8..16].copy_from_slice(b"by bytes");
+    bench.probe("it takes after a program of FFh, and no others", |it| Ok(it.pages(page, 1)? == expected));
+    bench.probe("its bytes stay in buffer 1", |it| Ok(it.buffer(Buffer::One)?[8..16] == expected[8..16]));
+}
+
+/// `page` holds data.
+fn suspend_and_reset(bench: &mut Bench, block: Block, page: Page) {
+    bench.probe("an erase can be suspended and resumed", |it| {
+        it.chip.start(Operation::EraseBlock(block))?;
+        let is_shown = match it.chip.suspend() {
+            Err(Error::Unsupported) => return Ok(Finding::NotSeen("no such command")),
+            Ok(false) => return Ok(Finding::TOO_QUICK),
+            suspended => suspended? && it.chip.status()?.erase_suspended(),
         };
-        this.registers_and_sleep()?;
-        if let Some(block) = block {
-            let first = block.0 * BLOCK_PAGES as u32;
-            let span = [first, first + BLOCK_PAGES as u32].map(|page| page * spec.page_size as u32);
-            let probed = this.writes(block, first);
-            link.chip().erase(span[0], span[1])?;
-            probed?;
-        }
-        Ok(this.findings)
-    }
-
-    fn registers_and_sleep(&mut self) -> Result<()> {
-        let is_e = self.spec.part.has_byte_writes();
-        let id = self.chip.read_id()?;
-        self.fact("ID (9Fh)", hex::encode_upper(&id[..4]));
-        // Less the bits that depend on the past: the last compare, and protection.
-        let status = self.chip.status()?.bytes()[0] & 0xBD;
-        self.fact("status: ready, density and page size", format!("{status:08b}"));
-        let (copies, len) = (self.raw::<4>(0xD7)?, 1 + usize::from(is_e));
-        self.yes_no("the status repeats within a frame", copies[..len] == copies[len..2 * len]);
-
-        self.chip.write_buffer(Buffer::One, 0, &self.pattern)?;
-        let kept = self.buffer()? == self.pattern;
-        self.yes_no("a buffer reads back", kept);
-        self.sleep("deep sleep ignores 9Fh", PowerDown::Deep, id)?;
-        let kept = self.buffer()? == self.pattern;
-        self.yes_no("it wakes, and has kept the buffer", kept);
-        if is_e {
-            self.sleep("ultra-deep sleep ignores 9Fh", PowerDown::UltraDeep, id)?;
-            let awake = self.chip.read_id()?[..4] == id[..4];
-            self.yes_no("it wakes by chip select", awake);
-        }
-        Ok(())
-    }
-
-    fn sleep(&mut self, name: &'static str, depth: PowerDown, id: [u8; 5]) -> Result<()> {
-        self.chip.power_down(depth)?;
-        self.link.delay_us(100);
-        let silent = self.raw::<4>(0x9F)? != id[..4];
-        self.yes_no(name, silent);
-        // That frame starts to wake it from ultra-deep sleep.
-        self.link.delay_us(1_000);
-        Ok(self.chip.wake()?)
-    }
-
-    fn writes(&mut self, block: Block, first: u32) -> Result<()> {
-        let [one, two, three] = [0, 1, 2].map(|index| Page(first + index));
-        let pattern = self.pattern.clone();
-        self.timed("block erase", Operation::EraseBlock(block))?;
-        self.chip.write_buffer(Buffer::One, 0, &pattern)?;
-        let equal = self.chip.compare(Buffer::One, one)?;
-        self.yes_no("compare finds a blank page and data equal", equal);
-        self.timed("page program", Operation::Program(Buffer::One, one))?;
-        self.holds("the page reads back", one, &pattern)?;
-        let equal = self.chip.compare(Buffer::One, one)?;
-        self.yes_no("the buffer is kept, and compares equal", equal);
-        self.chip.write_buffer(Buffer::One, pattern.len() as u32 - 1, &[pattern[pattern.len() - 1] ^ 1])?;
-        let equal = self.chip.compare(Buffer::One, one)?;
-        self.yes_no("compare misses one bit in the last byte", equal);
-
-        let inverse: Vec<_> = pattern.iter().map(|byte| !byte).collect();
-        self.chip.write_buffer(Buffer::One, 0, &inverse)?;
-        self.timed("erase and program", Operation::EraseAndProgram(Buffer::One, one))?;
-        self.holds("it replaces old data", one, &inverse)?;
-        self.chip.write_buffer(Buffer::One, 0, &pattern)?;
-        self.timed("page to buffer", Operation::Transfer(Buffer::One, one))?;
-        let copied = self.buffer()? == inverse;
-        self.yes_no("the buffer then holds the page", copied);
-        self.chip.run(Operation::Program(Buffer::One, two))?;
-        self.timed("page erase", Operation::ErasePage(one))?;
-        self.holds("it leaves its neighbour alone", two, &inverse)?;
-
-        if self.spec.part.has_byte_writes() {
-            self.byte_writes(three)?;
-            self.suspend_and_reset(block, two)?;
-            self.yes_no("EPE was set by a good erase or program", self.write_failed);
-        }
-        self.chip.run(Operation::EraseBlock(block))?;
-        let blank = [one, two, three].map(|page| self.page(page)).into_iter().collect::<Result<Vec<_>>>()?;
-        self.yes_no("a block erase leaves FFh", marks::is_blank(&blank.concat()));
-        Ok(())
-    }
-
-    /// A move programs a partly written page whole, and byte writes then go on in it.
-    fn byte_writes(&mut self, page: Page) -> Result<()> {
-        let mut expected = vec![ERASED; self.spec.page_size];
-        expected[..8].copy_from_slice(b"by whole");
-        self.chip.write_buffer(Buffer::One, 0, &expected)?;
-        self.chip.run(Operation::Program(Buffer::One, page))?;
-        self.chip.write_buffer(Buffer::One, 0, &self.pattern)?;
-        self.timed("write of 8 bytes", Operation::ProgramBytes(page, 8, b"by bytes"))?;
-        expected[8..16].copy_from_slice(b"by bytes");
-        self.holds("it takes after a program of FFh, and no others", page, &expected)
-    }
-
-    fn suspend_and_reset(&mut self, block: Block, page: Page) -> Result<()> {
-        self.chip.start(Operation::EraseBlock(block))?;
-        match self.chip.suspend() {
-            Err(Error::Unsupported) => {}
-            Ok(false) => self.findings.push(("an erase can be suspended and resumed", Finding::TooQuick)),
-            suspended => {
-                let shown = suspended? && self.chip.status()?.erase_suspended();
-                self.chip.resume()?;
-                let blank = marks::is_blank(&self.page(page)?);
-                self.yes_no("an erase can be suspended and resumed", shown && blank);
-            }
-        }
-        self.chip.start(Operation::EraseBlock(block))?;
-        self.chip.reset()?;
-        let status = self.chip.status()?;
-        self.yes_no(
-            "a reset in an erase leaves it ready, EPE clear",
-            status.is_ready() && !status.write_failed(),
-        );
-        Ok(())
-    }
-
-    fn timed(&mut self, name: &'static str, operation: Operation<'_>) -> Result<()> {
-        self.chip.start(operation)?;
-        let (start, mut busy_for) = (self.link.now(), None);
-        loop {
-            let (asked, status) = (self.link.now() - start, self.chip.status()?);
-            if status.is_ready() || asked > PATIENCE {
-                self.write_failed |= status.write_failed();
-                break;
-            }
-            busy_for = Some(asked);
-        }
-        let took = self.link.now() - start;
-        self.findings
-            .push((name, busy_for.map_or(Finding::TooQuick, |busy_for| Finding::Time { took, busy_for })));
-        match self.chip.wait() {
-            Err(Error::WriteFailed) => Ok(()),
-            result => Ok(result?),
-        }
-    }
-
-    fn raw<const LEN: usize>(&mut self, opcode: u8) -> Result<[u8; LEN]> {
-        let mut bytes = [0; LEN];
-        self.link.read(&[opcode], Lanes::One, &mut bytes).map_err(|error| anyhow!("{error:?}"))?;
-        Ok(bytes)
-    }
-
-    fn buffer(&mut self) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; self.spec.page_size];
-        self.chip.read_buffer(Buffer::One, 0, &mut bytes)?;
-        Ok(bytes)
-    }
-
-    fn page(&mut self, page: Page) -> Result<Vec<u8>> {
-        let mut bytes = vec![0; self.spec.page_size];
-        self.chip.read(page.0 * bytes.len() as u32, &mut bytes)?;
-        Ok(bytes)
-    }
-
-    fn holds(&mut self, name: &'static str, page: Page, expected: &[u8]) -> Result<()> {
-        self.page(page).map(|found| self.yes_no(name, found == expected))
-    }
-
-    fn yes_no(&mut self, name: &'static str, fact: bool) {
-        self.fact(name, if fact { "yes" } else { "no" }.into());
-    }
-
-    fn fact(&mut self, name: &'static str, fact: String) {
-        self.findings.push((name, Finding::Fact(fact)));
-    }
+        it.chip.resume()?;
+        Ok((marks::is_blank(&it.pages(page, 1)?) && is_shown).into())
+    });
+    bench.probe("a reset in an erase leaves it ready, EPE clear", |it| {
+        it.chip.start(Operation::EraseBlock(block))?;
+        it.chip.reset()?;
+        let status = it.chip.status()?;
+        Ok(status.is_ready() && !status.write_failed())
+    });
 }

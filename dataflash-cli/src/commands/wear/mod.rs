@@ -36,6 +36,7 @@ struct Sector {
 }
 
 pub fn run(Args { report, svg }: &Args) -> Result<()> {
+    svg.as_deref().map(file::check_writable).transpose()?;
     let snapshot = report.target.snapshot()?;
     let name = &snapshot.source.name;
     let volume = snapshot.volume.as_ref().filter(|volume| volume.is_certain());

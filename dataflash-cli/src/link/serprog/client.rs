@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use serial2::SerialPort;
 
 use super::protocol::*;
-use crate::host::interrupt;
+use crate::host::{interrupt, text};
 use crate::link::port::Port;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,6 +25,11 @@ const MIN_FRAME: usize = 16;
 const EXCHANGE_TRIES: usize = 4;
 /// The reads of the protection and lockdown registers.
 const SECTOR_REGISTERS: [u8; 2] = [0x32, 0x35];
+
+/// The bytes in a full-speed USB packet.
+const USB_PACKET: usize = 64;
+/// A length has three bytes.
+const MAX_LEN: usize = 0xFF_FFFF;
 
 trait Stream: Read + Write {
     fn wait_at_most(&mut self, time: Duration) -> io::Result<()>;
@@ -78,7 +83,7 @@ impl Serprog {
             stream,
             commands: [0; COMMAND_MAP_LEN],
             max_transfer: MAX_FRAME,
-            max_read: MAX_FRAME,
+            max_read: MAX_LEN,
             failure: None,
         };
         this.synchronise().context("no serprog programmer answers")?;
@@ -105,7 +110,10 @@ impl Serprog {
         }
         if let Some(hz) = spi_hz {
             ensure!(this.offers(SET_CLOCK), "the programmer cannot set its clock; leave out --spi-hz");
-            this.ask::<4>(&[&[SET_CLOCK][..], &hz.to_le_bytes()].concat())?;
+            let set = u32::from_le_bytes(this.ask(&[&[SET_CLOCK][..], &hz.to_le_bytes()].concat())?);
+            if set > hz {
+                text::remark("warning", format!("the programmer's clock cannot go below {set} Hz"));
+            }
         }
         interrupt::catch()?;
         for request in [&[QUEUE_CLEAR][..], &[SET_PINS, PINS_DRIVEN]] {
@@ -197,6 +205,18 @@ impl Serprog {
     }
 }
 
+/// How many bytes to read, so that the answer does not end with a full USB packet.
+///
+/// Some programmers, such as stm32-vserprog, send no zero-length packet behind a full one, and the host's USB driver
+/// then holds the data back. The ACK may or may not share a packet with the data. Reading on does the chip no harm.
+fn padded_len(len: usize) -> usize {
+    match len % USB_PACKET {
+        0 if len > 0 => len + 1,
+        rest if rest == USB_PACKET - 1 => len + 2,
+        _ => len,
+    }
+}
+
 fn is_timeout(error: &io::Error) -> bool {
     matches!(error.kind(), ErrorKind::TimedOut | ErrorKind::WouldBlock)
 }
@@ -225,8 +245,11 @@ impl Port for Serprog {
         let reach = if SECTOR_REGISTERS.contains(&header[0]) { self.max_read } else { usize::MAX };
         let (input, beyond) = input.split_at_mut(input.len().min(reach));
         beyond.fill(0);
-        let lens = [header.len() + output.len(), input.len()].map(encode_len);
-        self.exchange(&[&[SPI_FRAME], lens.as_flattened(), header, output].concat(), input)
+        let mut answer = vec![0; padded_len(input.len()).min(self.max_read.max(input.len()))];
+        let lens = [header.len() + output.len(), answer.len()].map(encode_len);
+        self.exchange(&[&[SPI_FRAME], lens.as_flattened(), header, output].concat(), &mut answer)?;
+        input.copy_from_slice(&answer[..input.len()]);
+        Ok(())
     }
 
     fn delay(&mut self, time: Duration) {

@@ -1,5 +1,6 @@
 //! A scratch folder to run the tool in, and the outside tools.
 
+pub mod board;
 pub mod firmware;
 pub mod proxy;
 pub mod server;
