@@ -65,3 +65,16 @@ echo
 echo "A whole bootloader with embassy-boot and a \`Partition\`: $((text + data)) bytes of flash."
 echo "$(in_package size rustc --version | cut -d ' ' -f 1-2), arm-none-eabi-gcc $(arm-none-eabi-gcc -dumpversion)."
 echo "The ELFs, with their symbols, frames and stack by call, are in ${results#"$root"/}."
+
+# bridge_bytes FEATURE
+bridge_bytes() {
+    build size $M4 --features "$1" --bin=bridge || return
+    cp "$out/$M4/release/bridge" "$results/$1.elf"
+    read -r text data bss < <(sections "$results/$1.elf")
+    echo $((text + data - base_text - base_data))
+}
+
+blocking=$(bridge_bytes bridge)
+asynch=$(bridge_bytes async-bridge)
+echo "The serprog \`Bridge\`: $blocking bytes of flash, or $asynch async."
+[ "$blocking" -le 3000 ] && [ "$asynch" -le 3000 ] || { echo "The bridge must fit in 3000 bytes." >&2; exit 1; }

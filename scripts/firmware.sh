@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Builds every firmware example and runs the QEMU one. With --lint, also checks rustfmt and clippy.
+# Builds every firmware example and runs the QEMU ones. With --lint, also checks rustfmt and clippy.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 case "$*" in
@@ -7,6 +7,7 @@ case "$*" in
     *) echo "Usage: $0 [--lint]" >&2; exit 2 ;;
 esac
 source scripts/firmware-setup.sh
+need flashrom have flashrom
 set_up "$@"
 
 boards=(stm32-settings stm32-quad nrf52-logger)
@@ -22,15 +23,20 @@ if [ "$*" = --lint ]; then
     host_cargo clippy --all-targets -- -D warnings
     for package in "${boards[@]}" qemu; do lint "$package" $M4; done
     lint qemu $M0
+    lint pico-programmer $M0
     lint riscv $RV
-    for layer in "" driver records files asynch async-files bootloader; do lint size $M4 --features "$layer"; done
+    for layer in "" driver records files asynch async-files bootloader bridge; do lint size $M4 --features "$layer"; done
 fi
 
-for board in "${boards[@]}"; do
-    echo "== $board: linking only, with no C compiler"
-    CC=false build "$board" $M4
-    (cd "$out/$M4/release" && arm-none-eabi-size "$board")
-done
+# link BOARD TARGET
+link() {
+    echo "== $1: linking only, with no C compiler"
+    CC=false build "$1" "$2"
+    (cd "$out/$2/release" && arm-none-eabi-size "$1")
+}
+
+for board in "${boards[@]}"; do link "$board" $M4; done
+link pico-programmer $M0
 
 echo "== riscv: compiling only"
 CC=false build riscv $RV
@@ -48,4 +54,11 @@ for pair in "$M4 mps2-an386" "$M0 mps2-an385"; do
     build qemu "$target"
     run_in_qemu "$out/$target/release/qemu" --machine "$machine" --image "$out/chip.img"
     run_in_qemu "$out/$target/release/update" --machine "$machine"
+done
+
+# The `cargo run` above has built the tool.
+export DATAFLASH=$CARGO_TARGET_DIR/debug/dataflash
+for port in uart rtt; do
+    echo "== qemu: the tool and flashrom through the bridge, over $port"
+    run_in_qemu "$out/$M4/release/bridge" --port $port --host scripts/bridge-host.sh
 done

@@ -5,8 +5,8 @@ use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
-/// The most bytes that one packet is asked for. QEMU's limit is 2048.
-const MAX_READ: u32 = 1024;
+/// The most bytes that one packet moves. QEMU's limit is 2048.
+const MAX_BYTES: u32 = 1024;
 
 /// A QEMU process, which ends when this is dropped. Memory is accessed while it is halted.
 pub struct Probe {
@@ -36,8 +36,8 @@ impl Probe {
 
     pub fn read(&mut self, address: u32, len: u32) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
-        for offset in (0..len).step_by(MAX_READ as usize) {
-            self.send(&format!("m{:x},{:x}", address.wrapping_add(offset), MAX_READ.min(len - offset)))?;
+        for offset in (0..len).step_by(MAX_BYTES as usize) {
+            self.send(&format!("m{:x},{:x}", address.wrapping_add(offset), MAX_BYTES.min(len - offset)))?;
             bytes.extend(hex::decode(self.receive()?).with_context(|| format!("cannot read {address:#x}"))?);
         }
         ensure!(bytes.len() == len as usize, "cannot read {len} bytes at {address:#x}");
@@ -48,15 +48,18 @@ impl Probe {
         Ok(u32::from_le_bytes(self.read(address, 4)?[..].try_into()?))
     }
 
-    pub fn write_word(&mut self, address: u32, word: u32) -> Result<()> {
-        self.send(&format!("M{address:x},4:{}", hex::encode(word.to_le_bytes())))?;
-        ensure!(self.receive()? == b"OK", "cannot write {address:#x}");
+    pub fn write(&mut self, address: u32, bytes: &[u8]) -> Result<()> {
+        for (chunk, address) in bytes.chunks(MAX_BYTES as usize).zip((address..).step_by(MAX_BYTES as usize))
+        {
+            self.send(&format!("M{address:x},{:x}:{}", chunk.len(), hex::encode(chunk)))?;
+            ensure!(self.receive()? == b"OK", "cannot write {address:#x}");
+        }
         Ok(())
     }
 
     fn send(&mut self, packet: &str) -> Result<()> {
         let checksum = packet.bytes().fold(0, u8::wrapping_add);
-        write!(self.input, "${packet}#{checksum:02x}").context("QEMU has ended")
+        self.input.write_all(format!("${packet}#{checksum:02x}").as_bytes()).context("QEMU has ended")
     }
 
     fn receive(&mut self) -> Result<Vec<u8>> {

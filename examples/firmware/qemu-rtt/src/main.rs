@@ -1,22 +1,31 @@
 //! Runs a firmware in QEMU and drains its RTT buffer, as a debug probe would.
 
 mod gdb;
+mod host;
+mod relay;
+mod rtt;
 
 use std::io::Write;
+use std::net::{Ipv4Addr, TcpListener};
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 use std::time::{Duration, Instant};
 use std::{fs, io, thread};
 
 use anyhow::{Context, Result, ensure};
-use clap::Parser;
+use clap::{Parser, ValueEnum};
 use object::{Object, ObjectSymbol};
 
 use crate::gdb::Probe;
+use crate::host::Host;
+use crate::relay::Relay;
+use crate::rtt::Rtt;
 
 const PASSED: &[u8] = b"dataflash: all checks passed\n";
 const FAILED: &[u8] = b"dataflash: FAILED\n";
 const POLL: Duration = Duration::from_millis(20);
+/// Each command of the host waits for a poll, so a relay polls more often.
+const RELAY_POLL: Duration = Duration::from_micros(100);
 
 /// Runs a firmware in QEMU and prints its RTT output. Succeeds only if that ends with the line
 /// "dataflash: all checks passed".
@@ -33,6 +42,20 @@ struct Arguments {
     /// Fail after this many seconds
     #[arg(long, default_value_t = 300)]
     timeout: u64,
+    /// A program to run beside the firmware, which must succeed too. Its argument is the TCP address of --port
+    #[arg(long, requires = "port")]
+    host: Option<PathBuf>,
+    /// How the host program reaches the firmware
+    #[arg(long, requires = "host")]
+    port: Option<Port>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Port {
+    /// The board's first UART
+    Uart,
+    /// RTT channel 1, up and down
+    Rtt,
 }
 
 fn main() -> ExitCode {
@@ -41,11 +64,19 @@ fn main() -> ExitCode {
     ExitCode::FAILURE
 }
 
-fn run(Arguments { elf, machine, image, timeout }: Arguments) -> Result<()> {
-    let control_block = symbol(&elf, "_SEGGER_RTT")?;
+fn run(Arguments { elf, machine, image, timeout, host, port }: Arguments) -> Result<()> {
+    let rtt = Rtt(symbol(&elf, "_SEGGER_RTT")?);
+    // For the UART, this only finds a free port for QEMU to listen on.
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let address = listener.local_addr()?;
+    let mut relay = Some(listener).filter(|_| port == Some(Port::Rtt)).map(Relay::new).transpose()?;
+    let serial = match port {
+        Some(Port::Uart) => format!("tcp:{address},server=on,wait=off,nodelay=on"),
+        _ => "none".into(),
+    };
 
     let mut qemu = Command::new("qemu-system-arm");
-    qemu.args(["-machine", &machine, "-display", "none", "-serial", "none", "-monitor", "none"]);
+    qemu.args(["-machine", &machine, "-display", "none", "-serial", &serial, "-monitor", "none"]);
     // The boards have an Ethernet controller. Give it a network that leads nowhere.
     qemu.args(["-nic", "user,restrict=on", "-kernel"]).arg(&elf);
     if let Some(image) = image {
@@ -55,17 +86,24 @@ fn run(Arguments { elf, machine, image, timeout }: Arguments) -> Result<()> {
 
     let mut probe = Probe::start(&mut qemu)?;
     let (start, mut output) = (Instant::now(), Vec::new());
+    // QEMU has opened its UART's port by the time that it answers the probe.
+    let mut is_ready = rtt.is_ready(&mut probe)?;
+    let mut host = host.map(|program| Host::start(&program, address)).transpose()?;
     loop {
-        let bytes = drain(&mut probe, control_block)?;
-        io::stdout().write_all(&bytes)?;
-        output.extend(bytes);
-        if output.ends_with(PASSED) {
+        is_ready = is_ready || rtt.is_ready(&mut probe)?;
+        if is_ready {
+            let bytes = rtt.take(&mut probe, 0)?;
+            io::stdout().write_all(&bytes)?;
+            output.extend(bytes);
+            relay.as_mut().map(|relay| relay.pump(&mut probe, rtt)).transpose()?;
+        }
+        if host.as_mut().map_or(Ok(true), Host::has_ended)? && output.ends_with(PASSED) {
             return Ok(());
         }
         ensure!(!output.ends_with(FAILED), "the firmware failed");
         ensure!(start.elapsed().as_secs() < timeout, "the firmware gave no verdict in {timeout} s");
         probe.resume()?;
-        thread::sleep(POLL);
+        thread::sleep(if relay.is_some() { RELAY_POLL } else { POLL });
         probe.halt()?;
     }
 }
@@ -75,23 +113,4 @@ fn symbol(elf: &Path, name: &str) -> Result<u32> {
     let file = object::File::parse(&*bytes).with_context(|| format!("{} is no ELF file", elf.display()))?;
     let symbol = file.symbol_by_name(name).with_context(|| format!("{} has no {name}", elf.display()))?;
     Ok(symbol.address().try_into()?)
-}
-
-/// Takes bytes from the first up channel, as far as the end of its ring buffer.
-fn drain(probe: &mut Probe, control_block: u32) -> Result<Vec<u8>> {
-    if probe.read(control_block, 11)? != b"SEGGER RTT\0" {
-        return Ok(Vec::new());
-    }
-    // A 16-byte ID and two counts, then the channel: name, buffer, size, write and read offsets.
-    let field = |index: u32| control_block + 24 + 4 * index;
-    let (buffer, size) = (probe.read_word(field(1))?, probe.read_word(field(2))?);
-    let (write, read) = (probe.read_word(field(3))?, probe.read_word(field(4))?);
-    if write == read {
-        return Ok(Vec::new());
-    }
-    ensure!(write < size && read < size, "the RTT control block is corrupt");
-    let end = if write > read { write } else { size };
-    let bytes = probe.read(buffer + read, end - read)?;
-    probe.write_word(field(4), end % size)?;
-    Ok(bytes)
 }

@@ -46,7 +46,7 @@ struct Done {
 
 #[entry]
 fn main() -> ! {
-    report::init();
+    rtt_target::rtt_init_print!(rtt_target::ChannelMode::BlockIfFull, 256);
     trap_as_a_cortex_m0();
     let sim = Sim::with_memory(CHIP, MEMORY.take()).unwrap();
     sim.load(&CHIP_IMAGE).unwrap();

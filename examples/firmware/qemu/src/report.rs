@@ -1,13 +1,9 @@
-//! RTT output, and the verdict that `qemu-rtt` waits for.
+//! The verdict that `qemu-rtt` waits for, on RTT's print channel.
 
 use core::panic::PanicInfo;
 
 use cortex_m_rt::{ExceptionFrame, exception};
-use rtt_target::{ChannelMode, rprintln, rtt_init_print};
-
-pub fn init() {
-    rtt_init_print!(ChannelMode::BlockIfFull, 256);
-}
+use rtt_target::rprintln;
 
 pub fn pass() -> ! {
     finish("all checks passed")

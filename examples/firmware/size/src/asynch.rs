@@ -14,7 +14,7 @@ use crate::Wire;
 type Value = (u32, i16, bool);
 
 /// Ready or not, as far as the optimiser can tell.
-async fn interrupt() {
+pub async fn interrupt() {
     core::future::poll_fn(|_| if black_box(true) { Poll::Ready(()) } else { Poll::Pending }).await;
 }
 

@@ -40,7 +40,7 @@ static MEMORY: ConstStaticCell<[u8; CHIP.memory_size()]> = ConstStaticCell::new(
 
 #[entry]
 fn main() -> ! {
-    report::init();
+    rtt_target::rtt_init_print!(rtt_target::ChannelMode::BlockIfFull, 256);
     let (sim, mut mcu) = (Sim::with_memory(CHIP, MEMORY.take()).unwrap(), Mcu::with_version(1));
     assert_eq!((boot(&sim, &mut mcu), mcu.run()), (State::Boot, 1));
 

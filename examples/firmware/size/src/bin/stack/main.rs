@@ -25,7 +25,7 @@ static SIM: AtomicPtr<Sim<'static>> = AtomicPtr::new(core::ptr::null_mut());
 
 #[cortex_m_rt::entry]
 fn main() -> ! {
-    report::init();
+    rtt_target::rtt_init_print!(rtt_target::ChannelMode::BlockIfFull, 256);
     let memory = MEMORY.take();
     let mut meter = Meter::new();
     meter.call("the stand-in for the SPI device", size::baseline).unwrap();
