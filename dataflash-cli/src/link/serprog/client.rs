@@ -254,9 +254,11 @@ impl Port for Serprog {
 
     fn delay(&mut self, time: Duration) {
         if self.offers(QUEUE_DELAY) && self.offers(QUEUE_RUN) && time < TIMEOUT / 2 {
-            let request = [&[QUEUE_DELAY][..], &(time.as_micros() as u32).to_le_bytes()].concat();
-            // The next frame reports a failure.
-            let _ = self.tell(&request).and_then(|()| self.tell(&[QUEUE_RUN]));
+            let request =
+                [&[QUEUE_DELAY][..], &(time.as_micros() as u32).to_le_bytes(), &[QUEUE_RUN]].concat();
+            // Both commands take one round trip, and the second one's ACK is read as the answer. The next frame
+            // reports a failure.
+            let _ = self.exchange(&request, &mut [0]);
         } else {
             std::thread::sleep(time);
         }
