@@ -206,3 +206,7 @@ struct Reset;
 #[cfg(doctest)]
 #[doc = include_str!("../../docs/take-over.md")]
 struct TakeOver;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/bridge.md")]
+struct Bridge;

@@ -3,6 +3,7 @@
 mod boots;
 mod frozen;
 mod layout;
+mod lending;
 mod lives;
 mod maintain;
 mod read_only;
