@@ -9,6 +9,7 @@ use globset::{GlobBuilder, GlobMatcher};
 use walkdir::WalkDir;
 
 use super::groups::{Shape, image_parser};
+use super::keys::TypesArg;
 use crate::host::{file, text};
 use crate::image::builder::Builder;
 use crate::image::entry::{self, MAX_ENTRIES};
@@ -33,6 +34,8 @@ pub struct Args {
     /// Fill the store from a CSV file with the columns key, type and value
     #[arg(long, value_name = "FILE.csv", requires = "kv_blocks")]
     kv: Option<PathBuf>,
+    #[command(flatten)]
+    types: TypesArg,
     /// Store each file's modification time
     #[arg(long)]
     timestamps: bool,
@@ -66,7 +69,7 @@ pub fn run(args: &Args) -> Result<()> {
     let mut builder = Builder::new(spec, sectors, blocks(shape.kv_blocks), blocks(shape.log_blocks))?;
     Builder::check_output(&args.image, args.kv.as_deref())?;
     if let Some(path) = &args.kv {
-        records::store(&mut builder.storage, &csv::read(path)?)?;
+        records::store(&mut builder.storage, &csv::read(path, &args.types.read()?)?)?;
     }
 
     let found = walk(&args.dir, &args.exclude)?;

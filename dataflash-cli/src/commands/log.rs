@@ -2,7 +2,7 @@
 
 use std::io::IsTerminal;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, ensure};
 use clap::Subcommand;
 use dataflash_storage::Region;
 use serde_json::{Value, json};
@@ -12,6 +12,7 @@ use super::help::examples;
 use super::problems::{conclude, note_rollback};
 use crate::host::text;
 use crate::image::records;
+use crate::values::fields::{self, Fields};
 use crate::values::types::{self, Type};
 use crate::values::{WrongCall, parse, sheet};
 
@@ -41,21 +42,15 @@ pub enum Action {
 }
 
 pub fn run(Action::Read { report, from, kinds, csv }: &Action) -> Result<()> {
-    if kinds.iter().rev().skip(1).any(|kind| kind.is_raw()) {
-        bail!(WrongCall("raw bytes have no length of their own, so they can only be the last field".into()));
-    }
+    let kind = Fields::new(kinds.clone()).map_err(WrongCall::from_error)?;
     let snapshot = report.target.snapshot()?;
     let log = records::log(snapshot.with_region(Region::Log)?, *from)?;
     note_rollback(log.rolled_back);
-    let records = || {
-        log.items
-            .iter()
-            .map(|(sequence, bytes)| (sequence, types::decode_fields(kinds, bytes), hex::encode(bytes)))
-    };
+    let records =
+        || log.items.iter().map(|(sequence, bytes)| (sequence, kind.decode(bytes), hex::encode(bytes)));
     if report.json {
         let record = |(sequence, fields, hex): (_, Option<Vec<Value>>, _)| {
-            let value =
-                fields.map(|mut fields| if kinds.len() == 1 { fields.remove(0) } else { fields.into() });
+            let value = fields.map(fields::to_json);
             json!({ "sequence": sequence, "value": value, "hex": hex, "rolled_back": log.rolled_back })
         };
         text::json(&records().map(record).collect())?;
@@ -81,8 +76,7 @@ pub fn run(Action::Read { report, from, kinds, csv }: &Action) -> Result<()> {
     }
     conclude(&snapshot.source.name, &log.problems)?;
     let others = records().filter(|(_, fields, _)| fields.is_none()).count();
-    let names: Vec<_> = kinds.iter().map(|kind| kind.name()).collect();
-    ensure!(others == 0, "{} did not decode as {}", text::count(others, "record"), names.join(","));
+    ensure!(others == 0, "{} did not decode as {kind}", text::count(others, "record"));
     Ok(())
 }
 

@@ -12,6 +12,7 @@ mod flash;
 mod groups;
 mod help;
 mod info;
+mod keys;
 mod kv;
 mod list;
 mod log;
@@ -22,6 +23,7 @@ mod rm;
 mod selftest;
 mod sim;
 mod slot;
+mod verdict;
 mod verify;
 mod wear;
 

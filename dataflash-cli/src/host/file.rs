@@ -11,16 +11,20 @@ use anyhow::{Context, Result, ensure};
 pub const MAX_FILE: u64 = 256 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
+    read_at_most(path, MAX_FILE)
+}
+
+pub fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let attempt = || {
         let file = File::open(path)?;
         let len = file.metadata()?.len();
         let mut bytes = Vec::new();
-        if len <= MAX_FILE {
+        if len <= limit {
             bytes.reserve(len as usize);
             // A pipe states no length.
-            file.take(MAX_FILE + 1).read_to_end(&mut bytes)?;
+            file.take(limit + 1).read_to_end(&mut bytes)?;
         }
-        ensure!(len.max(bytes.len() as u64) <= MAX_FILE, "it is over the limit of {} MiB", MAX_FILE >> 20);
+        ensure!(len.max(bytes.len() as u64) <= limit, "it is over the limit of {} MiB", limit >> 20);
         Ok(bytes)
     };
     attempt().with_context(|| format!("cannot read {}", path.display()))

@@ -5,10 +5,9 @@ use dataflash_storage::{Cursor, Keys};
 
 use crate::host::text::count;
 use crate::image::volume::{Storage, StorageError, Volume};
-use crate::values::csv::Setting;
+use crate::values::MAX_VALUE;
+use crate::values::setting::Setting;
 
-/// More than the longest value.
-pub const BUFFER: usize = 4096;
 pub const FIRST_SEQUENCE: u64 = 0;
 
 pub const ROLLED_BACK: &str = "the last commit was rolled back: a power cut tore it, or it is damaged";
@@ -26,10 +25,18 @@ pub struct Records<K> {
 pub fn store(storage: &mut Storage, settings: &[Setting]) -> Result<Option<usize>> {
     let mut kv = storage.kv();
     let before = kv.count()?;
-    for Setting { origin, key, value } in settings {
+    for Setting { origin, key, value, .. } in settings {
         kv.set_raw(key, value).with_context(|| format!("{origin}: cannot store `{key}`"))?;
     }
     Ok(Some(kv.count()?).filter(|&keys| keys > before))
+}
+
+/// The value that a key has, unless it is damaged.
+pub fn value(storage: &mut Storage, key: &str) -> Result<Option<Vec<u8>>> {
+    match storage.kv().get_raw(key, &mut [0; MAX_VALUE]) {
+        Err(StorageError::Damaged) => Ok(None),
+        result => Ok(result.with_context(|| format!("cannot set `{key}`"))?.map(<[u8]>::to_vec)),
+    }
 }
 
 pub fn keys(volume: &Volume) -> Result<Records<String>> {
@@ -40,7 +47,7 @@ pub fn keys(volume: &Volume) -> Result<Records<String>> {
         problems
             .push(format!("{} cannot be read, so keys may be missing or old", count(spans as usize, "span")));
     }
-    let (mut walk, mut buffer) = (Keys::all(), [0; BUFFER]);
+    let (mut walk, mut buffer) = (Keys::all(), [0; MAX_VALUE]);
     loop {
         match kv.next_key(&mut walk) {
             Ok(Some(key)) => match kv.get_raw(key, &mut buffer) {
@@ -63,7 +70,7 @@ pub fn log(volume: &Volume, from: u64) -> Result<Records<u64>> {
     let mut storage = volume.storage(&volume.copy)?;
     let mut log = storage.log();
     let (mut items, mut problems) = (Vec::new(), Vec::new());
-    let (mut cursor, mut buffer) = (Cursor::at(from), [0; BUFFER]);
+    let (mut cursor, mut buffer) = (Cursor::at(from), [0; MAX_VALUE]);
     loop {
         let before = cursor;
         match log.read_raw(&mut cursor, &mut buffer) {

@@ -13,9 +13,7 @@ use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::link::{Link, LinkError};
-
-/// Far more than a microcontroller has RAM for.
-const MAX_KEYS: usize = 16_384;
+use crate::values::MAX_KEYS;
 
 pub const REGIONS: [Region; 3] = [Region::Files, Region::Kv, Region::Log];
 

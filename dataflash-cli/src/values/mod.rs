@@ -1,11 +1,22 @@
 //! Values as people write and read them.
 
 mod age;
+mod cells;
 pub mod csv;
+pub mod encoding;
+pub mod fields;
+pub mod key_types;
 pub mod parse;
+pub mod setting;
 pub mod sheet;
+mod table;
 pub mod types;
 mod wrong_call;
 
 pub use age::Age;
 pub use wrong_call::WrongCall;
+
+/// Far more than a microcontroller has RAM for.
+pub const MAX_KEYS: usize = 16_384;
+/// More than the longest value or record.
+pub const MAX_VALUE: usize = 4096;

@@ -15,6 +15,10 @@ pub fn chip(text: &str) -> Result<Part, String> {
     })
 }
 
+pub fn is_digits(text: &str) -> bool {
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
 /// A decimal or `0x` number.
 pub fn number(text: &str) -> Result<u64, String> {
     match text.strip_prefix("0x").or(text.strip_prefix("0X")) {

@@ -1,10 +1,12 @@
 //! Values of the store and the log, between text and postcard.
 
+use std::num::FpCategory;
 use std::path::Path;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use base64::Engine;
 use base64::engine::{DecodePaddingMode, GeneralPurpose, GeneralPurposeConfig};
+use clap::ValueEnum;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
@@ -17,7 +19,7 @@ const BASE64: GeneralPurpose = GeneralPurpose::new(
     GeneralPurposeConfig::new().with_decode_padding_mode(DecodePaddingMode::Indifferent),
 );
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Type {
     String,
     Bool,
@@ -41,6 +43,14 @@ pub enum Type {
 }
 
 impl Type {
+    pub fn named(name: &str) -> Result<Self> {
+        const IGNORE_CASE: bool = true;
+        Self::from_str(name.trim(), IGNORE_CASE).map_err(|_| {
+            let names: Vec<_> = Self::value_variants().iter().map(|kind| kind.name()).collect();
+            anyhow!("`{name}` is not a type; the types are {}", names.join(", "))
+        })
+    }
+
     pub fn name(self) -> String {
         format!("{self:?}").to_lowercase()
     }
@@ -71,12 +81,9 @@ impl Type {
             Self::I16 => integer::<i16>(text),
             Self::I32 => integer::<i32>(text),
             Self::I64 => integer::<i64>(text),
-            Self::F32 => float(text, f32::is_finite),
-            Self::F64 => float(text, f64::is_finite),
-            Self::Hex => {
-                let digits = text.strip_prefix("0x").unwrap_or(text).replace([' ', ':'], "");
-                hex::decode(digits).ok().context("write two hex digits for each byte")
-            }
+            Self::F32 => float(text, f32::classify),
+            Self::F64 => float(text, f64::classify),
+            Self::Hex => hex_bytes(text),
             Self::Base64 => BASE64.decode(text.split_whitespace().collect::<String>()).map_err(Into::into),
             Self::File => return file::read(&folder.join(text)),
             Self::Textfile => {
@@ -95,7 +102,7 @@ impl Type {
     }
 
     /// Takes one value off the start of `bytes`.
-    fn take(self, bytes: &mut &[u8]) -> Option<Value> {
+    pub fn take(self, bytes: &mut &[u8]) -> Option<Value> {
         match self {
             Self::String | Self::Textfile => take::<String>(bytes).map(Value::from),
             Self::Bool => take::<bool>(bytes).map(Value::from),
@@ -115,11 +122,6 @@ impl Type {
     }
 }
 
-/// `None` unless the bytes are exactly these fields, as of a tuple or a struct.
-pub fn decode_fields(kinds: &[Type], mut bytes: &[u8]) -> Option<Vec<Value>> {
-    kinds.iter().map(|kind| kind.take(&mut bytes)).collect::<Option<_>>().filter(|_| bytes.is_empty())
-}
-
 /// A decoded value without JSON's quotes.
 pub fn plain(value: &Value) -> String {
     value.as_str().map_or_else(|| value.to_string(), str::to_owned)
@@ -129,16 +131,31 @@ fn encode(value: impl Serialize) -> Result<Vec<u8>> {
     Ok(postcard::to_allocvec(&value)?)
 }
 
+/// Colons or spaces may stand between the bytes. If they stand between all of them, a byte may lack its leading zero.
+fn hex_bytes(text: &str) -> Result<Vec<u8>> {
+    let digits = text.trim().strip_prefix("0x").unwrap_or(text);
+    ensure!(!digits.contains("::"), "a byte is missing between two colons");
+    let groups: Vec<_> = digits.split(':').flat_map(str::split_whitespace).collect();
+    let width = if groups.len() > 1 && groups.iter().all(|group| group.len() <= 2) { 2 } else { 0 };
+    let bytes = groups.iter().map(|group| hex::decode(format!("{group:0>width$}")).ok());
+    Ok(bytes.collect::<Option<Vec<_>>>().context("write two hex digits for each byte")?.concat())
+}
+
 fn integer<T: TryFrom<i128> + Serialize>(text: &str) -> Result<Vec<u8>> {
     let (sign, digits) = text.strip_prefix('-').map_or((1, text), |digits| (-1, digits));
     let number = parse::number(digits).ok().context("write a whole number in plain digits, or as 0x1F")?;
     encode(T::try_from(sign * i128::from(number)).ok().context("it is out of range")?)
 }
 
-fn float<T: std::str::FromStr + Serialize + Copy>(text: &str, is_finite: fn(T) -> bool) -> Result<Vec<u8>> {
+fn float<T: std::str::FromStr + Serialize + Copy>(
+    text: &str,
+    classify: fn(T) -> FpCategory,
+) -> Result<Vec<u8>> {
     let number: T = text.parse().ok().context("write a number such as -0.25 or 1e-3")?;
-    // `inf` and `nan` are meant; 1e99 as an f32 is not.
-    ensure!(is_finite(number) || !text.contains(|c: char| c.is_ascii_digit()), "it is out of range");
+    // `inf`, `nan` and 0 are meant. As an f32, 1e99 and 1e-99 are not.
+    let mantissa = text.split(['e', 'E']).next().unwrap_or(text);
+    let is_lost = matches!(classify(number), FpCategory::Infinite | FpCategory::Zero);
+    ensure!(!(is_lost && mantissa.contains(|c| matches!(c, '1'..='9'))), "it is out of range");
     encode(number)
 }
 

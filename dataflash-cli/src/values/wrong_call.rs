@@ -9,6 +9,10 @@ pub struct WrongCall(pub String);
 impl WrongCall {
     /// The same as clap gives for the mistakes that it finds.
     pub const EXIT_STATUS: u8 = 2;
+
+    pub fn from_error(error: anyhow::Error) -> anyhow::Error {
+        anyhow::Error::msg(Self(format!("{error:#}")))
+    }
 }
 
 impl fmt::Display for WrongCall {

@@ -7,6 +7,7 @@ use anyhow::{Context, Result, ensure};
 use dataflash_storage::Region;
 
 use super::{Args, keep};
+use crate::commands::keys;
 use crate::host::text;
 use crate::image::program::{self, Content};
 use crate::image::source::Source;
@@ -16,8 +17,8 @@ use crate::link::Link;
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
-use crate::values::csv::Setting;
 use crate::values::parse;
+use crate::values::setting::Setting;
 
 /// Without a journal nothing counts what a write does to the blocks beside it. So in each sector that
 /// is written, so many others are rewritten too, which keeps their mean age near 600 operations.
@@ -52,13 +53,11 @@ impl<'a> Plan<'a> {
         let (is_known, kept) = (known.is_some(), known.unwrap_or_default());
         let mut logical = image.logical()?;
         if !settings.is_empty() {
-            ensure!(
-                !image.region(Region::Kv).is_empty(),
-                "the image has no store for the keys; see --kv-blocks"
-            );
             let owner = old.filter(|_| kept.contains(&Region::Kv));
-            let mut storage = match owner {
-                Some(old) => open_store(old, &old.without_marks()?.copy, image)?,
+            let readable = owner.map(Volume::without_marks).transpose()?;
+            keys::check_untyped(settings, readable.as_ref(), image)?;
+            let mut storage = match &readable {
+                Some(old) => open_store(old, &old.copy, image)?,
                 None => image.storage(&image.copy)?,
             };
             records::store(&mut storage, settings)?.into_iter().for_each(builder::warn_of_many_keys);

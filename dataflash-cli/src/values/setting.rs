@@ -1,0 +1,111 @@
+//! A value that is to be stored under a key, and the checks that it is what the user meant.
+
+use std::path::Path;
+
+use anyhow::{Result, bail, ensure};
+
+use super::fields::Fields;
+use super::key_types::KeyTypes;
+use super::table::is_invisible;
+use super::types::{self, Type};
+use super::{WrongCall, parse, sheet};
+use crate::host::text;
+
+const HOW_TO_TYPE: &str = "give its type with --type, KEY:TYPE=VALUE or --types, even if that is `string`";
+
+pub struct Setting {
+    /// Where it was given, such as `line 3`.
+    pub origin: String,
+    pub key: String,
+    /// In postcard.
+    pub value: Vec<u8>,
+    /// `None` if nobody has named a type, so that the value was taken for a string.
+    kind: Option<Fields>,
+}
+
+impl Setting {
+    /// The `given` type must agree with the types file. A file is looked for from `folder`.
+    pub fn new(
+        origin: String,
+        key: &str,
+        given: Option<Fields>,
+        text: &str,
+        folder: &Path,
+        types: &KeyTypes,
+    ) -> Result<Self> {
+        let is_raw = |kind: &Fields| kind.single().is_some_and(Type::is_raw);
+        let listed = types.of(key);
+        let kind = given.or(listed.cloned());
+        let used = kind.clone().unwrap_or(Type::String.into());
+        let value = used.encode(text, folder)?;
+        if let Some(listed) = listed.filter(|listed| !is_raw(listed)) {
+            let agrees = if is_raw(&used) {
+                listed.decode(&value).is_some()
+            } else {
+                used.without_files() == listed.without_files()
+            };
+            ensure!(agrees, "the types file says that `{key}` is {listed}, and this {used} value is not");
+        }
+        Ok(Self { origin, key: key.into(), value, kind })
+    }
+
+    /// Refuses an untyped value in the place of an `old` one that is not a string. The result is a doubt to tell the
+    /// user about.
+    pub fn check_replaces(&self, old: Option<&[u8]>) -> Result<Option<String>> {
+        let (None, Some(new)) = (&self.kind, as_string(&self.value)) else { return Ok(None) };
+        let has_digits = new.contains(|c: char| c.is_ascii_digit());
+        let is_number = |text: &str| text.trim().parse::<f64>().is_ok() || parse::number(text).is_ok();
+        let is_typed = has_digits && new.split(',').all(is_number)
+            || ["true", "false"].contains(&&*new.trim().to_lowercase());
+        let is_binary = |c: char| c.is_control() && !c.is_ascii_whitespace();
+        let key = &self.key;
+        let Some(old) = old else {
+            // A serial number may well be all digits.
+            let is_doubtful = is_typed && !parse::is_digits(&new);
+            return Ok(is_doubtful.then(|| format!("`{key}` becomes the string \"{new}\"; {HOW_TO_TYPE}")));
+        };
+        match as_string(old) {
+            // These bytes are also the number 0 and `false`.
+            Some(text) if text.is_empty() && is_typed => Ok(Some(format!(
+                "`{key}` was 0, false or an empty string, and becomes the string \"{new}\"; {HOW_TO_TYPE}"
+            ))),
+            Some(text) if !(is_typed && text.contains(is_binary)) => Ok(None),
+            _ => bail!(WrongCall(format!(
+                "`{key}` holds hex {}, which is not a string; {HOW_TO_TYPE}",
+                hex::encode(old)
+            ))),
+        }
+    }
+
+    /// Warns of text that a script or a spreadsheet has probably spoiled.
+    pub fn warn_of_slips(&self) {
+        let Self { origin, key, .. } = self;
+        if key.contains(is_invisible) || key.trim() != key {
+            text::remark("warning", format!("{origin}: the key {key:?} has space or an invisible character"));
+        }
+        let kind = self.kind.clone().unwrap_or(Type::String.into());
+        let values = kind.decode(&self.value).unwrap_or_default();
+        for (_, value) in kind.kinds().iter().zip(&values).filter(|(kind, _)| kind.is_text()) {
+            if let Some(slip) = slip_in(&types::plain(value)) {
+                text::remark("warning", format!("{origin}: `{key}` is {value}, which {slip}"));
+            }
+        }
+    }
+}
+
+fn as_string(bytes: &[u8]) -> Option<String> {
+    Type::String.decode(bytes).map(|value| types::plain(&value))
+}
+
+fn slip_in(text: &str) -> Option<&'static str> {
+    match text.trim() {
+        "" if text.is_empty() => Some("is empty"),
+        // Text of several lines, such as a certificate, ends in a line break.
+        core if core.contains('\n') => None,
+        core if sheet::is_error(core) => Some("is a spreadsheet's error value"),
+        core if sheet::is_rounded(core) => Some("looks like a long number that a spreadsheet rounded"),
+        _ if text.ends_with(['\r', '\n']) => Some("ends in a line break"),
+        _ if text.contains(is_invisible) => Some("has an invisible character in it"),
+        core => (core != text).then_some("starts or ends with space"),
+    }
+}
