@@ -3,11 +3,11 @@
 use anyhow::Result;
 use clap::{CommandFactory, Parser};
 
-use super::groups::{AtPath, DeviceArgs, Report};
+use super::groups::{AtPath, DeviceArgs, Report, TargetArgs};
 use super::help::examples;
 use super::{
-    cat, check, config, convert, create, dump, extract, flash, info, kv, list, log, mkdir, put, rm, selftest,
-    sim, slot, verify, wear,
+    cat, check, config, convert, create, dump, extract, flash, info, kv, list, log, mkdir, purge, put, rm,
+    selftest, sim, slot, verify, wear,
 };
 use crate::host::text;
 
@@ -35,20 +35,23 @@ pub enum Command {
     #[command(after_help = examples!("convert littlefs.bin chip.img --chip at45db161e", "convert unit.bin chip.img"))]
     Convert(convert::Args),
     /// List files and folders
-    #[command(after_help = examples!("list chip.img", "list serprog:/dev/ttyACM0 --json"))]
-    List(Report),
+    #[command(after_help = examples!("list chip.img", "list chip.img www", "list serprog:/dev/ttyACM0 --json"))]
+    List(list::Args),
     /// Copy all files into a folder, and save what can be saved of damaged ones
     #[command(after_help = examples!("extract unit.bin files"))]
     Extract(extract::Args),
     /// Verify a file and write it to standard output
     #[command(after_help = examples!("cat chip.img config/device.toml"))]
     Cat(AtPath),
-    /// Create or replace a file, and any folders above it
-    #[command(after_help = examples!("put serprog:/dev/ttyACM0 index.html www/index.html"))]
+    /// Copy a file or a whole folder to the target, and create any folders above it
+    #[command(after_help = examples!("put serprog:/dev/ttyACM0 index.html www/index.html", "put chip.img build/web www"))]
     Put(put::Args),
-    /// Remove a file or an empty folder
-    #[command(after_help = examples!("rm chip.img www/old.html"))]
-    Rm(AtPath),
+    /// Remove a file or a folder
+    #[command(after_help = examples!("rm chip.img www/old.html", "rm -r chip.img logs"))]
+    Rm(rm::Args),
+    /// Erase every old copy of what was removed or replaced, such as a password
+    #[command(after_help = examples!("purge serprog:/dev/ttyACM0"))]
+    Purge(TargetArgs),
     /// Create a folder, and any folders above it
     #[command(after_help = examples!("mkdir chip.img logs/2030"))]
     Mkdir(AtPath),
@@ -62,10 +65,10 @@ pub enum Command {
     #[command(after_help = examples!("wear unit.bin --svg wear.svg"))]
     Wear(wear::Args),
     /// Write an image to a chip and verify it, keeping the chip's wear history
-    #[command(after_help = examples!("flash chip.img serprog:/dev/ttyACM0", "flash chip.img serprog:/dev/ttyACM0 --keep kv,log", "flash chip.img serprog:/dev/ttyACM0 --set serial=WS-0042 --set gain:f32=1.02 --json"))]
+    #[command(after_help = examples!("flash chip.img serprog:/dev/ttyACM0", "flash chip.img serprog:/dev/ttyACM0 --keep kv,log --keep-file config.json", "flash chip.img serprog:/dev/ttyACM0 --set serial=WS-0042 --set gain:f32=1.02 --json"))]
     Flash(flash::Args),
-    /// Compare a target's files, keys and log with an image's
-    #[command(after_help = examples!("verify chip.img serprog:/dev/ttyACM0 --ignore kv,log"))]
+    /// Compare a target's files, keys, log and slots with an image's
+    #[command(after_help = examples!("verify chip.img serprog:/dev/ttyACM0 --ignore kv,log", "verify chip.img serprog:/dev/ttyACM0 --set serial=WS-0042 --slot 0..2=app.hex --json"))]
     Verify(verify::Args),
     /// Show or set a chip's page size and protection
     #[command(after_help = examples!("config serprog:/dev/ttyACM0", "config serprog:/dev/ttyACM0 --page-size 512 --protect 0..2"))]
@@ -98,11 +101,12 @@ impl Command {
         match self {
             Self::Create(args) => create::run(&args),
             Self::Convert(args) => convert::run(&args),
-            Self::List(report) => list::run(&report),
+            Self::List(args) => list::run(&args),
             Self::Extract(args) => extract::run(&args),
             Self::Cat(at) => cat::run(&at),
             Self::Put(args) => put::run(&args),
-            Self::Rm(at) => rm::run(&at),
+            Self::Rm(args) => rm::run(&args),
+            Self::Purge(target) => purge::run(&target),
             Self::Mkdir(at) => mkdir::run(&at),
             Self::Info(report) => info::run(&report),
             Self::Check(report) => check::run(&report),

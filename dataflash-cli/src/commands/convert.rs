@@ -9,17 +9,16 @@ use dataflash_storage::{Raw, Region};
 
 use super::groups::{Shape, image_parser, target_parser};
 use super::problems::conclude;
-use crate::host::text;
+use crate::host::{file, text};
 use crate::image::builder::Builder;
-use crate::image::entry::{self, Entry};
 use crate::image::littlefs::{Filesystem, Item};
-use crate::image::records;
 use crate::image::snapshot::Snapshot;
 use crate::image::source::Source;
 use crate::image::volume::Volume;
+use crate::image::{marks, records};
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
-use crate::link::target::Target;
+use crate::link::target::{Place, Target};
 use crate::values::WrongCall;
 use crate::values::parse::{self, Extent};
 
@@ -56,6 +55,21 @@ pub fn run(args: &Args) -> Result<()> {
         _ => snapshot.filesystem()?,
     };
     conclude(name, &filesystem.problems()).context(REFUSAL)?;
+    // Only a plain image is all in what it is converted to.
+    let is_in_place = matches!(&args.source.place, Place::File(path) if file::is_same(path, &args.image));
+    let is_plain = snapshot.source.is_raw_file()
+        && (old.is_some()
+            || filesystem.offset == 0
+                && snapshot
+                    .source
+                    .array
+                    .whole(Trust::Once)?
+                    .get(filesystem.span().end..)
+                    .is_none_or(marks::is_blank));
+    ensure!(
+        !is_in_place || is_plain,
+        "{name} holds more than the new image would; choose another name for that"
+    );
 
     let Some(part) = args.chip.or(old.map(|old| old.spec.part)) else {
         bail!(WrongCall(format!("{name} does not tell the part; name it with --chip")));
@@ -75,10 +89,7 @@ pub fn run(args: &Args) -> Result<()> {
     let same_layout =
         twin.filter(|old| [kv, log] == [Region::Kv, Region::Log].map(|region| old.region(region).len()));
 
-    let mut items = filesystem.entries.iter().map(item).collect::<Result<Vec<_>>>()?;
-    if !filesystem.root_attributes.is_empty() {
-        items.push(Item { attributes: Some(&filesystem.root_attributes), ..Item::default() });
-    }
+    let items = Item::all(&filesystem.entries, &filesystem.root_attributes)?;
     if let Err(error) = builder.set_files(&items) {
         // Checksums take room, which the folders of a full chip may lack.
         builder = builder.copy(same_layout.ok_or(error)?, Region::Files)?;
@@ -109,18 +120,6 @@ pub fn run(args: &Args) -> Result<()> {
     let has_outside = twin.is_some_and(|old| old.sectors != spec.all_sectors());
     let outside = has_outside.then(|| snapshot.source.array.whole(Trust::Confirmed)).transpose()?;
     builder.finish(&args.image, outside.as_deref().map(Vec::as_slice))
-}
-
-fn item(entry: &Entry) -> Result<Item<'_>> {
-    ensure!(!entry.renamed, "{}: firmware cannot open this name; extract and rename it", entry.path);
-    entry::check_path(&entry.path)?;
-    Ok(Item {
-        path: &entry.path,
-        content: entry.content.as_deref(),
-        time: entry.time(),
-        app: entry.metadata().map_or(&[], |metadata| metadata.app),
-        attributes: Some(&entry.attributes),
-    })
 }
 
 #[derive(PartialEq)]

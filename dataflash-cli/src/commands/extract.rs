@@ -13,7 +13,6 @@ use crate::host::text::{self, count};
 use crate::image::entry::Entry;
 use crate::image::littlefs::{self, Scope};
 use crate::image::volume::Volume;
-use crate::link::mirror::Trust;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -28,8 +27,7 @@ pub fn run(Args { target, dir: root }: &Args) -> Result<()> {
     let filesystem = snapshot.filesystem().or_else(|error| {
         // With both superblocks gone, nothing says that there were files but the files themselves.
         let volume = snapshot.volume.as_ref().filter(|volume| matches!(volume.layout(), Ok(None)));
-        let read =
-            |volume: &Volume| littlefs::read_volume(volume, volume.data_blocks, Scope::All, Trust::Confirmed);
+        let read = |volume: &Volume| littlefs::read_volume(volume, volume.data_blocks, Scope::All);
         volume.map(read).transpose()?.filter(|remains| !remains.strays.is_empty()).ok_or(error)
     })?;
     fs::create_dir_all(root).with_context(|| format!("cannot create {}", root.display()))?;

@@ -81,7 +81,8 @@ impl TargetArgs {
     /// Holds the lock from the read to the write, so that no other edit is lost.
     pub fn edit<T>(&self, region: Region, change: impl Fn(&mut Storage) -> Result<T>) -> Result<T> {
         let _lock = self.device.target.lock();
-        edit::apply(&self.snapshot()?, region, change)
+        let snapshot = self.snapshot()?;
+        edit::apply(&snapshot, snapshot.with_region(region)?, &[region], change)
     }
 }
 

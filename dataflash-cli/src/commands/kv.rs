@@ -222,7 +222,7 @@ fn list(report: &Report, prefix: &str, types: &KeyTypes) -> Result<()> {
 }
 
 /// A value in a line of text: as its type if that is known, and else as a string or in hex.
-pub fn shown(types: &KeyTypes, key: &str, bytes: &[u8]) -> String {
+fn shown(types: &KeyTypes, key: &str, bytes: &[u8]) -> String {
     match (listed_value(types, key, bytes), as_text(bytes)) {
         (Some((kind, values)), _) => match kind.single() {
             Some(single) if single.is_text() => values[0].to_string(),

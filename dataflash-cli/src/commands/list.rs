@@ -1,19 +1,36 @@
 //! `list`: the files and folders.
 
-use anyhow::Result;
+use anyhow::{Context, Result, bail};
 use serde_json::{Value, json};
 
 use super::groups::Report;
 use super::problems::conclude;
 use crate::host::text;
-use crate::image::entry::Entry;
+use crate::image::entry::{self, Entry};
+use crate::image::littlefs::Scope;
 
 /// An RFC 3339 time and two spaces.
 const TIME_WIDTH: usize = 22;
 
-pub fn run(report: &Report) -> Result<()> {
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    report: Report,
+    /// Only this file, or what this folder holds
+    path: Option<String>,
+}
+
+pub fn run(Args { report, path }: &Args) -> Result<()> {
+    let path = entry::normalise(path.as_deref().unwrap_or_default());
     let snapshot = report.target.snapshot()?;
-    let filesystem = snapshot.filesystem()?;
+    let mut filesystem =
+        snapshot.part_of_filesystem(if path.is_empty() { Scope::All } else { Scope::Path(&path) })?;
+    filesystem.entries.retain(|entry| entry::is_within(&entry.path, &path));
+    if !path.is_empty() && filesystem.entries.is_empty() {
+        conclude(&snapshot.source.name, &filesystem.flaws).with_context(|| format!("{path} is not found"))?;
+        bail!("{path}: no such file or folder");
+    }
+    filesystem.entries.retain(|entry| entry.path != path || entry.content.is_some());
     if report.json {
         text::json(&filesystem.entries.iter().map(entry_json).collect())?;
     } else {

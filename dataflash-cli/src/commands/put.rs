@@ -1,51 +1,77 @@
-//! `put`: a file of the host is copied to a target.
+//! `put`: a file or a folder of the host is copied to a target.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use dataflash_storage::{Attributes, Region};
 
+use super::folder::Folder;
 use super::groups::TargetArgs;
-use crate::host::file;
+use crate::host::file::{self, MAX_FILE};
 use crate::image::entry;
-use crate::image::volume::StorageError;
+use crate::image::volume::{Storage, StorageError};
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     target: TargetArgs,
-    /// The file to copy
+    /// The file or the folder to copy
     src: PathBuf,
-    /// Its path on the target; one that ends in / takes the file's own name
+    /// Its path on the target. One that ends in / takes the source's own name, and . is the root
     path: String,
-    /// Store the file's modification time
-    #[arg(long)]
-    timestamps: bool,
+    #[command(flatten)]
+    folder: Folder,
 }
 
-pub fn run(Args { target, src: source, path, timestamps }: &Args) -> Result<()> {
-    let content = file::read(source)?;
+struct Copy {
+    path: String,
+    /// `None` for a folder.
+    content: Option<Vec<u8>>,
+    time: Option<u64>,
+}
+
+pub fn run(Args { target, src: source, path, folder }: &Args) -> Result<()> {
     let own_name =
         if path.ends_with('/') { source.file_name().unwrap_or_default().to_str() } else { Some("") };
     let own_name =
         own_name.with_context(|| format!("{}: firmware opens only UTF-8 names", source.display()))?;
-    let path = entry::checked_path(&format!("{path}{own_name}"))?;
-    let time = if *timestamps { file::modified(&source.metadata()?) } else { None };
+    let copies = gather(source, entry::normalise(&format!("{path}{own_name}")), folder)?;
+    copies.iter().try_for_each(|copy| entry::check_path(&copy.path))?;
+    target.edit(Region::Files, |storage| copies.iter().try_for_each(|copy| write(storage, copy)))
+}
+
+fn gather(source: &Path, path: String, folder: &Folder) -> Result<Vec<Copy>> {
+    // It may be a pipe.
+    if !source.is_dir() {
+        let content = Some(file::read(source)?);
+        return Ok(vec![Copy { path, content, time: folder.time_of(&source.metadata()?) }]);
+    }
+    let found = folder.list(source)?;
+    let len = found.iter().filter_map(|found| found.len).fold(0, u64::saturating_add);
+    ensure!(len <= MAX_FILE, "{} does not fit: its files have {len} bytes", source.display());
+    let top = (!path.is_empty()).then(|| Ok(Copy { path: path.clone(), content: None, time: None }));
+    let within = found.iter().map(|found| {
+        Ok(Copy { path: format!("{path}{}", found.path), content: found.content()?, time: found.time })
+    });
+    top.into_iter().chain(within).collect()
+}
+
+fn write(storage: &mut Storage, Copy { path, content, time }: &Copy) -> Result<()> {
+    let mut files = storage.files();
     let attributes = time.map_or(Attributes::new(), |time| Attributes::new().time(time));
-    let (folder, _) = path.rsplit_once('/').unwrap_or_default();
-    target.edit(Region::Files, |storage| {
-        let mut files = storage.files();
-        let result = files
-            .create_dir_all(folder)
-            .and_then(|()| files.replace_with(&path, attributes, |file| file.write(&content)));
-        match result {
-            Err(StorageError::Full) => bail!(
-                "{path} does not fit: it has {} bytes, and {} are free beside any old copy",
-                content.len(),
-                files.free_space()?
-            ),
-            Err(StorageError::AlreadyExists) => bail!("{path}: a file stands where a folder above it should"),
-            result => result.with_context(|| path.clone()),
-        }
-    })
+    let result = match content {
+        None => files.create_dir_all(path),
+        Some(content) => files
+            .create_dir_all(path.rsplit_once('/').unwrap_or_default().0)
+            .and_then(|()| files.replace_with(path, attributes, |file| file.write(content))),
+    };
+    match result {
+        Err(StorageError::Full) => bail!(
+            "{path} does not fit: it has {} bytes, and {} are free beside any old copy",
+            content.as_ref().map_or(0, Vec::len),
+            files.free_space()?
+        ),
+        Err(StorageError::AlreadyExists) => bail!("{path}: a file stands where a folder should"),
+        result => result.with_context(|| path.clone()),
+    }
 }

@@ -1,7 +1,7 @@
 //! `slot put` and `slot get`: a firmware file in sectors outside the volume, as a `Partition` lays it out.
 
 use std::ops::Range;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use clap::Subcommand;
@@ -13,8 +13,7 @@ use crate::host::{file, text};
 use crate::image::marks::ERASED;
 use crate::image::source::Source;
 use crate::image::volume::{self, Volume};
-use crate::link::mirror::Trust;
-use crate::link::spec::Spec;
+use crate::image::{firmware, littlefs, slot};
 use crate::values::parse;
 
 #[derive(clap::Args)]
@@ -33,8 +32,14 @@ pub enum Action {
     Put {
         #[command(flatten)]
         slot: Slot,
-        /// The firmware, as a raw binary
+        /// The firmware, as a raw binary, Intel HEX or S-records
         file: PathBuf,
+        /// Write the file's bytes as they are, whatever its format is
+        #[arg(long)]
+        raw: bool,
+        /// Overwrite a littlefs filesystem that lies in the slot
+        #[arg(long)]
+        force: bool,
     },
     /// Copy the slot to a file
     #[command(after_help = examples!("slot get unit.bin firmware.bin --slot 0..2 --length 98304"))]
@@ -52,7 +57,7 @@ pub enum Action {
 
 pub fn run(action: &Action) -> Result<()> {
     match action {
-        Action::Put { slot, file } => put(slot, file::read(file)?),
+        Action::Put { slot, file, raw, force } => put(slot, file, *raw, *force),
         Action::Get { slot, file: path, length } => {
             let bytes = get(slot, *length)?;
             if let Some(earlier) = file::keep_earlier(path)? {
@@ -67,14 +72,8 @@ pub fn run(action: &Action) -> Result<()> {
     }
 }
 
-/// The bytes that are used of each page, and of the slot.
-fn sizes(spec: Spec, sectors: &Range<u8>) -> (usize, usize) {
-    let page = 1 << spec.page_size.ilog2();
-    (page, sectors.len() * spec.part.sector_pages() as usize * page)
-}
-
-/// The chip, if its volume leaves the slot free.
-fn chip_of(source: &Source, sectors: &Range<u8>) -> Result<Spec> {
+/// The volume, if it leaves the slot free.
+fn volume_beside(source: &Source, sectors: &Range<u8>) -> Result<Volume> {
     let context = || format!("{}: cannot tell where its volume lies", source.name);
     let spec = source.spec()?;
     ensure!(volume::unfinished(&source.array, spec)?.is_none(), volume::UNFINISHED);
@@ -86,22 +85,37 @@ fn chip_of(source: &Source, sectors: &Range<u8>) -> Result<Spec> {
         "{}: its volume is on sectors {taken:?}; build it with --sectors, to leave {sectors:?} out",
         source.name
     );
-    Ok(volume.spec)
+    Ok(volume)
 }
 
-fn put(Slot { device, sectors }: &Slot, mut content: Vec<u8>) -> Result<()> {
-    let _lock = device.target.lock();
-    let source = device.open()?;
-    let (spec, len) = (chip_of(&source, sectors)?, content.len());
-    let (page, capacity) = sizes(spec, sectors);
-    ensure!(len <= capacity, "the file has {len} bytes, and sectors {sectors:?} hold {capacity}");
-    if content.starts_with(b"\x7FELF") {
-        text::remark(
-            "warning",
-            "that is an ELF file; a bootloader wants what `objcopy -O binary` makes of it",
+/// Refuses to erase part of a littlefs that is not ours, unless the `content` is a new one for the same slot.
+fn check_no_filesystem(source: &Source, volume: &Volume, sectors: &Range<u8>, content: &[u8]) -> Result<()> {
+    let (ours, all) = (&volume.sectors, volume.spec.all_sectors());
+    let first = if volume.is_certain() && ours.end <= sectors.start { ours.end } else { all.start };
+    let (start, end) = (usize::from(sectors.start), usize::from(sectors.end));
+    for found in slot::filesystems(&source.array, volume.spec, &(first..sectors.end))? {
+        let is_update = start <= found.start && found.end <= end && littlefs::find(content, None).is_some();
+        ensure!(
+            found.end <= start || is_update,
+            "{}: a littlefs filesystem lies on sectors {found:?}; `dataflash extract` saves its files, and --force \
+             overwrites it",
+            source.name
         );
     }
-    content.resize(len.next_multiple_of(page), ERASED);
+    Ok(())
+}
+
+fn put(Slot { device, sectors }: &Slot, path: &Path, raw: bool, force: bool) -> Result<()> {
+    let _lock = device.target.lock();
+    let source = device.open()?;
+    let volume = volume_beside(&source, sectors)?;
+    let (spec, capacity) = (volume.spec, slot::capacity(volume.spec, sectors));
+    let mut content = firmware::read(path, capacity, raw)?;
+    if !force {
+        check_no_filesystem(&source, &volume, sectors, &content)?;
+    }
+    let len = content.len();
+    content.resize(len.next_multiple_of(slot::used_of_page(spec.page_size)), ERASED);
     source.write(spec, |link| {
         let mut slot = Partition::new(link.chip(), sectors.clone());
         slot.erase(0, capacity as u32)?;
@@ -114,13 +128,12 @@ fn get(Slot { device, sectors }: &Slot, length: Option<usize>) -> Result<Vec<u8>
     let source = device.open()?;
     // A damaged volume must not keep the slot from being read.
     let spec = match Volume::find(&source.array, &source.specs, None) {
-        Ok(_) => chip_of(&source, sectors)?,
+        Ok(_) => volume_beside(&source, sectors)?.spec,
         Err(_) => source.spec()?,
     };
     spec.check_sectors(sectors)?;
-    let (page, capacity) = sizes(spec, sectors);
-    let (len, start) = (length.unwrap_or(capacity), spec.bytes_of(sectors).start);
+    let capacity = slot::capacity(spec, sectors);
+    let len = length.unwrap_or(capacity);
     ensure!(len <= capacity, "sectors {sectors:?} hold only {capacity} bytes");
-    let raw = source.array.read(start..start + len.div_ceil(page) * spec.page_size, Trust::Confirmed)?;
-    Ok(raw.chunks(spec.page_size).flat_map(|bytes| &bytes[..page]).copied().take(len).collect())
+    slot::read(&source.array, spec, sectors, len)
 }

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::path::Path;
 
-use anyhow::{Result, anyhow, bail};
+use anyhow::{Result, anyhow, bail, ensure};
 use dataflash_core::Config;
 use dataflash_core::geometry::Any;
 use dataflash_storage::{Layout, Region, WhenFull};
@@ -13,7 +13,7 @@ use crate::host::text::count;
 use crate::host::{file, text};
 use crate::image::littlefs::Item;
 use crate::image::volume::{self, Flash, Storage, StorageError, Volume};
-use crate::image::{littlefs, marks};
+use crate::image::{littlefs, marks, unpack};
 use crate::link::Link;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
@@ -66,7 +66,7 @@ impl Builder {
         })
     }
 
-    /// Refuses to write an image over a provisioning file.
+    /// Refuses to write an image over a provisioning file, or over a dump in any form.
     pub fn check_output(image: &Path, csv: Option<&Path>) -> Result<()> {
         let is_sheet =
             image.exists() && image.extension().is_some_and(|text| text.eq_ignore_ascii_case("csv"));
@@ -77,6 +77,14 @@ impl Builder {
                 image.display()
             )));
         }
+        // A dump may be the only copy of what a unit held. One that cannot be unpacked may still be saved.
+        let is_dump =
+            |old| unpack::unpack(old, None).ok().is_none_or(|(raw, _)| marks::shows_a_journal(&raw));
+        ensure!(
+            !(image.is_file() && file::read(image).is_ok_and(is_dump)),
+            "{} is a dump of a used chip; remove it or choose another name",
+            image.display()
+        );
         Ok(())
     }
 
@@ -172,13 +180,6 @@ impl Builder {
         if log > 0 {
             lines.push(format!("  log    {log} blocks"));
         }
-        // A dump may be the only copy of what a unit held.
-        let is_dump = path.is_file() && file::read(path).is_ok_and(|old| marks::shows_a_journal(&old));
-        anyhow::ensure!(
-            !is_dump,
-            "{} is a dump of a used chip; remove it or choose another name",
-            path.display()
-        );
         file::replace(path, &raw)?;
         text::lines(lines)
     }

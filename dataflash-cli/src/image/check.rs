@@ -7,6 +7,7 @@ use serde::Serialize;
 use super::entry;
 use super::records::{self, Records};
 use super::snapshot::Snapshot;
+use super::spares;
 use super::volume::Volume;
 use crate::host::text::count;
 use crate::values::Age;
@@ -61,6 +62,9 @@ fn journal(volume: &Volume) -> Section {
     let health = volume.health;
     let mut section =
         Section { name: "journal", summary: "blank, so no block has moved".into(), ..Section::default() };
+    if volume.is_certain() {
+        section.notes.extend(spares::check_unused(volume).err().map(|error| error.to_string()));
+    }
     if let Some(limit) = health.recorded_limit {
         section.summary = format!(
             "{}, {} retired",

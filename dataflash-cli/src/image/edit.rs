@@ -1,21 +1,25 @@
 //! The one way to edit a target.
 
-use anyhow::{Result, bail};
+use anyhow::{Context, Result, bail};
+use dataflash_core::Error;
 use dataflash_storage::Region;
 
 use super::littlefs::Scope;
 use super::snapshot::Snapshot;
-use super::volume::{self, Storage};
+use super::spares;
+use super::volume::{self, Storage, StorageError, Volume};
 use crate::link::mirror::Trust;
 
-/// Makes a change to one region. It is tried on the copy first, so one that fails writes nothing.
+/// Makes a change to a volume, whose files must be sound if they are among the `regions` that it touches.
+/// The change is tried on the copy first, so one that fails writes nothing.
 pub fn apply<T>(
     snapshot: &Snapshot,
-    region: Region,
+    volume: &Volume,
+    regions: &[Region],
     change: impl Fn(&mut Storage) -> Result<T>,
 ) -> Result<T> {
-    let (source, volume) = (&snapshot.source, snapshot.with_region(region)?);
-    if region == Region::Files
+    let source = &snapshot.source;
+    if regions.contains(&Region::Files)
         && let Some(flaw) = snapshot.part_of_filesystem(Scope::Folders)?.flaws.first()
     {
         bail!(
@@ -24,7 +28,13 @@ pub fn apply<T>(
         );
     }
     let mut storage = volume.storage(&volume.copy)?;
-    let outcome = change(&mut storage)?;
+    let outcome = change(&mut storage);
+    if let Some(StorageError::Flash(Error::JournalDamaged)) =
+        outcome.as_ref().err().and_then(|error| error.downcast_ref())
+    {
+        spares::check_unused(volume).with_context(|| source.name.clone())?;
+    }
+    let outcome = outcome?;
     if source.is_live() {
         return source.write(volume.spec, |link| change(&mut *volume.storage(link)?));
     }

@@ -94,6 +94,11 @@ pub fn normalise(path: &str) -> String {
     path.split('/').filter(|name| !matches!(*name, "" | ".")).flat_map(|name| ["/", name]).collect()
 }
 
+/// Whether a normalised `path` is `top`, or lies within that folder.
+pub fn is_within(path: &str, top: &str) -> bool {
+    path.strip_prefix(top).is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
 /// Normalises `path`, and refuses it if firmware could not open it.
 pub fn checked_path(path: &str) -> Result<String> {
     let path = normalise(path);

@@ -4,8 +4,10 @@ use dataflash_storage::Region;
 use dataflash_storage::host_tool::{BlockHeader, Sizes};
 use dataflash_storage::littlefs::superblock::MAGIC;
 
-/// Stands in a volume's last page while `flash` writes a chip that has no journal. The driver
-/// takes it for a damaged journal. The next byte is the first sector that is being written.
+use super::volume::REGIONS;
+
+/// Starts a volume's last page while `flash` writes a chip that has no journal. The driver takes it for a damaged
+/// journal.
 pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 
 pub const ERASED: u8 = 0xFF;
@@ -21,6 +23,45 @@ pub fn unfinished_header() -> Vec<u8> {
     BlockHeader { region: Region::Log, version: 1, sizes, block: 0, base: 0, mark: 0, mended: false }
         .encode()
         .into()
+}
+
+/// The regions that `flash` was to keep, and of which the chip had nothing. Each mark names them, so that a second
+/// run does not take what the first one wrote there for the unit's own data. A region is a clear bit.
+#[derive(Clone, Copy)]
+pub struct Vacant(pub u8);
+
+impl Vacant {
+    pub const NONE: Self = Self(ERASED);
+
+    pub fn of(regions: &[Region]) -> Self {
+        Self(regions.iter().fold(ERASED, |bits, &region| bits & !Self::bit(region)))
+    }
+
+    pub fn has(self, region: Region) -> bool {
+        self.0 & Self::bit(region) == 0
+    }
+
+    fn bit(region: Region) -> u8 {
+        REGIONS.iter().position(|&other| other == region).map_or(0, |place| 1 << place)
+    }
+}
+
+/// The whole mark for a chip that has no journal. The complements show whether a cut has torn it.
+pub fn unfinished_page(first_sector: u8, Vacant(vacant): Vacant, page_size: usize) -> Vec<u8> {
+    let mut page = [UNFINISHED_PAGE, &[first_sector, vacant, !first_sector, !vacant]].concat();
+    page.resize(page_size, ERASED);
+    page
+}
+
+/// Whether a page is what a cut leaves while that mark is written or erased: the mark, with some more bits set.
+pub fn is_torn_mark(page: &[u8]) -> bool {
+    let (text, rest) = page.split_at(UNFINISHED_PAGE.len());
+    let (first, vacant) = (rest[0], Vacant(rest[1]));
+    // An earlier release wrote only the first sector.
+    let is_whole = page == unfinished_page(first, vacant, page.len())
+        || text == UNFINISHED_PAGE && first != ERASED && is_blank(&rest[1..]);
+    let has_all_ones = text.iter().zip(UNFINISHED_PAGE).all(|(found, meant)| found & meant == *meant);
+    has_all_ones && is_blank(&rest[4..]) && !is_blank(page) && !is_whole
 }
 
 pub fn is_blank(bytes: &[u8]) -> bool {

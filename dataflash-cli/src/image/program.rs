@@ -9,6 +9,7 @@ use anyhow::{Context, Result};
 use dataflash_core::{Buffer, Operation, Page};
 
 use crate::host::text;
+use crate::image::marks::Vacant;
 use crate::image::volume::Flash;
 use crate::image::{littlefs, marks};
 use crate::link::Link;
@@ -22,13 +23,13 @@ pub fn raw(
     image: &[u8],
     blocks: &BTreeSet<usize>,
     volumes: &[Range<u8>],
+    vacant: Vacant,
 ) -> Result<()> {
     let (page_size, block_size) = (spec.page_size, spec.block_size());
     let mut chip = link.chip();
     let progress = text::progress("Writing", 2 * blocks.len() * block_size);
-    let mut mark = marks::UNFINISHED_PAGE.to_vec();
-    mark.extend(volumes.iter().map(|sectors| sectors.start).min());
-    mark.resize(page_size, marks::ERASED);
+    let first = volumes.iter().map(|sectors| sectors.start).min().unwrap_or_default();
+    let (mark, mut found) = (marks::unfinished_page(first, vacant, page_size), vec![0; page_size]);
     let ends: Vec<_> = volumes.iter().map(|sectors| spec.bytes_of(sectors).end).collect();
     let starts = blocks.iter().map(|block| block * block_size);
 
@@ -37,8 +38,12 @@ pub fn raw(
         let mut end = start + block_size;
         if ends.contains(&end) {
             end -= page_size;
-            chip.write_buffer(Buffer::One, 0, &mark)?;
-            chip.run(Operation::EraseAndProgram(Buffer::One, Page((end / page_size) as u32)))?;
+            // After an interrupted run, the mark is all that keeps half a volume from mounting.
+            chip.read(end as u32, &mut found)?;
+            if found != mark {
+                chip.write_buffer(Buffer::One, 0, &mark)?;
+                chip.run(Operation::EraseAndProgram(Buffer::One, Page((end / page_size) as u32)))?;
+            }
         }
         chip.erase(start as u32, end as u32).with_context(|| format!("block {}", start / block_size))?;
         progress.inc(block_size as u64);
@@ -72,6 +77,7 @@ pub fn through_journal(
     [old, new]: [Content<'_>; 2],
     blocks: &BTreeSet<usize>,
     keeps: &dyn Fn(usize) -> bool,
+    vacant: Vacant,
 ) -> Result<()> {
     flash.mount()?;
     let (page_size, block_size) = (flash.page_size() as usize, flash.block_size() as usize);
@@ -91,6 +97,7 @@ pub fn through_journal(
     };
     // In a second page too, or a file region with nothing else in it would pass for blank.
     let mut mark = marks::unfinished_header();
+    mark.push(vacant.0);
     mark.resize(page_size, marks::ERASED);
     mark.extend(marks::unfinished_header());
     mark.resize(block_size, marks::ERASED);
@@ -98,15 +105,23 @@ pub fn through_journal(
     for block in gates(old) {
         flash.replace((block * block_size) as u32, &mark)?;
     }
-    for start in blocks.range(2..last).map(|block| block * block_size) {
-        flash.erase(start as u32, (start + block_size) as u32)?;
-        for (at, page) in written_pages(new.bytes, start..start + block_size, page_size) {
-            flash.write(at, page)?;
-        }
+    for &block in blocks.range(2..last) {
+        write_block(flash, block, &new.bytes[block * block_size..][..block_size])?;
         progress.inc(block_size as u64);
     }
     for start in gates(new).rev().map(|block| block * block_size) {
         flash.replace(start as u32, &new.bytes[start..start + block_size])?;
+    }
+    Ok(())
+}
+
+/// Erases a logical block, and writes these whole pages at its start.
+pub fn write_block(flash: &mut Flash, block: usize, bytes: &[u8]) -> Result<()> {
+    flash.mount()?;
+    let start = block as u32 * flash.block_size();
+    flash.erase(start, start + flash.block_size())?;
+    for (at, page) in written_pages(bytes, 0..bytes.len(), flash.page_size() as usize) {
+        flash.write(start + at, page)?;
     }
     Ok(())
 }

@@ -5,10 +5,11 @@ use std::ops::Range;
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use dataflash_storage::Region;
 
+use crate::host::text;
 use crate::image::littlefs::{self, Filesystem, Scope};
-use crate::image::marks;
 use crate::image::source::Source;
 use crate::image::volume::{self, Volume};
+use crate::image::{marks, slot};
 use crate::link::Link;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
@@ -24,6 +25,8 @@ pub struct Snapshot {
     /// `None` for a bare littlefs image.
     pub volume: Option<Volume>,
     offset: Option<usize>,
+    /// The size of the pages, if a bare littlefs leaves out the last bytes of each.
+    partly_used_page: Option<usize>,
 }
 
 impl Snapshot {
@@ -33,11 +36,23 @@ impl Snapshot {
             Some(_) => None,
             None => find_volume(&source, sectors).with_context(|| source.name.clone())?,
         };
-        Ok(Self { source, volume, offset })
+        if !volume.as_ref().is_some_and(Volume::is_certain) {
+            let raw = source.array.whole(Trust::Once)?;
+            let mut sizes = source.specs.iter().map(|spec| spec.page_size);
+            if let Some(size) = sizes.find(|&size| littlefs::uses_part_of_each_page(&raw, size, offset)) {
+                let (name, used) = (&source.name, slot::used_of_page(size));
+                text::remark(
+                    "note",
+                    format!("{name} has a littlefs that uses {used} bytes of each {size}-byte page"),
+                );
+                return Ok(Self { source, volume: None, offset, partly_used_page: Some(size) });
+            }
+        }
+        Ok(Self { source, volume, offset, partly_used_page: None })
     }
 
     pub fn of_volume(volume: Volume, source: Source) -> Self {
-        Self { source, volume: Some(volume), offset: None }
+        Self { source, volume: Some(volume), offset: None, partly_used_page: None }
     }
 
     /// The volume, if it describes its regions.
@@ -75,20 +90,19 @@ impl Snapshot {
         let volume = self.with_region(Region::Files)?;
         ensure!(!volume.is_blank(Region::Files)?, "{name}: the file region is blank");
         ensure!(!volume.is_unfinished()?, "{name}: {}", volume::UNFINISHED);
-        let read =
-            |scope, trust| littlefs::read_volume(volume, volume.region(Region::Files).len(), scope, trust);
-        if !self.source.is_live() {
-            return read(Scope::All, Trust::Once);
-        }
-        let found = read(scope, Trust::Once)?;
-        if found.is_beyond_doubt() { Ok(found) } else { read(scope, Trust::Confirmed) }
+        littlefs::read_volume(
+            volume,
+            volume.region(Region::Files).len(),
+            if self.source.is_live() { scope } else { Scope::All },
+        )
     }
 
     fn bare_filesystem(&self) -> Result<Filesystem> {
         let name = &self.source.name;
-        let bytes = match &self.volume {
-            Some(volume) => volume.logical()?.into(),
-            None => self.source.array.whole(Trust::Confirmed)?,
+        let bytes = match (&self.volume, self.partly_used_page) {
+            (Some(volume), _) => volume.logical()?.into(),
+            (None, Some(size)) => slot::used_bytes(&self.source.array.whole(Trust::Confirmed)?, size).into(),
+            (None, None) => self.source.array.whole(Trust::Confirmed)?,
         };
         let mut found = littlefs::find(&bytes, self.offset).ok_or_else(|| match &bytes[..] {
             [] => anyhow!("{name} is empty"),
@@ -96,7 +110,7 @@ impl Snapshot {
             _ if self.offset.is_some() => anyhow!("{name} holds no littlefs filesystem at that offset"),
             _ => anyhow!("{name} holds no littlefs filesystem, or its superblock is damaged"),
         })?;
-        let end = found.offset.saturating_add(found.block_count.saturating_mul(found.block_size));
+        let end = found.span().end;
         let behind = bytes.get(end..).unwrap_or_default();
         if self.volume.is_none()
             && (self.is_cut_short(bytes.len(), end, &found) || self.has_a_block_map(behind, end))

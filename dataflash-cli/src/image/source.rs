@@ -60,6 +60,11 @@ impl Source {
         matches!(self.array, Array::Live(_))
     }
 
+    /// Whether it is a file that holds the raw array and nothing else.
+    pub fn is_raw_file(&self) -> bool {
+        self.path.is_some()
+    }
+
     /// The part follows from nothing better than the file's size and content.
     pub fn is_guessed(&self) -> bool {
         !self.named && !self.is_live()

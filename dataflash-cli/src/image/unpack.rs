@@ -2,21 +2,23 @@
 
 use std::io::Read;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use dataflash_core::Part;
 
+use super::hex_file::{Format, HexFile};
 use super::marks::{self, ERASED};
 use super::volume::Volume;
 use crate::host::file::MAX_FILE;
 use crate::host::text::count;
 use crate::link::spec::Spec;
+use crate::values::encoding;
 
 /// The most bytes that are taken for strays, before or behind a dump.
 const MAX_STRAYS: usize = 16;
 /// A second reading may differ from the first in one byte of so many.
 const REPEAT_TOLERANCE: usize = 1000;
 /// An AT45 has 24 address bits, so any above them say where a programmer had mapped it.
-const ADDRESS_MASK: u32 = 0x00FF_FFFF;
+const ADDRESS_MASK: u64 = 0x00FF_FFFF;
 
 /// Returns the array, and what was found, as phrases that follow the file's name.
 pub fn unpack(mut bytes: Vec<u8>, part: Option<Part>) -> Result<(Vec<u8>, Vec<String>)> {
@@ -117,76 +119,19 @@ fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
 
 /// The name of the format and the bytes, if it is Intel HEX or S-records. Gaps are blank.
 fn decode_text(bytes: &[u8]) -> Result<Option<(&'static str, Vec<u8>)>> {
-    let bytes = bytes.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(bytes).trim_ascii_start();
-    let (name, decode): (_, fn(&str, &mut Pieces) -> Result<bool>) = match bytes {
-        [b':', rest @ ..] if starts_with_digits(rest) => ("Intel HEX", intel_hex_line),
-        [b'S', rest @ ..] if starts_with_digits(rest) => ("S-records", s_record_line),
-        _ => return Ok(None),
+    // A raw image may start with such a file, in a slot. It is then no text as a whole.
+    let Some((format, text)) =
+        Format::of(bytes).and_then(|format| Some((format, encoding::decode(bytes).ok()?)))
+    else {
+        return Ok(None);
     };
-    // A raw image may start with such a file, in a slot.
-    let Some(text) = str::from_utf8(bytes).ok().filter(|text| text.is_ascii()) else { return Ok(None) };
-    let (mut pieces, mut ended) = (Pieces::default(), false);
-    for (number, line) in
-        (1..).zip(text.trim_end_matches('\x1A').lines()).filter(|(_, line)| !line.trim().is_empty())
-    {
-        ended = decode(line.trim(), &mut pieces).with_context(|| format!("line {number} of its {name}"))?;
-    }
+    let (file, name) = (HexFile::parse(format, &text)?, format.name());
+    let (start, end) = (file.span().0 & !ADDRESS_MASK, file.span().1);
+    ensure!(end - start <= ADDRESS_MASK + 1, "its addresses span more than any chip");
+    let bytes = file.bytes_from(start)?;
     // Without its journal, which comes last, a dump would pass for an image with stale blocks.
     // S-records need not have a closing one.
-    let is_whole = bytes[0] == b'S' && !Spec::fitting(pieces.bytes.len(), None).is_empty();
-    ensure!(ended || is_whole, "it is {name} with no closing record, so it was cut short");
-    Ok(Some((if ended { name } else { "S-records with no closing record" }, pieces.bytes)))
-}
-
-fn starts_with_digits(bytes: &[u8]) -> bool {
-    bytes.get(..9).is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
-}
-
-#[derive(Default)]
-struct Pieces {
-    bytes: Vec<u8>,
-    /// What Intel HEX adds to each address.
-    base: u32,
-    /// The address bits above the chip's.
-    window: Option<u32>,
-}
-
-impl Pieces {
-    fn put(&mut self, address: u32, data: &[u8]) -> Result<()> {
-        let window = address & !ADDRESS_MASK;
-        ensure!(*self.window.get_or_insert(window) == window, "its addresses span more than any chip");
-        let span = (address & ADDRESS_MASK) as usize..(address & ADDRESS_MASK) as usize + data.len();
-        self.bytes.resize(self.bytes.len().max(span.end), ERASED);
-        self.bytes[span].copy_from_slice(data);
-        Ok(())
-    }
-}
-
-/// These say whether the line closes the file.
-fn intel_hex_line(line: &str, pieces: &mut Pieces) -> Result<bool> {
-    use ihex::Record;
-    match Record::from_record_string(line)? {
-        Record::Data { offset, value } => pieces.put(pieces.base.wrapping_add(offset.into()), &value)?,
-        Record::ExtendedLinearAddress(upper) => pieces.base = u32::from(upper) << 16,
-        Record::ExtendedSegmentAddress(segment) => pieces.base = u32::from(segment) << 4,
-        Record::EndOfFile => return Ok(true),
-        Record::StartLinearAddress(_) | Record::StartSegmentAddress { .. } => {}
-    }
-    Ok(false)
-}
-
-fn s_record_line(line: &str, pieces: &mut Pieces) -> Result<bool> {
-    use srec::Record;
-    // The header is free text, and its checksum guards nothing of the chip's.
-    if line.starts_with("S0") {
-        return Ok(false);
-    }
-    match line.parse() {
-        Ok(Record::S1(data)) => pieces.put(data.address.into(), &data.data)?,
-        Ok(Record::S2(data)) => pieces.put(data.address.into(), &data.data)?,
-        Ok(Record::S3(data)) => pieces.put(data.address.into(), &data.data)?,
-        Ok(_) => return Ok(true),
-        Err(error) => bail!("{error}"),
-    }
-    Ok(false)
+    let is_whole = format == Format::SRecords && !Spec::fitting(bytes.len(), None).is_empty();
+    ensure!(file.is_closed || is_whole, "it is {name} with no closing record, so it was cut short");
+    Ok(Some((if file.is_closed { name } else { "S-records with no closing record" }, bytes)))
 }

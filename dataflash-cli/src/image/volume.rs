@@ -8,7 +8,7 @@ use dataflash_core::{BlockHealth, Config, DataFlash, Error, Health};
 use dataflash_storage::{Layout, Region, host_tool};
 
 use crate::host::text;
-use crate::image::marks;
+use crate::image::marks::{self, Vacant};
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
@@ -165,6 +165,17 @@ impl Volume {
         Ok(marked)
     }
 
+    /// What that mark says.
+    pub fn vacant(&self) -> Result<Vacant> {
+        let Some(&block) = self.marked_blocks()?.first() else { return Ok(Vacant::NONE) };
+        Ok(Vacant(self.read_block(block, marks::RING_HEADER + 1, Trust::Confirmed)?[marks::RING_HEADER]))
+    }
+
+    /// Another copy of the chip as it was found.
+    pub fn fresh_copy(&self) -> Result<Link> {
+        self.array.copy(self.spec)
+    }
+
     /// The data blocks of a volume on so many sectors.
     pub fn data_blocks_on(blank_chip: &Link, sectors: Range<u8>) -> Result<usize> {
         let mut flash = Flash::with_config(blank_chip.clone(), Any, Config::new().sectors(sectors));
@@ -184,6 +195,10 @@ impl Volume {
         let opened =
             dataflash_storage::Storage::<_, _, 1>::new(self.flash(&self.copy), layout).log().next_sequence();
         matches!(opened, Err(StorageError::Flash(Error::WrongPageSize { .. })))
+    }
+
+    pub fn is_live(&self) -> bool {
+        matches!(self.array, Array::Live(_))
     }
 
     pub fn has_journal(&self) -> bool {
@@ -224,7 +239,7 @@ impl Volume {
 
     /// A copy on which an unfinished `flash` does not keep the store and the log from opening.
     pub fn without_marks(&self) -> Result<Self> {
-        let (copy, size) = (self.array.copy(self.spec)?, self.spec.block_size());
+        let (copy, size) = (self.fresh_copy()?, self.spec.block_size());
         for block in self.marked_blocks()? {
             self.flash(&copy).erase((block * size) as u32, ((block + 1) * size) as u32)?;
         }
@@ -282,13 +297,19 @@ pub fn is_link_failure(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::Bus(_) | Error::NoChip))
 }
 
-/// The sectors that an interrupted `flash` was writing, if its mark is there.
-pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Range<u8>>> {
+/// What the mark of an interrupted `flash` says, on a chip that has no journal.
+pub struct Unfinished {
+    /// The sectors that it was writing.
+    pub sectors: Range<u8>,
+    pub vacant: Vacant,
+}
+
+pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Unfinished>> {
     for last in spec.all_sectors().rev() {
         let page = spec.bytes_of(&(0..last + 1)).end - spec.page_size;
-        let start = array.read(page..page + marks::UNFINISHED_PAGE.len() + 1, Trust::Confirmed)?;
-        if let Some(&[first]) = start.strip_prefix(marks::UNFINISHED_PAGE) {
-            return Ok(Some(first..last + 1));
+        let start = array.read(page..page + marks::UNFINISHED_PAGE.len() + 2, Trust::Confirmed)?;
+        if let Some(&[first, vacant]) = start.strip_prefix(marks::UNFINISHED_PAGE) {
+            return Ok(Some(Unfinished { sectors: first..last + 1, vacant: Vacant(vacant) }));
         }
     }
     Ok(None)

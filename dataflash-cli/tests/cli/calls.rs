@@ -39,7 +39,7 @@ fn every_command_has_an_example_and_completes() {
         help.lines().skip_while(|line| *line != "Commands:").skip(1).take_while(|line| !line.is_empty());
     let names: Vec<_> =
         listed.filter_map(|line| line.split_whitespace().next()).filter(|name| *name != "help").collect();
-    assert_eq!(names.len(), 21);
+    assert_eq!(names.len(), 22);
     for name in names {
         assert_has(&dir.ok(&format!("{name} --help")), &format!("  dataflash {name} "));
         assert_has(&completions, name);

@@ -1,43 +1,10 @@
 //! Dumps that another programmer saved, and dumps that meet an earlier file.
 
-use std::io::Write;
-
 use dataflash_sim::Model;
 
 use crate::support::firmware::{self, EAGER, LAYOUT, REGIONS, used_dump};
+use crate::support::forms::{gzip, intel_hex, padded, s_records};
 use crate::support::{Scratch, assert_has, sample};
-
-fn intel_hex(raw: &[u8]) -> String {
-    use ihex::Record;
-    let mut records = Vec::new();
-    for (upper, part) in (0x9000..).zip(raw.chunks(1 << 16)) {
-        records.push(Record::ExtendedLinearAddress(upper));
-        let lines =
-            (0..).step_by(32).zip(part.chunks(32)).filter(|(_, line)| line.iter().any(|&byte| byte != 0xFF));
-        records.extend(
-            lines.map(|(offset, line): (u32, _)| Record::Data { offset: offset as u16, value: line.into() }),
-        );
-    }
-    records.push(Record::EndOfFile);
-    ihex::create_object_file_representation(&records).unwrap().replace('\n', "\r\n")
-}
-
-fn s_records(raw: &[u8]) -> String {
-    let line = |(at, line): (u32, &[u8])| {
-        srec::Record::S2(srec::Data { address: srec::Address24(at), data: line.into() })
-    };
-    srec::generate_srec_file(&(0..).step_by(32).zip(raw.chunks(32)).map(line).collect::<Vec<_>>())
-}
-
-fn gzip(bytes: &[u8]) -> Vec<u8> {
-    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
-    encoder.write_all(bytes).unwrap();
-    encoder.finish().unwrap()
-}
-
-fn padded(bytes: &[u8], len: usize, fill: u8) -> Vec<u8> {
-    bytes.iter().copied().chain(std::iter::repeat(fill)).take(len).collect()
-}
 
 #[test]
 fn a_dump_opens_in_each_form_that_programmers_save() {
@@ -144,4 +111,20 @@ fn an_output_that_is_a_chip_or_the_csv_file_is_refused() {
     }
     assert!(dir.read("keys") == csv.as_bytes() && dir.read("keys.csv") == csv.as_bytes());
     assert!(!dir.tree("").keys().any(|name| name.contains(':')));
+}
+
+#[test]
+fn no_image_replaces_a_dump_in_any_form() {
+    let dir = used_dump();
+    let raw = dir.read("used.bin");
+    for form in [gzip(&raw), gzip(&raw)[..5_000].into(), intel_hex(&raw).into(), [&[6], &raw[..]].concat()] {
+        dir.write("form", &form);
+        for line in ["convert form form", "convert a.img form", "create in form --chip at45db011d"] {
+            dir.fails(line, "is a dump of a used chip");
+        }
+        assert!(dir.read("form") == form);
+    }
+    dir.write("plain.gz", gzip(&dir.read("a.img")));
+    dir.fails("convert plain.gz ./plain.gz", "holds more than the new image would");
+    dir.ok("convert a.img a.img");
 }

@@ -4,6 +4,7 @@ use dataflash_core::Config;
 use dataflash_storage::Layout;
 
 use crate::support::firmware::{self, REGIONS};
+use crate::support::forms::padded;
 use crate::support::{Scratch, Tree, assert_has, noise, sample};
 
 #[test]
@@ -122,4 +123,26 @@ fn a_file_that_littlefs_python_rewrote_at_the_same_length_is_not_damaged() {
     dir.python("a.img", settings, "with fs.open('big.bin', 'wb') as file: file.write(b'x' * 12000)");
     assert_has(&dir.ok("check a.img"), "1 without a checksum");
     assert_eq!(dir.ok("cat a.img big.bin"), "x".repeat(12_000));
+}
+
+#[test]
+fn a_littlefs_that_leaves_out_the_end_of_each_page_opens_with_a_note() {
+    let dir = Scratch::with_image("");
+    for (used, page, chip_pages, blocks) in [(512, 528, 4096, 32), (256, 264, 512, 32)] {
+        dir.littlefs_python(&format!("create in f.img --block-size 4096 --block-count {blocks}"));
+        let image = padded(&dir.read("f.img"), used * chip_pages, 0xFF);
+        // A driver that never fills the end of its buffer programs whatever is there.
+        for fill in [0xFF, 0x5A] {
+            dir.write(
+                "chip.bin",
+                image.chunks(used).flat_map(|bytes| padded(bytes, page, fill)).collect::<Vec<_>>(),
+            );
+            assert_has(&dir.ok("check chip.bin"), &format!("uses {used} bytes of each {page}-byte page"));
+            assert!(dir.extracted("chip.bin") == sample());
+        }
+        dir.write("linear.bin", padded(&image, page * chip_pages, 0xFF));
+        assert!(!dir.ok("check linear.bin").contains("of each") && dir.extracted("linear.bin") == sample());
+    }
+    dir.ok("convert chip.bin b.img --chip at45db011d");
+    assert!(dir.extracted("b.img") == sample());
 }

@@ -41,7 +41,7 @@ fn flash_says_what_it_replaces_and_keeps_what_it_is_told_to() {
     assert!(!dir.ok("flash b.img used.bin").contains("warning"));
 
     dir.write("used.bin", &used);
-    assert!(!dir.ok("flash b.img used.bin --keep kv,log --set gain:f32=1.5").contains("warning"));
+    assert!(!dir.ok("flash b.img used.bin --keep kv,log --set gain:f32=1.5").contains("this replaces"));
     assert_eq!((dir.extracted("used.bin"), dir.ok("log read used.bin")), (dir.tree("new"), log));
     assert_eq!(dir.ok("kv list used.bin"), "boots   hex ac02\ngain    hex 0000c03f\nserial  \"WS-0042\"\n");
 

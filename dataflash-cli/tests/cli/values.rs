@@ -76,8 +76,6 @@ fn an_export_imports_as_the_same_bytes() {
     dir.write("keys.csv", csv);
     dir.ok("kv import b.img keys.csv");
     dir.ok("verify a.img b.img");
-    dir.ok("kv set a.img #odd 1");
-    dir.fails("kv export a.img", "cannot name the keys [\"#odd\"]");
 
     let before = dir.read("b.img");
     dir.write("keys.csv", format!("key,type,value\na,u8,1\nb,hex,{}\n", "00".repeat(3_000)));

@@ -1,5 +1,7 @@
 //! What `flash` refuses, of the image and of the chip.
 
+use std::ops::Range;
+
 use anyhow::{Result, bail, ensure};
 use dataflash_storage::Region;
 
@@ -83,13 +85,33 @@ fn mode_hint(target: &Source, spec: Spec, len: usize) -> String {
     }
 }
 
+/// Erases the mark of an earlier run if a cut has torn it, and says whether it did. The mark is the first thing that
+/// is written and the last that is erased, so the volume behind a torn one is whole.
+pub fn erase_torn_mark(target: &Source, image: &Volume) -> Result<bool> {
+    let end = image.spec.bytes_of(&image.sectors).end;
+    let page = end - image.spec.page_size..end;
+    if !marks::is_torn_mark(&target.array.read(page.clone(), Trust::Confirmed)?) {
+        return Ok(false);
+    }
+    // On a chip whose volume has other sectors, this page is part of a file or of a slot.
+    if Volume::find(&target.array, &[image.spec], None)
+        .is_ok_and(|old| old.is_certain() && old.sectors != image.sectors)
+    {
+        return Ok(false);
+    }
+    target.write(image.spec, |link| Ok(link.chip().erase(page.start as u32, page.end as u32)?))?;
+    Ok(true)
+}
+
 /// Finds the chip's own volume, and refuses what would lose more than its content unasked.
 pub fn survey(args: &Args, target: &Source, image: &Volume) -> Result<Option<Volume>> {
     let (array, spec, sectors) = (&target.array, image.spec, &image.sectors);
     // An interrupted write of this volume has been through these checks.
-    if volume::unfinished(array, spec)?
-        .is_some_and(|begun| begun.start <= sectors.start && begun.end == sectors.end)
-    {
+    let covers = |begun: Range<u8>| {
+        begun.start <= sectors.start
+            && (begun.end == sectors.end || args.whole_chip && begun.end > sectors.end)
+    };
+    if volume::unfinished(array, spec)?.is_some_and(|begun| covers(begun.sectors)) {
         return Ok(None);
     }
     let old = match (Volume::find(array, &[spec], Some(sectors)), Volume::find(array, &[spec], None)) {

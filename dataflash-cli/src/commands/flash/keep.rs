@@ -4,15 +4,29 @@ use anyhow::{Result, bail, ensure};
 use dataflash_storage::Region;
 
 use crate::host::text::{self, count};
-use crate::image::marks;
+use crate::image::marks::{self, Vacant};
 use crate::image::records::{self, FIRST_SEQUENCE};
-use crate::image::volume::{REGIONS, Volume};
+use crate::image::volume::{self, REGIONS, Volume};
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::values::parse::region_name;
 
 /// The keys that a warning names.
 const NAMED: usize = 5;
+
+/// The regions to `keep`, without those that hold only what an interrupted `flash` has written.
+pub fn wanted_regions(
+    keep: &[Region],
+    chip: &Array,
+    image: &Volume,
+    old: Option<&Volume>,
+) -> Result<Vec<Region>> {
+    let vacant = match (old, volume::unfinished(chip, image.spec)?) {
+        (Some(old), _) => old.vacant()?,
+        (None, begun) => begun.map_or(Vacant::NONE, |begun| begun.vacant),
+    };
+    Ok(keep.iter().copied().filter(|&region| !vacant.has(region)).collect())
+}
 
 /// Those of the `wanted` regions that the chip has, if its layout is known.
 pub fn kept_regions(wanted: &[Region], image: &Volume, old: Option<&Volume>) -> Result<Option<Vec<Region>>> {

@@ -1,6 +1,7 @@
 //! `flash`: an image is written to a chip, and verified.
 
 mod checks;
+mod files;
 mod keep;
 mod plan;
 
@@ -12,11 +13,12 @@ use dataflash_storage::Region;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use self::plan::Plan;
+use self::plan::{Outcome, Plan};
 use super::groups::{DeviceArgs, file_parser};
 use super::keys::UnitKeys;
 use super::verdict::Verdict;
 use crate::host::{file, text};
+use crate::image::{entry, spares};
 use crate::values::parse;
 
 #[derive(clap::Args)]
@@ -32,6 +34,9 @@ pub struct Args {
     /// Leave these regions of the chip as they are, such as kv,log
     #[arg(long, value_name = "REGIONS", value_delimiter = ',', value_parser = parse::region, conflicts_with = "erase_journal")]
     keep: Vec<Region>,
+    /// Keep this file or folder of the chip, also if the image has one of that name
+    #[arg(long, value_name = "PATH", value_parser = entry::checked_path, conflicts_with = "erase_journal")]
+    keep_file: Vec<String>,
     #[command(flatten)]
     keys: UnitKeys,
     /// Also overwrite the sectors outside the volume, such as a boot image
@@ -46,7 +51,7 @@ pub struct Args {
     /// Write an image even if it is damaged
     #[arg(long)]
     force: bool,
-    /// Print JSON, with the chip's unique ID and the image's SHA-256
+    /// Print JSON, with the chip's unique ID and the image's SHA-256, or with the error
     #[arg(long)]
     json: bool,
 }
@@ -60,13 +65,19 @@ fn flash(args: &Args, verdict: &mut Verdict) -> Result<()> {
     let (hash, settings) =
         (hex::encode(Sha256::digest(&bytes)), args.keys.settings(&args.keys.types.read()?)?);
     let _lock = args.device.target.lock();
-    let target = args.device.open()?;
+    let mut target = args.device.open()?;
     verdict.identify(&target)?;
     let (raw, image) =
         checks::open_image(args, bytes, &target).with_context(|| args.image.display().to_string())?;
+    if checks::erase_torn_mark(&target, &image).with_context(|| target.name.clone())? && !target.is_live() {
+        target = args.device.open()?;
+    }
     let old = checks::survey(args, &target, &image).with_context(|| target.name.clone())?;
     let plan = Plan::new(args, &target, raw, &image, old.as_ref(), &settings)?;
-    let written = plan.carry_out()?;
+    let Outcome { written, unerased } = plan.carry_out()?;
+    if unerased > 0 {
+        text::remark("warning", spares::unerased(unerased));
+    }
 
     let spec = image.spec;
     let span = if args.whole_chip { spec.all_sectors() } else { image.sectors.clone() };
@@ -80,6 +91,10 @@ fn flash(args: &Args, verdict: &mut Verdict) -> Result<()> {
             "sectors": [span.start, span.end],
             "blocks_written": written,
             "kept": kept,
+            "files_kept": plan.files.kept,
+            "files_deleted": plan.files.deleted,
+            "files_changed": plan.files.changed,
+            "unerased_blocks": unerased,
             "keys_set": settings.iter().map(|setting| &setting.key).collect::<Vec<_>>(),
         }));
     }
@@ -87,6 +102,7 @@ fn flash(args: &Args, verdict: &mut Verdict) -> Result<()> {
     let mut lines = vec![format!("Wrote and verified sectors {span:?} of an {spec}{history}")];
     lines.extend(plan.skips.then(|| format!("  {} had to be written", text::count(written, "block"))));
     lines.extend((!kept.is_empty()).then(|| format!("  kept {}", kept.join(" and "))));
+    lines.extend(plan.files.kept.iter().map(|path| format!("  kept {path}")));
     lines.extend((!settings.is_empty()).then(|| format!("  set {}", text::count(settings.len(), "key"))));
     text::lines(lines)
 }

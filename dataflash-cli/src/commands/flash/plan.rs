@@ -6,13 +6,15 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 use dataflash_storage::Region;
 
+use super::files::Files;
 use super::{Args, keep};
 use crate::commands::keys;
 use crate::host::text;
+use crate::image::marks::Vacant;
 use crate::image::program::{self, Content};
 use crate::image::source::Source;
 use crate::image::volume::{self, Storage, Volume};
-use crate::image::{builder, marks, records};
+use crate::image::{builder, marks, records, spares};
 use crate::link::Link;
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
@@ -34,6 +36,8 @@ pub struct Plan<'a> {
     /// The keys that are to be set in a store that is kept.
     settings: &'a [Setting],
     pub kept: Vec<Region>,
+    vacant: Vacant,
+    pub files: Files,
     pub uses_journal: bool,
     /// What is already right is not written.
     pub skips: bool,
@@ -49,9 +53,19 @@ impl<'a> Plan<'a> {
         old: Option<&'a Volume>,
         mut settings: &'a [Setting],
     ) -> Result<Self> {
-        let known = keep::kept_regions(&args.keep, image, old).with_context(|| target.name.clone())?;
+        let wanted = keep::wanted_regions(&args.keep, &target.array, image, old)?;
+        let known = keep::kept_regions(&wanted, image, old).with_context(|| target.name.clone())?;
         let (is_known, kept) = (known.is_some(), known.unwrap_or_default());
         let mut logical = image.logical()?;
+        let files = if kept.contains(&Region::Files) {
+            Files::default()
+        } else {
+            Files::merge(&args.keep_file, old, image, &mut logical).with_context(|| target.name.clone())?
+        };
+        let keeps_any = !kept.is_empty() || !files.shelter.is_empty();
+        if let Some(old) = old.filter(|_| keeps_any) {
+            spares::check_unused(old).with_context(|| format!("{}: nothing can be kept", target.name))?;
+        }
         if !settings.is_empty() {
             let owner = old.filter(|_| kept.contains(&Region::Kv));
             let readable = owner.map(Volume::without_marks).transpose()?;
@@ -71,16 +85,17 @@ impl<'a> Plan<'a> {
 
         let new = Volume::find(&raw.clone().into(), &[image.spec], Some(&image.sectors))?;
         if !is_known {
-            keep::check_nothing_to_keep(&args.keep, &target.array, old, &new)
+            keep::check_nothing_to_keep(&wanted, &target.array, old, &new)
                 .with_context(|| target.name.clone())?;
         }
-        for &region in args.keep.iter().filter(|region| !kept.contains(region)) {
+        let vacant: Vec<_> = args.keep.iter().copied().filter(|region| !kept.contains(region)).collect();
+        for &region in &vacant {
             text::remark("note", format!("the chip has no {} to keep", parse::region_name(region)));
         }
         old.map(|old| keep::announce(old, &new, &kept)).transpose()?;
+        files.announce();
 
-        let uses_journal =
-            old.is_some_and(|old| old.has_journal() && !args.erase_journal) || !kept.is_empty();
+        let uses_journal = old.is_some_and(|old| old.has_journal() && !args.erase_journal) || keeps_any;
         // What an interrupted write left may be torn, and read right only now.
         let skips = match old {
             Some(old) if old.is_certain() && old.sectors == image.sectors => {
@@ -88,20 +103,38 @@ impl<'a> Plan<'a> {
             }
             _ => false,
         };
-        Ok(Self { args, target, image, old, raw, settings, kept, uses_journal, skips })
+        Ok(Self {
+            args,
+            target,
+            image,
+            old,
+            raw,
+            settings,
+            kept,
+            vacant: Vacant::of(&vacant),
+            files,
+            uses_journal,
+            skips,
+        })
     }
 
-    /// Writes and verifies. Returns the number of blocks that were written.
-    pub fn carry_out(&self) -> Result<usize> {
+    /// Writes and verifies.
+    pub fn carry_out(&self) -> Result<Outcome> {
         let (spec, name) = (self.image.spec, &self.target.name);
         let before = self.read_before()?;
         let (raw_blocks, logical_blocks) = (self.raw_blocks(&before), self.logical_blocks(&before));
         let count = raw_blocks.len() + logical_blocks.len();
-        if count > 0 || !self.settings.is_empty() {
+        let journaled = self.old.filter(|old| self.uses_journal && old.has_journal());
+        let mut unerased = 0;
+        if count > 0
+            || !self.settings.is_empty()
+            || journaled.map(spares::hold_bytes).transpose()? == Some(true)
+        {
             self.check_protection(&raw_blocks)?;
             self.target.write(spec, |link| {
                 let written = self.write(link, &before, &raw_blocks, &logical_blocks);
-                written.with_context(|| format!("{name}: the write did not finish; run it again"))?;
+                unerased =
+                    written.with_context(|| format!("{name}: the write did not finish; run it again"))?;
                 let verified =
                     self.verify(link, &before).with_context(|| format!("{name}: cannot verify"))?;
                 ensure!(verified, "{name}: verification failed; check the wiring, or lower --spi-hz");
@@ -118,7 +151,7 @@ impl<'a> Plan<'a> {
                 format!("the image has other data outside sectors {sectors:?}; --whole-chip writes that too"),
             );
         }
-        Ok(count)
+        Ok(Outcome { written: count, unerased })
     }
 
     /// Meeting a protected sector halfway would leave the volume unreadable.
@@ -212,38 +245,37 @@ impl<'a> Plan<'a> {
             .collect()
     }
 
+    /// Returns the failed blocks that still hold old bytes.
     fn write(
         &self,
         link: &Link,
         before: &Before,
         raw: &BTreeSet<usize>,
         logical: &BTreeSet<usize>,
-    ) -> Result<()> {
+    ) -> Result<u32> {
         let (spec, sectors) = (self.image.spec, &self.image.sectors);
         let Some(old) = self.old.filter(|_| self.uses_journal) else {
             let other = self.old.map(|old| old.sectors.clone()).filter(|other| other.end != sectors.end);
             // With --whole-chip, a mark says that all before it is being written.
             let own = if self.args.whole_chip { 0..sectors.end } else { sectors.clone() };
-            return program::raw(
-                link,
-                spec,
-                &self.raw,
-                raw,
-                &other.into_iter().chain([own]).collect::<Vec<_>>(),
-            );
+            let marked: Vec<_> = other.into_iter().chain([own]).collect();
+            return program::raw(link, spec, &self.raw, raw, &marked, self.vacant).map(|()| 0);
         };
-        program::raw(link, spec, &self.raw, raw, &[])?;
-        if logical.is_empty() {
-            return Ok(());
+        program::raw(link, spec, &self.raw, raw, &[], self.vacant)?;
+        let flash = &mut old.flash_to_write(link)?;
+        if !logical.is_empty() {
+            let content = |volume: &Volume, bytes| Content {
+                bytes,
+                only_files: volume.region(Region::Files).len() == volume.data_blocks,
+            };
+            let contents = [content(old, &before.logical), content(self.image, self.logical())];
+            let Files { to_shelter, shelter, .. } = &self.files;
+            to_shelter.iter().try_for_each(|(block, bytes)| program::write_block(flash, *block, bytes))?;
+            let others = logical.iter().copied().filter(|block| !shelter.contains(block)).collect();
+            program::through_journal(flash, contents, &others, &|block| self.keeps(block), self.vacant)?;
+            shelter.iter().try_for_each(|&block| program::write_block(flash, block, &[]))?;
         }
-        let content = |volume: &Volume, bytes| Content {
-            bytes,
-            only_files: volume.region(Region::Files).len() == volume.data_blocks,
-        };
-        let contents = [content(old, &before.logical), content(self.image, self.logical())];
-        program::through_journal(&mut old.flash_to_write(link)?, contents, logical, &|block| {
-            self.keeps(block)
-        })
+        spares::purge(flash)
     }
 
     /// Reads the whole chip, since a bit that flips in an address can harm any block.
@@ -289,6 +321,13 @@ impl<'a> Plan<'a> {
             None => Ok(()),
         }
     }
+}
+
+pub struct Outcome {
+    /// The blocks that had to be written.
+    pub written: usize,
+    /// The failed blocks that still hold old bytes.
+    pub unerased: u32,
 }
 
 /// What the chip held, as far as that matters.

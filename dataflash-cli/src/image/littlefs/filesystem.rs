@@ -1,5 +1,8 @@
 //! What was found in a filesystem.
 
+use std::collections::HashSet;
+use std::ops::Range;
+
 use crate::image::entry::{Attributes, Entry};
 
 #[derive(Default)]
@@ -7,7 +10,7 @@ pub struct Filesystem {
     pub offset: usize,
     pub block_size: usize,
     pub block_count: usize,
-    pub(super) used_blocks: usize,
+    pub used_blocks: HashSet<u32>,
     pub version: u32,
     /// Each folder comes before what it holds.
     pub entries: Vec<Entry>,
@@ -41,8 +44,13 @@ impl Filesystem {
         self.entries.iter().filter(|entry| entry.content.is_some())
     }
 
+    /// The bytes that it covers, of those in which it was found.
+    pub fn span(&self) -> Range<usize> {
+        self.offset..self.offset.saturating_add(self.block_count.saturating_mul(self.block_size))
+    }
+
     pub fn free_bytes(&self) -> u64 {
-        self.block_count.saturating_sub(self.used_blocks) as u64 * self.block_size as u64
+        self.block_count.saturating_sub(self.used_blocks.len()) as u64 * self.block_size as u64
     }
 
     pub fn version_name(&self) -> String {

@@ -5,12 +5,14 @@
 
 mod disk;
 mod filesystem;
+mod page_use;
 mod pair;
 mod reader;
 mod skip_list;
 mod writer;
 
 pub use filesystem::Filesystem;
+pub use page_use::uses_part_of_each_page;
 pub use pair::second_is_newer;
 pub use reader::Scope;
 pub use skip_list::blocks_for;
@@ -38,16 +40,22 @@ pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
     Reader::read(Disk { medium, block_size, repairs: Some(&repairs) }, Scope::All)
 }
 
-/// Reads the first `blocks` of a volume, as far as the `scope` needs them.
-pub fn read_volume(volume: &Volume, blocks: usize, scope: Scope<'_>, trust: Trust) -> Result<Filesystem> {
-    let (region, spec) = (FileRegion::new(volume, blocks, trust), volume.spec);
-    let disk = Disk {
-        medium: Medium::Region(&region),
-        block_size: spec.block_size(),
-        repairs: Some(&Repairs::new(spec.page_size, blocks)),
+/// Reads the first `blocks` of a volume, as far as the `scope` needs them. A live chip is read twice unless
+/// checksums vouch for all.
+pub fn read_volume(volume: &Volume, blocks: usize, scope: Scope<'_>) -> Result<Filesystem> {
+    let spec = volume.spec;
+    let read = |trust| {
+        let region = FileRegion::new(volume, blocks, trust);
+        let disk = Disk {
+            medium: Medium::Region(&region),
+            block_size: spec.block_size(),
+            repairs: Some(&Repairs::new(spec.page_size, blocks)),
+        };
+        let found = Reader::read(disk, scope);
+        region.finish().map(|()| found)
     };
-    let found = Reader::read(disk, scope);
-    region.finish().map(|()| found)
+    let found = read(Trust::Once)?;
+    if !volume.is_live() || found.is_beyond_doubt() { Ok(found) } else { read(Trust::Confirmed) }
 }
 
 /// Reads the first filesystem in `bytes`, or the one at `offset`.

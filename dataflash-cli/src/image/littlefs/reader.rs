@@ -41,7 +41,7 @@ pub enum Scope<'a> {
     All,
     /// All folders, but no file's blocks.
     Folders,
-    /// What lies on the way to one normalised path.
+    /// What lies on the way to one normalised path, and within it.
     Path(&'a str),
 }
 
@@ -91,7 +91,7 @@ impl<'a> Reader<'a> {
                 reader.check_leftovers();
             }
         }
-        reader.found.used_blocks = reader.claimed.len();
+        reader.found.used_blocks = reader.claimed.clone();
         if reader.cut_off && scope == Scope::All {
             reader.gather_strays();
         }
@@ -175,16 +175,20 @@ impl<'a> Reader<'a> {
                         pending.extend(self.add(&folder, slot, &mut names));
                     }
                 }
-                let is_found = !names.is_empty() && matches!(self.scope, Scope::Path(_));
+                let is_found = !names.is_empty() && self.next_name(&folder).is_some();
                 next = log.tail.blocks().filter(|_| matches!(log.tail, Tail::Hard(_)) && !is_found);
             }
         }
     }
 
     fn is_wanted(&self, folder: &str, slot: &Slot<'_>) -> bool {
-        let Scope::Path(path) = self.scope else { return true };
-        let next = path.get(folder.len() + 1..).and_then(|rest| rest.split('/').next());
-        next == Some(&entry::safe_name(slot.name.1).name)
+        self.next_name(folder).is_none_or(|name| name == entry::safe_name(slot.name.1).name)
+    }
+
+    /// The only name in a folder that the scope needs, if the folder is just on the way.
+    fn next_name(&self, folder: &str) -> Option<&'a str> {
+        let Scope::Path(path) = self.scope else { return None };
+        path.get(folder.len() + 1..)?.split('/').next()
     }
 
     /// Fetches one pair of a folder, and reports all that is wrong with it.

@@ -6,6 +6,7 @@
 use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
 
+use anyhow::{Result, ensure};
 use dataflash_storage::littlefs::encoder::{ENDING, Encoder, RESERVE, SPLIT_ENTRIES};
 use dataflash_storage::littlefs::metadata;
 use dataflash_storage::littlefs::pair::Blocks;
@@ -27,6 +28,29 @@ pub struct Item<'a> {
     pub time: Option<u64>,
     pub app: &'a [u8],
     pub attributes: Option<&'a Attributes>,
+}
+
+impl<'a> Item<'a> {
+    /// The items that write again what has been read.
+    pub fn all(
+        entries: impl IntoIterator<Item = &'a entry::Entry>,
+        root: &'a Attributes,
+    ) -> Result<Vec<Self>> {
+        let root = (!root.is_empty()).then(|| Ok(Self { attributes: Some(root), ..Self::default() }));
+        entries.into_iter().map(Self::of).chain(root).collect()
+    }
+
+    fn of(entry: &'a entry::Entry) -> Result<Self> {
+        ensure!(!entry.renamed, "{}: firmware cannot open this name; extract and rename it", entry.path);
+        entry::check_path(&entry.path)?;
+        Ok(Self {
+            path: &entry.path,
+            content: entry.content.as_deref(),
+            time: entry.time(),
+            app: entry.metadata().map_or(&[], |metadata| metadata.app),
+            attributes: Some(&entry.attributes),
+        })
+    }
 }
 
 /// From roomy to tight.

@@ -1,6 +1,7 @@
 //! A scratch folder to run the tool in, and the outside tools.
 
 pub mod firmware;
+pub mod forms;
 pub mod proxy;
 pub mod server;
 

@@ -1,0 +1,120 @@
+//! Intel HEX and S-records, in which both dumps and firmware are saved.
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::marks::ERASED;
+
+/// The bytes at a file's start in which a record is looked for.
+const HEAD: usize = 4096;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Format {
+    IntelHex,
+    SRecords,
+}
+
+impl Format {
+    /// The format, if a file starts as text and has a record in its first lines.
+    pub fn of(bytes: &[u8]) -> Option<Self> {
+        // This leaves the ASCII of any encoding, without a byte-order mark.
+        let ascii = bytes.iter().take(HEAD).copied().filter(|byte| (1..0x80).contains(byte));
+        let head: Vec<_> =
+            ascii.take_while(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace()).collect();
+        head.split(|byte| b"\r\n".contains(byte)).find_map(|line| match line.trim_ascii().split_first()? {
+            (_, digits) if !digits.get(..9)?.iter().all(u8::is_ascii_hexdigit) => None,
+            (b':', _) => Some(Self::IntelHex),
+            (b'S', _) => Some(Self::SRecords),
+            _ => None,
+        })
+    }
+
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::IntelHex => "Intel HEX",
+            Self::SRecords => "S-records",
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct HexFile {
+    /// Each has its address.
+    pieces: Vec<(u32, Vec<u8>)>,
+    /// What Intel HEX adds to each address.
+    base: u32,
+    /// The last record is one that ends a file.
+    pub is_closed: bool,
+}
+
+impl HexFile {
+    pub fn parse(format: Format, text: &str) -> Result<Self> {
+        let (mut file, name) = (Self::default(), format.name());
+        let decode = if format == Format::IntelHex { intel_hex_line } else { s_record_line };
+        for (number, line) in (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| !line.is_empty()) {
+            ensure!(line.is_ascii(), "line {number} of its {name} is not a record");
+            file.is_closed =
+                decode(line, &mut file).with_context(|| format!("line {number} of its {name}"))?;
+        }
+        Ok(file)
+    }
+
+    /// The lowest address that has data, and one past the highest.
+    pub fn span(&self) -> (u64, u64) {
+        let starts = self.pieces.iter().map(|(address, _)| u64::from(*address));
+        let ends = self.pieces.iter().map(|(address, data)| u64::from(*address) + data.len() as u64);
+        (starts.min().unwrap_or_default(), ends.max().unwrap_or_default())
+    }
+
+    /// The bytes from `start`, which is at most the lowest address. Gaps are blank.
+    pub fn bytes_from(&self, start: u64) -> Result<Vec<u8>> {
+        let mut bytes = vec![ERASED; (self.span().1 - start) as usize];
+        let place = |address: u32, len: usize| {
+            (u64::from(address) - start) as usize..(u64::from(address) - start) as usize + len
+        };
+        for (address, data) in &self.pieces {
+            bytes[place(*address, data.len())].copy_from_slice(data);
+        }
+        for (address, data) in &self.pieces {
+            ensure!(
+                bytes[place(*address, data.len())] == *data,
+                "it gives the bytes from {address:#x} on twice, and they differ"
+            );
+        }
+        Ok(bytes)
+    }
+
+    fn put(&mut self, address: u32, data: Vec<u8>) {
+        if !data.is_empty() {
+            self.pieces.push((address, data));
+        }
+    }
+}
+
+/// These say whether the line closes the file.
+fn intel_hex_line(line: &str, file: &mut HexFile) -> Result<bool> {
+    use ihex::Record;
+    match Record::from_record_string(line)? {
+        Record::Data { offset, value } => file.put(file.base.wrapping_add(offset.into()), value),
+        Record::ExtendedLinearAddress(upper) => file.base = u32::from(upper) << 16,
+        Record::ExtendedSegmentAddress(segment) => file.base = u32::from(segment) << 4,
+        Record::EndOfFile => return Ok(true),
+        Record::StartLinearAddress(_) | Record::StartSegmentAddress { .. } => {}
+    }
+    Ok(false)
+}
+
+fn s_record_line(line: &str, file: &mut HexFile) -> Result<bool> {
+    use srec::Record;
+    // The header is free text, and its checksum guards nothing of the data.
+    if line.starts_with("S0") {
+        return Ok(false);
+    }
+    match line.parse() {
+        Ok(Record::S1(data)) => file.put(data.address.into(), data.data),
+        Ok(Record::S2(data)) => file.put(data.address.into(), data.data),
+        Ok(Record::S3(data)) => file.put(data.address.into(), data.data),
+        Ok(_) => return Ok(true),
+        Err(error) => bail!("{error}"),
+    }
+    Ok(false)
+}
