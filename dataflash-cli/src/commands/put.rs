@@ -23,7 +23,7 @@ pub struct Args {
     folder: Folder,
 }
 
-struct Copy {
+struct Upload {
     path: String,
     /// `None` for a folder.
     content: Option<Vec<u8>>,
@@ -35,28 +35,28 @@ pub fn run(Args { target, src: source, path, folder }: &Args) -> Result<()> {
         if path.ends_with('/') { source.file_name().unwrap_or_default().to_str() } else { Some("") };
     let own_name =
         own_name.with_context(|| format!("{}: firmware opens only UTF-8 names", source.display()))?;
-    let copies = gather(source, entry::normalise(&format!("{path}{own_name}")), folder)?;
-    copies.iter().try_for_each(|copy| entry::check_path(&copy.path))?;
-    target.edit(Region::Files, |storage| copies.iter().try_for_each(|copy| write(storage, copy)))
+    let uploads = gather(source, entry::normalise(&format!("{path}{own_name}")), folder)?;
+    uploads.iter().try_for_each(|upload| entry::check_path(&upload.path))?;
+    target.edit(Region::Files, |storage| uploads.iter().try_for_each(|upload| write(storage, upload)))
 }
 
-fn gather(source: &Path, path: String, folder: &Folder) -> Result<Vec<Copy>> {
+fn gather(source: &Path, path: String, folder: &Folder) -> Result<Vec<Upload>> {
     // It may be a pipe.
     if !source.is_dir() {
         let content = Some(file::read(source)?);
-        return Ok(vec![Copy { path, content, time: folder.time_of(&source.metadata()?) }]);
+        return Ok(vec![Upload { path, content, time: folder.time_of(&source.metadata()?) }]);
     }
     let found = folder.list(source)?;
     let len = found.iter().filter_map(|found| found.len).fold(0, u64::saturating_add);
     ensure!(len <= MAX_FILE, "{} does not fit: its files have {len} bytes", source.display());
-    let top = (!path.is_empty()).then(|| Ok(Copy { path: path.clone(), content: None, time: None }));
+    let top = (!path.is_empty()).then(|| Ok(Upload { path: path.clone(), content: None, time: None }));
     let within = found.iter().map(|found| {
-        Ok(Copy { path: format!("{path}{}", found.path), content: found.content()?, time: found.time })
+        Ok(Upload { path: format!("{path}{}", found.path), content: found.content()?, time: found.time })
     });
     top.into_iter().chain(within).collect()
 }
 
-fn write(storage: &mut Storage, Copy { path, content, time }: &Copy) -> Result<()> {
+fn write(storage: &mut Storage, Upload { path, content, time }: &Upload) -> Result<()> {
     let mut files = storage.files();
     let attributes = time.map_or(Attributes::new(), |time| Attributes::new().time(time));
     let result = match content {

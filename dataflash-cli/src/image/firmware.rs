@@ -28,6 +28,9 @@ fn decode(name: &str, bytes: Vec<u8>, capacity: usize) -> Result<Vec<u8>> {
             "it is {container}, and a bootloader wants a raw binary; {remedy}, or take it as it is with --raw"
         );
     }
+    if bytes.is_empty() {
+        text::remark("warning", format!("{name} is empty, which stands for a blank slot"));
+    }
     if bytes.starts_with(&[0x1F, 0x8B, 8]) {
         text::remark(
             "warning",

@@ -25,14 +25,12 @@ pub fn unfinished_header() -> Vec<u8> {
         .into()
 }
 
-/// The regions that `flash` was to keep, and of which the chip had nothing. Each mark names them, so that a second
-/// run does not take what the first one wrote there for the unit's own data. A region is a clear bit.
+/// The regions in which `flash` was to keep something, and found nothing. Each mark names them, so that a
+/// second run does not take what the first one wrote there for the unit's own data. A region is a clear bit.
 #[derive(Clone, Copy)]
 pub struct Vacant(pub u8);
 
 impl Vacant {
-    pub const NONE: Self = Self(ERASED);
-
     pub fn of(regions: &[Region]) -> Self {
         Self(regions.iter().fold(ERASED, |bits, &region| bits & !Self::bit(region)))
     }

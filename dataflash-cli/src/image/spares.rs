@@ -3,6 +3,7 @@
 use anyhow::{Result, ensure};
 use dataflash_core::Error;
 
+use super::marks;
 use super::volume::{Flash, Volume};
 use crate::host::text::count;
 
@@ -10,6 +11,7 @@ use crate::host::text::count;
 pub fn check_unused(volume: &Volume) -> Result<()> {
     ensure!(
         volume.has_journal()
+            || marks::is_blank(&volume.read_reserved()?)
             || !matches!(volume.flash(&volume.fresh_copy()?).replace(0, &[]), Err(Error::JournalDamaged)),
         "the volume has no journal, but other data lies where its spare blocks or its journal belong, so the driver \
          refuses to write, here and in firmware. Save that data with `dataflash dump`. Then `dataflash convert` makes \

@@ -131,6 +131,12 @@ impl Volume {
         Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
     }
 
+    /// The bytes behind the data blocks, where a volume with no journal has its spares and its journal's place.
+    pub fn read_reserved(&self) -> Result<Vec<u8>> {
+        let all = self.spec.bytes_of(&self.sectors);
+        self.array.read(all.start + self.data_blocks * self.spec.block_size()..all.end, Trust::Once)
+    }
+
     pub fn logical(&self) -> Result<Vec<u8>> {
         self.read(0..self.data_blocks, Trust::Once)
     }
@@ -165,10 +171,11 @@ impl Volume {
         Ok(marked)
     }
 
-    /// What that mark says.
-    pub fn vacant(&self) -> Result<Vacant> {
-        let Some(&block) = self.marked_blocks()?.first() else { return Ok(Vacant::NONE) };
-        Ok(Vacant(self.read_block(block, marks::RING_HEADER + 1, Trust::Confirmed)?[marks::RING_HEADER]))
+    /// What that mark says, if it has one.
+    pub fn vacant(&self) -> Result<Option<Vacant>> {
+        let Some(&block) = self.marked_blocks()?.first() else { return Ok(None) };
+        let mark = self.read_block(block, marks::RING_HEADER + 1, Trust::Confirmed)?;
+        Ok(Some(Vacant(mark[marks::RING_HEADER])))
     }
 
     /// Another copy of the chip as it was found.

@@ -23,6 +23,10 @@ impl KeyTypes {
         Self::parse(&table::read_text(path)?).with_context(|| path.display().to_string())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// The key's own row wins, and then the longest prefix.
     pub fn of(&self, key: &str) -> Option<&Fields> {
         let prefixes = (0..=key.len()).rev().filter_map(|len| Some(Pattern::Prefix(key.get(..len)?.into())));
@@ -47,6 +51,7 @@ impl KeyTypes {
             }
             Ok(())
         })?;
+        ensure!(!types.is_empty(), "it lists no key");
         Ok(Self(types))
     }
 }

@@ -36,6 +36,12 @@ impl Setting {
         let is_raw = |kind: &Fields| kind.single().is_some_and(Type::is_raw);
         let listed = types.of(key);
         let kind = given.or(listed.cloned());
+        if kind.is_none() && !types.is_empty() {
+            text::remark(
+                "warning",
+                format!("the types file does not list `{key}`, so it is taken for a string"),
+            );
+        }
         let used = kind.clone().unwrap_or(Type::String.into());
         let value = used.encode(text, folder)?;
         if let Some(listed) = listed.filter(|listed| !is_raw(listed)) {
@@ -65,11 +71,12 @@ impl Setting {
             return Ok(is_doubtful.then(|| format!("`{key}` becomes the string \"{new}\"; {HOW_TO_TYPE}")));
         };
         match as_string(old) {
-            // These bytes are also the number 0 and `false`.
-            Some(text) if text.is_empty() && is_typed => Ok(Some(format!(
-                "`{key}` was 0, false or an empty string, and becomes the string \"{new}\"; {HOW_TO_TYPE}"
+            Some(text) if !text.is_empty() && !text.contains(is_binary) => Ok(None),
+            // An empty string has the same bytes as 0, `false` and `None`.
+            Some(text) if text.is_empty() || !is_typed => Ok(Some(format!(
+                "`{key}` holds hex {}, which may not be a string, and becomes the string \"{new}\"; {HOW_TO_TYPE}",
+                hex::encode(old)
             ))),
-            Some(text) if !(is_typed && text.contains(is_binary)) => Ok(None),
             _ => bail!(WrongCall(format!(
                 "`{key}` holds hex {}, which is not a string; {HOW_TO_TYPE}",
                 hex::encode(old)

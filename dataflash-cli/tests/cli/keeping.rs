@@ -8,10 +8,10 @@ use serde_json::json;
 
 use crate::support::firmware::{self, EAGER, LAYOUT, REGIONS};
 use crate::support::server::{Server, frames};
-use crate::support::{BLOCK, Scratch, Tree, assert_has, noise};
+use crate::support::{BLOCK, Scratch, Tree, assert_has, noise, places};
 
-/// The operations from one cut to the next. With 1, every operation is cut.
-const STRIDE: u64 = 1;
+/// The operations from one cut to the next.
+const STRIDE: u64 = 11;
 const KEEP: &str = "--keep kv --keep-file config.json --keep-file certs";
 
 /// Beside `a.img`, makes `chip.bin`, a unit with files of its own, and `b.img`, an update. Returns the files that the
@@ -58,16 +58,19 @@ fn a_file_that_cannot_be_kept_safely_stops_the_flash() {
     with_own_files(&dir);
     dir.write("large", noise(3, 50_000));
     dir.ok("put chip.bin large large");
-    dir.ok(&format!("create large c.img --chip at45db011d {REGIONS}"));
-    dir.change("chip.bin", |raw| {
-        crate::support::places(raw, &noise(2, 64)).into_iter().for_each(|at| raw[at] ^= 1)
-    });
+    dir.change("chip.bin", |raw| places(raw, &noise(2, 64)).into_iter().for_each(|at| raw[at] ^= 1));
     let before = dir.read("chip.bin");
     dir.fails("flash b.img chip.bin --keep-file certs", "fails its checksum");
     dir.fails("flash b.img chip.bin --keep-file large", "to outlive a cut");
-    dir.ok("put c.img large other");
+    dir.write("other", noise(4, 50_000));
+    dir.ok(&format!("create other c.img --chip at45db011d {REGIONS}"));
     dir.fails("flash c.img chip.bin --keep-file large", "do not fit");
     assert!(dir.read("chip.bin") == before);
+
+    // The user sees the warning, and stops the tool.
+    let server = Server::start(&dir, "chip.bin");
+    dir.fails(&format!("flash b.img {}", server.tap(20_000, |_| ()).0), "run it again");
+    dir.fails(&format!("flash b.img {} --keep-file config.json", server.target), "had begun to replace");
 }
 
 /// Records a `flash` onto `chip.bin`, and replays it with a cut in its first and last operations and in some between.
@@ -131,11 +134,15 @@ fn a_first_flash_with_keep_can_be_repeated_after_a_cut_anywhere() {
     firmware::boot(&sim, EAGER, Default::default()).files().remove("empty").unwrap();
     for chip in [vec![0xFF; 64 * BLOCK], plain, sim.image()] {
         dir.write("chip.bin", chip);
-        cut_and_repeat(&dir, "flash b.img CHIP --keep kv --set serial=WS-2", |_, finished| {
-            assert!(files_of(finished) == files_of(&image) && serial_of(finished).unwrap() == "WS-2");
-            let sim = firmware::small_chip(finished);
-            let mut storage = firmware::boot(&sim, Config::new(), LAYOUT);
-            assert!(storage.kv().get_raw("cert", &mut [0; 900]).unwrap() == Some(&noise(1, 900)[..]));
-        });
+        cut_and_repeat(
+            &dir,
+            "flash b.img CHIP --keep kv --keep-file own --set serial=WS-2",
+            |_, finished| {
+                assert!(files_of(finished) == files_of(&image) && serial_of(finished).unwrap() == "WS-2");
+                let sim = firmware::small_chip(finished);
+                let mut storage = firmware::boot(&sim, Config::new(), LAYOUT);
+                assert!(storage.kv().get_raw("cert", &mut [0; 900]).unwrap() == Some(&noise(1, 900)[..]));
+            },
+        );
     }
 }

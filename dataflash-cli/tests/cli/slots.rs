@@ -34,6 +34,8 @@ fn a_firmware_format_is_decoded_or_refused_by_name() {
     assert!(dir.read("a.img") == before);
     dir.ok("slot put a.img app --slot 0..1 --raw");
     assert!(dir.read("a.img").starts_with(b"@4400"));
+    dir.write("app", "");
+    assert_has(&dir.ok("slot put a.img app --slot 0..1"), "warning: app is empty");
 }
 
 #[test]
@@ -53,7 +55,7 @@ fn verify_compares_a_slot_with_the_images_or_with_a_file() {
 
 #[test]
 fn a_foreign_littlefs_is_overwritten_only_by_force() {
-    let dir = Scratch::with_image("--sectors 3..4 --exclude big.bin");
+    let dir = Scratch::with_image("--sectors 3..4 --exclude big.bin --exclude sub");
     dir.write("app.bin", noise(1, 100));
     dir.littlefs_python("create in f.img --block-size 2048 --block-count 32");
     let foreign = dir.read("f.img");

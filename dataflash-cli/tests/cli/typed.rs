@@ -38,7 +38,7 @@ fn an_untyped_value_does_not_replace_one_that_is_no_string() {
     dir.ok("kv set a.img cal/offset 0.5 --type string");
     assert_eq!(dir.ok("kv set a.img cal/offset 0.6"), "");
     dir.ok("kv set a.img count 0 --type u32");
-    assert_has(&dir.ok("kv set a.img count 5"), "was 0, false or an empty string");
+    assert_has(&dir.ok("kv set a.img count 5"), "may not be a string");
 }
 
 #[test]
@@ -46,6 +46,10 @@ fn the_types_file_serves_every_command_and_a_struct_is_what_firmware_reads() {
     let dir = calibrated();
     let typed = |line: &str| dir.ok(&format!("{line} --types types.csv"));
     typed("kv set a.img cal/steps 300");
+    assert_has(
+        &dir.exits(1, "verify a.img a.img --set Cal/steps=3 --types types.csv"),
+        "does not list `Cal/steps`",
+    );
     dir.write("unit.csv", "key,type,value\ncal/gain,,2\n");
     dir.write("chip.bin", dir.read("a.img"));
     let keys = "--kv unit.csv --set cal/offset=0.5 --set cal/axis/x=1.5,0.25,-3,7 --set serial=0042";

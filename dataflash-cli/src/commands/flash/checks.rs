@@ -64,9 +64,10 @@ pub fn open_image(args: &Args, bytes: Vec<u8>, target: &Source) -> Result<(Vec<u
     }
     if !image.is_certain() {
         ensure!(littlefs::find(&raw, None).is_none(), "firmware cannot mount this littlefs image; {HINT}");
-        let reserved =
-            &raw[image.spec.bytes_of(&image.sectors)][image.data_blocks * image.spec.block_size()..];
-        ensure!(marks::is_blank(reserved), "it has data where the spare blocks and the journal belong");
+        ensure!(
+            marks::is_blank(&image.read_reserved()?),
+            "it has data where the spare blocks and the journal belong"
+        );
     }
     Ok((raw, image))
 }

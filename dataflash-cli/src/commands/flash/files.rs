@@ -26,14 +26,21 @@ pub struct Files {
 }
 
 impl Files {
-    /// Puts the chip's files at the `wanted` paths into the image's `logical` bytes.
+    /// Puts the chip's files at the `wanted` paths into the image's `logical` bytes. `has_begun` says that an
+    /// interrupted `flash` was replacing the chip's files.
     pub fn merge(
         wanted: &[String],
         old: Option<&Volume>,
+        has_begun: bool,
         image: &Volume,
         logical: &mut [u8],
     ) -> Result<Self> {
         let (theirs, sheltered) = old.map(read).transpose()?.unwrap_or_default();
+        ensure!(
+            wanted.is_empty() || !has_begun || sheltered.is_some(),
+            "no file can be kept, as an interrupted `flash` had begun to replace the files; `dump` the chip, and leave \
+             out --keep-file"
+        );
         if let (Some(flaw), false) = (theirs.flaws.first(), wanted.is_empty()) {
             bail!("no file can be kept, as {flaw}; `dataflash extract` saves what can be read");
         }

@@ -14,18 +14,12 @@ use crate::values::parse::region_name;
 /// The keys that a warning names.
 const NAMED: usize = 5;
 
-/// The regions to `keep`, without those that hold only what an interrupted `flash` has written.
-pub fn wanted_regions(
-    keep: &[Region],
-    chip: &Array,
-    image: &Volume,
-    old: Option<&Volume>,
-) -> Result<Vec<Region>> {
-    let vacant = match (old, volume::unfinished(chip, image.spec)?) {
-        (Some(old), _) => old.vacant()?,
-        (None, begun) => begun.map_or(Vacant::NONE, |begun| begun.vacant),
-    };
-    Ok(keep.iter().copied().filter(|&region| !vacant.has(region)).collect())
+/// What the mark of an interrupted `flash` says, if the chip has one.
+pub fn interrupted(chip: &Array, image: &Volume, old: Option<&Volume>) -> Result<Option<Vacant>> {
+    match old {
+        Some(old) => old.vacant(),
+        None => Ok(volume::unfinished(chip, image.spec)?.map(|begun| begun.vacant)),
+    }
 }
 
 /// Those of the `wanted` regions that the chip has, if its layout is known.

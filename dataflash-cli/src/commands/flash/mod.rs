@@ -4,6 +4,7 @@ mod checks;
 mod files;
 mod keep;
 mod plan;
+mod write;
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -13,7 +14,8 @@ use dataflash_storage::Region;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use self::plan::{Outcome, Plan};
+use self::plan::Plan;
+use self::write::Outcome;
 use super::groups::{DeviceArgs, file_parser};
 use super::keys::UnitKeys;
 use super::verdict::Verdict;
