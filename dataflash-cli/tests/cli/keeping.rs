@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::support::firmware::{self, EAGER, LAYOUT, REGIONS};
 use crate::support::server::{Server, frames};
-use crate::support::{BLOCK, Scratch, Tree, assert_has, noise, places};
+use crate::support::{BLOCK, PAGE, Scratch, Tree, assert_has, noise, places};
 
 /// The operations from one cut to the next.
 const STRIDE: u64 = 11;
@@ -144,5 +144,26 @@ fn a_first_flash_with_keep_can_be_repeated_after_a_cut_anywhere() {
                 assert!(storage.kv().get_raw("cert", &mut [0; 900]).unwrap() == Some(&noise(1, 900)[..]));
             },
         );
+    }
+}
+
+#[test]
+fn a_mark_that_is_torn_in_any_way_does_not_stop_the_second_run() {
+    let dir = Scratch::with_image(REGIONS);
+    let mark = b"\0\0\0\0dataflash: unfinished flash\x00\xFD\xFF\x02";
+    // These bits have stayed set: those behind a prefix, a single one, or half of them.
+    let behind = |len| (0..mark.len()).map(|at| if at < len { 0 } else { 0xFF }).collect::<Vec<u8>>();
+    let single = |place| (0..mark.len()).map(|at| u8::from(at == place) << 1).collect();
+    for stuck in [behind(2), behind(20), behind(31), single(0), single(31), noise(1, mark.len())] {
+        // The mark was being written to a new chip, or erased from a finished one.
+        for mut chip in [vec![0xFF; 64 * BLOCK], dir.read("a.img")] {
+            let page = &mut chip[64 * BLOCK - PAGE..];
+            page.iter_mut()
+                .zip(mark.iter().zip(&stuck))
+                .for_each(|(byte, (meant, stuck))| *byte = meant | stuck);
+            dir.write("chip.bin", chip);
+            dir.ok("flash a.img chip.bin --keep kv");
+            assert!(dir.read("chip.bin") == dir.read("a.img"));
+        }
     }
 }
