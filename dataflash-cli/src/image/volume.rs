@@ -8,14 +8,12 @@ use dataflash_core::{BlockHealth, Config, DataFlash, Error, Health};
 use dataflash_storage::{Layout, Region, host_tool};
 
 use crate::host::text;
-use crate::image::marks;
+use crate::image::marks::{self, Vacant};
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::link::{Link, LinkError};
-
-/// Far more than a microcontroller has RAM for.
-const MAX_KEYS: usize = 16_384;
+use crate::values::MAX_KEYS;
 
 pub const REGIONS: [Region; 3] = [Region::Files, Region::Kv, Region::Log];
 
@@ -133,6 +131,12 @@ impl Volume {
         Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
     }
 
+    /// The bytes behind the data blocks, where a volume with no journal has its spares and its journal's place.
+    pub fn read_reserved(&self) -> Result<Vec<u8>> {
+        let all = self.spec.bytes_of(&self.sectors);
+        self.array.read(all.start + self.data_blocks * self.spec.block_size()..all.end, Trust::Once)
+    }
+
     pub fn logical(&self) -> Result<Vec<u8>> {
         self.read(0..self.data_blocks, Trust::Once)
     }
@@ -167,6 +171,18 @@ impl Volume {
         Ok(marked)
     }
 
+    /// What that mark says, if it has one.
+    pub fn vacant(&self) -> Result<Option<Vacant>> {
+        let Some(&block) = self.marked_blocks()?.first() else { return Ok(None) };
+        let mark = self.read_block(block, marks::RING_HEADER + 1, Trust::Confirmed)?;
+        Ok(Some(Vacant(mark[marks::RING_HEADER])))
+    }
+
+    /// Another copy of the chip as it was found.
+    pub fn fresh_copy(&self) -> Result<Link> {
+        self.array.copy(self.spec)
+    }
+
     /// The data blocks of a volume on so many sectors.
     pub fn data_blocks_on(blank_chip: &Link, sectors: Range<u8>) -> Result<usize> {
         let mut flash = Flash::with_config(blank_chip.clone(), Any, Config::new().sectors(sectors));
@@ -186,6 +202,10 @@ impl Volume {
         let opened =
             dataflash_storage::Storage::<_, _, 1>::new(self.flash(&self.copy), layout).log().next_sequence();
         matches!(opened, Err(StorageError::Flash(Error::WrongPageSize { .. })))
+    }
+
+    pub fn is_live(&self) -> bool {
+        matches!(self.array, Array::Live(_))
     }
 
     pub fn has_journal(&self) -> bool {
@@ -226,7 +246,7 @@ impl Volume {
 
     /// A copy on which an unfinished `flash` does not keep the store and the log from opening.
     pub fn without_marks(&self) -> Result<Self> {
-        let (copy, size) = (self.array.copy(self.spec)?, self.spec.block_size());
+        let (copy, size) = (self.fresh_copy()?, self.spec.block_size());
         for block in self.marked_blocks()? {
             self.flash(&copy).erase((block * size) as u32, ((block + 1) * size) as u32)?;
         }
@@ -284,13 +304,19 @@ pub fn is_link_failure(error: &anyhow::Error) -> bool {
         || matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::Bus(_) | Error::NoChip))
 }
 
-/// The sectors that an interrupted `flash` was writing, if its mark is there.
-pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Range<u8>>> {
+/// What the mark of an interrupted `flash` says, on a chip that has no journal.
+pub struct Unfinished {
+    /// The sectors that it was writing.
+    pub sectors: Range<u8>,
+    pub vacant: Vacant,
+}
+
+pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Unfinished>> {
     for last in spec.all_sectors().rev() {
         let page = spec.bytes_of(&(0..last + 1)).end - spec.page_size;
-        let start = array.read(page..page + marks::UNFINISHED_PAGE.len() + 1, Trust::Confirmed)?;
-        if let Some(&[first]) = start.strip_prefix(marks::UNFINISHED_PAGE) {
-            return Ok(Some(first..last + 1));
+        let start = array.read(page..page + marks::UNFINISHED_PAGE.len() + 2, Trust::Confirmed)?;
+        if let Some(&[first, vacant]) = start.strip_prefix(marks::UNFINISHED_PAGE) {
+            return Ok(Some(Unfinished { sectors: first..last + 1, vacant: Vacant(vacant) }));
         }
     }
     Ok(None)

@@ -4,15 +4,23 @@ use anyhow::{Result, bail, ensure};
 use dataflash_storage::Region;
 
 use crate::host::text::{self, count};
-use crate::image::marks;
+use crate::image::marks::{self, Vacant};
 use crate::image::records::{self, FIRST_SEQUENCE};
-use crate::image::volume::{REGIONS, Volume};
+use crate::image::volume::{self, REGIONS, Volume};
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::values::parse::region_name;
 
 /// The keys that a warning names.
 const NAMED: usize = 5;
+
+/// What the mark of an interrupted `flash` says, if the chip has one.
+pub fn interrupted(chip: &Array, image: &Volume, old: Option<&Volume>) -> Result<Option<Vacant>> {
+    match old {
+        Some(old) => old.vacant(),
+        None => Ok(volume::unfinished(chip, image.spec)?.map(|begun| begun.vacant)),
+    }
+}
 
 /// Those of the `wanted` regions that the chip has, if its layout is known.
 pub fn kept_regions(wanted: &[Region], image: &Volume, old: Option<&Volume>) -> Result<Option<Vec<Region>>> {

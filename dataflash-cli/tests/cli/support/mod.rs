@@ -2,6 +2,7 @@
 
 pub mod board;
 pub mod firmware;
+pub mod forms;
 pub mod proxy;
 pub mod server;
 
