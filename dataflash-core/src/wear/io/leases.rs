@@ -40,7 +40,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let block = self.table[slot].physical();
         self.table.clock(block).lease =
             self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
-        while let Some(expected) = self.boot.expected_slots.pop() {
+        // `maintain` records each lease in idle time, and only for a region that may need it.
+        while !self.boot.is_maintained
+            && let Some(expected) = self.boot.expected_slots.pop()
+        {
             let clock = self.table.clock(self.table[Slot(expected)].physical());
             self.boot.has_shared_lease |= clock.lease == 0;
             clock.lease = clock.lease.max(STEP);

@@ -97,9 +97,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         if self.maintain_volume().await? {
             return Ok(true);
         }
-        // The log is opened before the store is prepared, so that one record can lease for both.
-        let order = if self.log.loaded { &Region::ALL } else { &[Region::Files, Region::Log, Region::Kv] };
-        for &region in order {
+        for &region in &Region::ALL {
             let step = match region {
                 _ if sizes.blocks(region).is_empty() => continue,
                 #[cfg(feature = "files")]
