@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Prints the flash, static RAM and peak stack of each layer on a Cortex-M4. docs/firmware.md has
-# the method. With --no-stack it runs nothing, which is quicker.
+# the method. With --no-stack it runs nothing, which is quicker. It fails if a row has grown by more than 2%
+# over the figure on that page.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 case "$*" in
@@ -31,7 +32,7 @@ frames() {
 
 # row LAYER TITLE
 row() {
-    local elf=$results/$1-flash.elf stack=- binary text data bss
+    local elf=$results/$1-flash.elf stack=- published binary text data bss
     build size $M4 --features "$1" "${binaries[@]/#/--bin=}"
     for binary in "${binaries[@]}"; do cp "$out/$M4/release/$binary" "$results/$1-$binary.elf"; done
     arm-none-eabi-nm --demangle --size-sort --reverse-sort --radix=d "$elf" >"$results/$1-symbols.txt"
@@ -43,12 +44,15 @@ row() {
     read -r text data bss < <(sections "$elf")
     text=$((text - base_text)) data=$((data - base_data)) bss=$((bss - base_bss))
     printf "$format" "$2" $((text + data)) $text $data $((data + bss)) "$stack"
+    published=$(awk -F ' *[|] *' -v title="$2" '$2 == title { print $3; exit }' docs/firmware.md)
+    [ $((100 * (text + data))) -le $((102 * ${published:-0})) ] || grown+=("$2")
 }
 
 build size $M4 --bin=flash
 cp "$out/$M4/release/flash" "$results/baseline-flash.elf"
 read -r base_text base_data base_bss < <(sections "$results/baseline-flash.elf")
 
+grown=()
 format='| %-22s | %6s | %12s | %19s | %10s | %10s |\n'
 printf "$format" Bytes Flash "of that code" "of that initial RAM" "Static RAM" "Peak stack"
 echo '|---|--:|--:|--:|--:|--:|'
@@ -58,6 +62,9 @@ row files 'with files too'
 binaries=(flash)
 row asynch 'async, store and log'
 row async-files 'async, with files'
+row keys-only 'keys only'
+row files-only 'files only'
+row maintain 'store, log, `maintain`'
 build size $M4 --features bootloader --bin=bootloader
 cp "$out/$M4/release/bootloader" "$results/bootloader.elf"
 read -r text data bss < <(sections "$results/bootloader.elf")
@@ -78,3 +85,16 @@ blocking=$(bridge_bytes bridge)
 asynch=$(bridge_bytes async-bridge)
 echo "The serprog \`Bridge\`: $blocking bytes of flash, or $asynch async."
 [ "$blocking" -le 3000 ] && [ "$asynch" -le 3000 ] || { echo "The bridge must fit in 3000 bytes." >&2; exit 1; }
+
+if [ -z "$*" ]; then
+    for layer in "" driver records files asynch; do
+        build size $M0 --features "$layer" --bin=flash
+        read -r text data bss < <(sections "$out/$M0/release/flash")
+        if [ -z "$layer" ]; then base_text=$((text + data)); else echo "Flash of $layer on a Cortex-M0: $((text + data - base_text))"; fi
+    done
+    build size $M4 --features async-files --bin=ram
+    arm-none-eabi-nm --size-sort --radix=d "$out/$M4/release/ram" | sed -nE 's/^0*([0-9]+) . (RAM .*)/\2: \1/p' | sort
+fi
+
+for title in "${grown[@]}"; do echo "The row \"$title\" is over 2% larger than docs/firmware.md says." >&2; done
+[ ${#grown[@]} = 0 ]

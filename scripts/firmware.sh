@@ -25,7 +25,7 @@ if [ "$*" = --lint ]; then
     lint qemu $M0
     lint pico-programmer $M0
     lint riscv $RV
-    for layer in "" driver records files asynch async-files bootloader bridge; do lint size $M4 --features "$layer"; done
+    for layer in "" driver records files asynch async-files keys-only files-only maintain bootloader bridge; do lint size $M4 --features "$layer"; done
 fi
 
 # link BOARD TARGET

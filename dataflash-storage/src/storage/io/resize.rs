@@ -9,7 +9,7 @@ use super::{Bus, Loaded, Result, Storage, bisync};
 use crate::fault::Fault;
 use crate::volume::job::{self, Job};
 use crate::volume::layout::Sizes;
-use crate::{Error, Region};
+use crate::{Error, Layout, Region};
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
@@ -54,7 +54,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     async fn old_sizes(&mut self, total: u32) -> Result<Sizes, B> {
-        if let Some(sizes) = self.volume.stored_sizes().await? {
+        // The old rings can lie anywhere.
+        if let Some(sizes) = self.volume.search_sizes(Layout::new().kv_blocks(total as u16)).await? {
             return Ok(sizes);
         }
         // Only the files have been used so far. It makes no difference how the blank rest was shared out.

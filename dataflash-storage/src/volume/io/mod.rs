@@ -97,6 +97,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
     pub async fn stored_sizes(&mut self) -> Attempt<Option<Sizes>, B> {
+        self.search_sizes(self.layout).await
+    }
+
+    /// The same, but only the rings of the `likely` layout are searched in a way that a poor contact cannot fool.
+    pub async fn search_sizes(&mut self, likely: Layout) -> Attempt<Option<Sizes>, B> {
         let job = self.job().await?;
         match job.phase() {
             0 => {}
@@ -109,7 +114,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             return Ok(Some(Sizes([total as u16, 0, 0])));
         }
         // From the top, as a file could hold anything.
-        let files = self.layout.fit(total).map_or(0, |sizes| sizes.blocks(Region::Files).end);
+        let files = likely.fit(total).map_or(0, |sizes| sizes.blocks(Region::Files).end);
         for step in (files..2 * total).rev() {
             // If there is none, a poor contact may have hidden them. So the rings' blocks are read again.
             let (block, reading) =

@@ -24,7 +24,43 @@ fn main() -> ! {
     layers();
     #[cfg(feature = "asynch")]
     size::asynch::link();
+    #[cfg(any(feature = "keys-only", feature = "files-only"))]
+    one_region();
     unwired::halt()
+}
+
+#[cfg(any(feature = "keys-only", feature = "files-only"))]
+fn one_region() {
+    use dataflash_core::{DataFlash, Spi, geometry::At45db161};
+    use dataflash_storage::{Layout, Storage};
+    use size::Wire;
+    use static_cell::ConstStaticCell;
+
+    static STORAGE: ConstStaticCell<Storage<Spi<Wire, Wire>, At45db161>> =
+        ConstStaticCell::new(Storage::new(DataFlash::new(Spi::new(Wire, Wire), At45db161), Layout::new()));
+    let (storage, name) = (black_box(STORAGE.take()), black_box(""));
+    storage.set_layout(black_box(Layout::new()));
+    #[cfg(feature = "keys-only")]
+    {
+        let mut kv = storage.kv();
+        black_box(&kv.mount());
+        black_box(&kv.get::<(u32, i16, bool)>(name));
+        black_box(&kv.set(name, black_box(&(0u32, 0i16, false))));
+        black_box(&kv.remove(name));
+    }
+    #[cfg(feature = "files-only")]
+    {
+        let mut files = storage.files();
+        black_box(&files.mount());
+        black_box(&files.read(name, black_box(&mut [])));
+        black_box(&files.replace(name, black_box(&[])));
+        black_box(&files.append(name, black_box(&[])));
+        black_box(&files.stat(name));
+        black_box(&files.list(name, black_box((|_| ()) as fn(dataflash_storage::DirEntry<'_>))));
+        black_box(&files.create_dir_all(name));
+        black_box(&files.rename(name, black_box("")));
+        black_box(&files.remove(name));
+    }
 }
 
 #[cfg(feature = "driver")]
@@ -52,6 +88,8 @@ fn layers() {
             records::read: storage, &mut dataflash_storage::Cursor::oldest();
             records::discard_before: storage, 0;
         }
+        #[cfg(feature = "maintain")]
+        black_box(&black_box(&mut *storage).maintain());
         #[cfg(feature = "files")]
         link! {
             files::read: storage, "", &mut [][..];
