@@ -1,5 +1,6 @@
 //! `convert`: anything readable becomes a plain image.
 
+use std::ops::Range;
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
@@ -56,22 +57,6 @@ pub fn run(args: &Args) -> Result<()> {
         _ => snapshot.filesystem()?,
     };
     conclude(name, &filesystem.problems()).context(REFUSAL)?;
-    // Only a plain image is all in what it is converted to.
-    let is_in_place = matches!(&args.source.place, Place::File(path) if file::is_same(path, &args.image));
-    let is_plain = snapshot.source.is_raw_file()
-        && (old.is_some()
-            || filesystem.offset == 0
-                && snapshot
-                    .source
-                    .array
-                    .whole(Trust::Once)?
-                    .get(filesystem.span().end..)
-                    .is_none_or(marks::is_blank));
-    ensure!(
-        !is_in_place || is_plain,
-        "{name} holds more than the new image would; choose another name for that"
-    );
-
     let Some(part) = args.chip.or(old.map(|old| old.spec.part)) else {
         bail!(WrongCall(format!("{name} does not tell the part; name it with --chip")));
     };
@@ -80,6 +65,11 @@ pub fn run(args: &Args) -> Result<()> {
     let twin = old.filter(|old| old.spec.is_twin(spec));
     let sectors = shape.sectors.clone().or(twin.map(|old| old.sectors.clone())).unwrap_or(spec.all_sectors());
     let twin = twin.filter(|old| old.sectors == sectors);
+    let is_in_place = matches!(&args.source.place, Place::File(path) if file::is_same(path, &args.image));
+    ensure!(
+        !is_in_place || is_all_copied(&snapshot, &filesystem, twin.is_some())?,
+        "{name} holds more than the new image would; choose another name for that"
+    );
     let blocks = |extent: Option<Extent>, region| match extent {
         Some(extent) => extent.blocks(spec.block_size()),
         None => old.map_or(0, |old| old.region(region).len()),
@@ -121,6 +111,22 @@ pub fn run(args: &Args) -> Result<()> {
     let has_outside = twin.is_some_and(|old| old.sectors != spec.all_sectors());
     let outside = has_outside.then(|| snapshot.source.array.whole(Trust::Confirmed)).transpose()?;
     builder.finish(&args.image, outside.as_deref().map(Vec::as_slice))
+}
+
+/// Whether the source is a raw file that is blank wherever the new image takes nothing from it.
+fn is_all_copied(snapshot: &Snapshot, filesystem: &Filesystem, copies_outside: bool) -> Result<bool> {
+    let raw = snapshot.source.array.whole(Trust::Once)?;
+    let is_blank_around = |span: Range<usize>| {
+        marks::is_blank(&raw[..span.start]) && raw.get(span.end..).is_none_or(marks::is_blank)
+    };
+    Ok(snapshot.source.is_raw_file()
+        && match snapshot.regions()? {
+            Some(old) => {
+                marks::is_blank(&old.read_reserved()?)
+                    && (copies_outside || is_blank_around(old.spec.bytes_of(&old.sectors)))
+            }
+            None => filesystem.offset == 0 && is_blank_around(0..filesystem.span().end),
+        })
 }
 
 #[derive(PartialEq)]

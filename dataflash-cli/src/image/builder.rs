@@ -79,12 +79,13 @@ impl Builder {
         }
         // A dump may be the only copy of what a unit held. One that cannot be unpacked may still be saved.
         let is_dump = |old: Vec<u8>| match Spec::fitting(old.len(), None)[..] {
+            [] if unpack::is_archive(&old) => true,
             [] => unpack::unpack(old, None).ok().is_none_or(|(raw, _)| marks::shows_a_journal(&raw)),
             _ => marks::shows_a_journal(&old),
         };
         ensure!(
             !(image.is_file() && file::read(image).is_ok_and(is_dump)),
-            "{} is a dump of a used chip; remove it or choose another name",
+            "{} is a dump of a used chip, or an archive that may hold one; remove it or choose another name",
             image.display()
         );
         Ok(())

@@ -8,6 +8,9 @@ use super::hex_file::{Format, HexFile};
 use crate::host::{file, text};
 use crate::values::encoding;
 
+/// No program of this length has only the bytes of text.
+const SHORTEST_TEXT: usize = 16;
+
 /// Reads a file for a slot of `capacity` bytes. If it is `raw`, no format is looked for.
 pub fn read(path: &Path, capacity: usize, raw: bool) -> Result<Vec<u8>> {
     let (mut bytes, name) = (file::read(path)?, path.display().to_string());
@@ -37,7 +40,15 @@ fn decode(name: &str, bytes: Vec<u8>, capacity: usize) -> Result<Vec<u8>> {
             format!("{name} is gzipped, and is not unpacked; the bootloader has to do that"),
         );
     }
-    let Some(format) = Format::of(&bytes) else { return Ok(bytes) };
+    let Some(format) = Format::of(&bytes) else {
+        if bytes.len() >= SHORTEST_TEXT && bytes.contains(&b'\n') && is_text(&bytes) {
+            text::remark(
+                "warning",
+                format!("{name} is text in no format that is known here, and is written as it is"),
+            );
+        }
+        return Ok(bytes);
+    };
     let file = HexFile::parse(format, &encoding::decode(&bytes)?)?;
     let ((start, end), format) = (file.span(), format.name());
     ensure!(file.is_closed, "it is {format} with no closing record, so it was cut short");
@@ -51,20 +62,25 @@ fn decode(name: &str, bytes: Vec<u8>, capacity: usize) -> Result<Vec<u8>> {
     file.bytes_from(start)
 }
 
+fn is_text(bytes: &[u8]) -> bool {
+    str::from_utf8(bytes).is_ok_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()))
+}
+
 /// The name of a format that holds more than one program's bytes, and how to get those.
 fn container(bytes: &[u8]) -> Option<(&'static str, &'static str)> {
     const FROM_THE_BUILD: &str = "give the .bin or .hex file of the same build";
     // A DFU file ends with a signature, the length of its suffix and a CRC.
     let has_dfu_suffix = matches!(bytes, [.., b'U', b'F', b'D', 16, _, _, _, _]);
-    let is_ti_txt = bytes.starts_with(b"@")
-        && bytes.is_ascii()
-        && matches!(bytes.trim_ascii_end(), [.., b'\n', b'q' | b'Q']);
+    // TI-TXT and Verilog's hex both start with an address line.
+    let text = bytes.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(bytes).trim_ascii_start();
+    let is_ti_txt = text.starts_with(b"@")
+        && text.iter().all(|byte| byte.is_ascii_hexdigit() || b"@qQ \t\r\n".contains(byte));
     Some(match bytes {
         [0x7F, b'E', b'L', b'F', ..] => ("an ELF file", "convert it with `objcopy -O binary`"),
         [b'U', b'F', b'2', b'\n', ..] => ("a UF2 file", FROM_THE_BUILD),
         [b'P', b'K', 3, 4, ..] => ("a zip archive", "give the firmware that is in it"),
         _ if has_dfu_suffix || bytes.starts_with(b"DfuSe") => ("a DFU file", FROM_THE_BUILD),
-        _ if is_ti_txt => ("a TI-TXT file", FROM_THE_BUILD),
+        _ if is_ti_txt => ("a TI-TXT file or Verilog hex", FROM_THE_BUILD),
         _ => return None,
     })
 }

@@ -4,8 +4,8 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::marks::ERASED;
 
-/// The bytes at a file's start in which a record is looked for.
-const HEAD: usize = 4096;
+/// The bytes at a file's start in which a record is looked for. Long comments can come before it.
+const HEAD: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Format {
@@ -42,6 +42,8 @@ pub struct HexFile {
     pieces: Vec<(u32, Vec<u8>)>,
     /// What Intel HEX adds to each address.
     base: u32,
+    /// The pieces that came before the last count of S-records.
+    counted: usize,
     /// The last record is one that ends a file.
     pub is_closed: bool,
 }
@@ -83,6 +85,17 @@ impl HexFile {
         Ok(bytes)
     }
 
+    /// A count is of the records since the one before it, or of all so far.
+    fn check_count(&mut self, count: u32) -> Result<bool> {
+        let (all, new) = (self.pieces.len(), self.pieces.len() - self.counted);
+        ensure!(
+            [all, new].contains(&(count as usize)),
+            "it counts {count} records, but {new} came before it"
+        );
+        self.counted = all;
+        Ok(true)
+    }
+
     fn put(&mut self, address: u32, data: Vec<u8>) {
         if !data.is_empty() {
             self.pieces.push((address, data));
@@ -97,7 +110,11 @@ fn intel_hex_line(line: &str, file: &mut HexFile) -> Result<bool> {
         Record::Data { offset, value } => file.put(file.base.wrapping_add(offset.into()), value),
         Record::ExtendedLinearAddress(upper) => file.base = u32::from(upper) << 16,
         Record::ExtendedSegmentAddress(segment) => file.base = u32::from(segment) << 4,
-        Record::EndOfFile => return Ok(true),
+        Record::EndOfFile => {
+            // Another file may follow, whose addresses start afresh.
+            file.base = 0;
+            return Ok(true);
+        }
         Record::StartLinearAddress(_) | Record::StartSegmentAddress { .. } => {}
     }
     Ok(false)
@@ -113,7 +130,12 @@ fn s_record_line(line: &str, file: &mut HexFile) -> Result<bool> {
         Ok(Record::S1(data)) => file.put(data.address.into(), data.data),
         Ok(Record::S2(data)) => file.put(data.address.into(), data.data),
         Ok(Record::S3(data)) => file.put(data.address.into(), data.data),
-        Ok(_) => return Ok(true),
+        Ok(Record::S5(count)) => return file.check_count(count.0.into()),
+        Ok(Record::S6(count)) => return file.check_count(count.0),
+        Ok(_) => {
+            file.counted = file.pieces.len();
+            return Ok(true);
+        }
         Err(error) => bail!("{error}"),
     }
     Ok(false)

@@ -135,3 +135,17 @@ fn decode_text(bytes: &[u8]) -> Result<Option<(&'static str, Vec<u8>)>> {
     ensure!(file.is_closed || is_whole, "it is {name} with no closing record, so it was cut short");
     Ok(Some((if file.is_closed { name } else { "S-records with no closing record" }, bytes)))
 }
+
+/// Whether these bytes are packed in a way that this tool cannot open: zip, xz, bzip2, zstd, 7z, lz4, rar or tar.
+pub fn is_archive(bytes: &[u8]) -> bool {
+    let magics: [&[u8]; 7] = [
+        b"PK\x03\x04",
+        b"\xFD7zXZ",
+        b"BZh",
+        b"\x28\xB5\x2F\xFD",
+        b"7z\xBC\xAF",
+        b"\x04\x22\x4D\x18",
+        b"Rar!",
+    ];
+    magics.iter().any(|magic| bytes.starts_with(magic)) || bytes.get(257..262) == Some(b"ustar")
+}

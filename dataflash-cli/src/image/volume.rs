@@ -109,10 +109,12 @@ impl Volume {
         let mut flash = Flash::with_config(copy.clone(), Any, Config::new().sectors(sectors.clone()));
         let limit = flash.health()?.recorded_limit;
         finish_job(flash_at_limit(&copy, spec, &sectors, limit)).map_err(failed)?;
-        text::remark(
+        // A command can open the volume several times.
+        static NOTE: std::sync::Once = std::sync::Once::new();
+        NOTE.call_once(|| text::remark(
             "note",
             "a format or a resize was interrupted; this is the volume as it will be when that is finished",
-        );
+        ));
         Self::open(&copy.read_array().map_err(failed)?.into(), &copy, spec, sectors)
     }
 

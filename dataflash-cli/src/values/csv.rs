@@ -60,7 +60,9 @@ fn typed_cells(kind: &Fields, bytes: &[u8]) -> Option<String> {
         Some(kind) if kind.is_text() => {
             sheet::stays_text(&text).then(|| format!("{name},{}", sheet::quoted(&text)))
         }
-        Some(kind) if kind == Type::Bool || sheet::keeps_number(&text) => Some(format!("{name},{text}")),
+        Some(kind) if kind == Type::Bool || sheet::keeps_number(&text) && !may_be_grouped(&text) => {
+            Some(format!("{name},{text}"))
+        }
         Some(_) => Some(format!("{name},[{text}]")),
         None => Some(format!("{},{}", sheet::quoted(&name), sheet::quoted(&format!("[{text}]")))),
     }
@@ -143,11 +145,20 @@ fn check_spill(key: &str, kind: Type, value: &Cell, next: &Cell) -> Result<()> {
     Ok(())
 }
 
+/// Whether the point or the comma of a number could also stand between thousands, as in `1.125`.
+fn may_be_grouped(number: &str) -> bool {
+    let (whole, fraction) = number.trim_start_matches(['-', '+']).split_once(['.', ',']).unwrap_or_default();
+    fraction.len() == 3
+        && is_digits(fraction)
+        && whole.len() <= 3
+        && is_digits(whole)
+        && !whole.starts_with('0')
+}
+
 /// Undoes what a spreadsheet does to a number, where that has only one meaning.
 fn respell(kind: Type, value: &str, delimiter: char) -> Result<String> {
     let number = value.trim().replace('\u{2212}', "-");
     let (whole, fraction) = number.split_once(['.', ',']).unwrap_or((&number, ""));
-    let magnitude = whole.trim_start_matches(['-', '+']);
     match kind {
         _ if kind.is_text() || kind.is_raw() => {
             ensure!(
@@ -158,12 +169,8 @@ fn respell(kind: Type, value: &str, delimiter: char) -> Result<String> {
         }
         _ if number.starts_with('[') => Ok(number),
         Type::F32 | Type::F64 => {
-            let grouped = fraction.len() == 3
-                && is_digits(fraction)
-                && magnitude.len() <= 3
-                && !magnitude.starts_with('0');
             ensure!(
-                !(grouped && is_digits(magnitude) && (delimiter == ';' || number.contains(','))),
+                !(may_be_grouped(&number) && (delimiter == ';' || number.contains(','))),
                 "`{value}` is ambiguous; write {whole}{fraction} or {whole}.{fraction}0"
             );
             Ok(if fraction.contains(['.', ',']) { number } else { number.replace(',', ".") })

@@ -51,9 +51,11 @@ impl Fields {
             Some(kind) => return kind.encode(inside.unwrap_or(text), folder),
             None => {}
         }
-        // A bracket may also be the start of a string.
-        let mut rest =
-            inside.filter(|inside| !self.0[0].is_text() || inside.starts_with('"')).unwrap_or(text);
+        ensure!(
+            inside.is_none_or(|inside| !self.0[0].is_text() || inside.starts_with('"')),
+            "the brackets of `{text}` may belong to its strings or not; put quotes around the first string"
+        );
+        let mut rest = inside.unwrap_or(text);
         let cells = cells::row(&mut rest, ',')?;
         ensure!(
             cells.len() == self.0.len() && rest.is_empty(),

@@ -36,9 +36,13 @@ impl KeyTypes {
 
     fn parse(text: &str) -> Result<Self> {
         let (table, mut types) = (Table::find(text, ["key", "type"])?, HashMap::new());
+        // In a keys file, the cell behind the type is the value.
+        let has_values = text.lines().any(|line| line.trim().eq_ignore_ascii_case("key,type,value"));
         table.for_each_row(|line, cells| {
             let [key, kind] = table.pick(cells)?;
-            if let Some(next) = cells.get(table.columns[1] + 1).filter(|_| table.delimiter == ',') {
+            if let Some(next) =
+                cells.get(table.columns[1] + 1).filter(|_| table.delimiter == ',' && !has_values)
+            {
                 ensure!(
                     kind.quoted || next.parse::<Fields>().is_err(),
                     "`{0},{1}` may be a struct; put quotes around all of its fields, or around \"{0}\"",

@@ -59,21 +59,19 @@ impl Setting {
     /// user about.
     pub fn check_replaces(&self, old: Option<&[u8]>) -> Result<Option<String>> {
         let (None, Some(new)) = (&self.kind, as_string(&self.value)) else { return Ok(None) };
-        let has_digits = new.contains(|c: char| c.is_ascii_digit());
-        let is_number = |text: &str| text.trim().parse::<f64>().is_ok() || parse::number(text).is_ok();
-        let is_typed = has_digits && new.split(',').all(is_number)
-            || ["true", "false"].contains(&&*new.trim().to_lowercase());
+        let is_typed = looks_typed(&new);
         let is_binary = |c: char| c.is_control() && !c.is_ascii_whitespace();
         let key = &self.key;
+        let is_plain = |text: &str| !text.is_empty() && !text.contains(is_binary);
+        // A serial number may well be all digits.
+        let is_doubtful = is_typed && !parse::is_digits(&new);
         let Some(old) = old else {
-            // A serial number may well be all digits.
-            let is_doubtful = is_typed && !parse::is_digits(&new);
             return Ok(is_doubtful.then(|| format!("`{key}` becomes the string \"{new}\"; {HOW_TO_TYPE}")));
         };
         match as_string(old) {
-            Some(text) if !text.is_empty() && !text.contains(is_binary) => Ok(None),
-            // An empty string has the same bytes as 0, `false` and `None`.
-            Some(text) if text.is_empty() || !is_typed => Ok(Some(format!(
+            Some(text) if is_plain(&text) && (!is_doubtful || looks_typed(&text)) => Ok(None),
+            // An empty string has the same bytes as 0, `false` and `None`. A number can read as plain text by chance.
+            Some(text) if text.is_empty() || !is_typed || is_plain(&text) => Ok(Some(format!(
                 "`{key}` holds hex {}, which may not be a string, and becomes the string \"{new}\"; {HOW_TO_TYPE}",
                 hex::encode(old)
             ))),
@@ -98,6 +96,13 @@ impl Setting {
             }
         }
     }
+}
+
+/// Whether text reads as a number, a truth value or a struct of numbers.
+fn looks_typed(text: &str) -> bool {
+    let is_number = |text: &str| text.trim().parse::<f64>().is_ok() || parse::number(text).is_ok();
+    text.contains(|c: char| c.is_ascii_digit()) && text.split(',').all(is_number)
+        || ["true", "false"].contains(&&*text.trim().to_lowercase())
 }
 
 fn as_string(bytes: &[u8]) -> Option<String> {

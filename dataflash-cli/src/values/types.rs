@@ -134,7 +134,8 @@ fn encode(value: impl Serialize) -> Result<Vec<u8>> {
 /// Colons or spaces may stand between the bytes. If they stand between all of them, a byte may lack its leading zero.
 fn hex_bytes(text: &str) -> Result<Vec<u8>> {
     let digits = text.trim().strip_prefix("0x").unwrap_or(text);
-    ensure!(!digits.contains("::"), "a byte is missing between two colons");
+    let has_gap = digits.contains(':') && digits.split(':').any(|group| group.trim().is_empty());
+    ensure!(!has_gap, "a byte is missing beside a colon");
     let groups: Vec<_> = digits.split(':').flat_map(str::split_whitespace).collect();
     let width = if groups.len() > 1 && groups.iter().all(|group| group.len() <= 2) { 2 } else { 0 };
     let bytes = groups.iter().map(|group| hex::decode(format!("{group:0>width$}")).ok());

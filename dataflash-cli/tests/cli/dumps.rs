@@ -128,3 +128,16 @@ fn no_image_replaces_a_dump_in_any_form() {
     dir.fails("convert plain.gz ./plain.gz", "holds more than the new image would");
     dir.ok("convert a.img a.img");
 }
+
+#[test]
+fn convert_overwrites_nothing_that_the_new_image_lacks() {
+    let dir = Scratch::with_image("--sectors 1..4");
+    let plain = dir.read("a.img");
+    for (at, options) in [(plain.len() - 8 * 2112, ""), (0, "--page-size 256")] {
+        dir.write("a.img", &plain);
+        dir.change("a.img", |bytes| bytes[at..][..5].copy_from_slice(b"other"));
+        dir.fails(&format!("convert a.img a.img {options}"), "holds more than the new image would");
+    }
+    dir.write("unit.xz", b"\xFD7zXZ\0packed");
+    dir.fails("convert a.img unit.xz", "an archive");
+}

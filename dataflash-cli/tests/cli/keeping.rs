@@ -167,3 +167,13 @@ fn a_mark_that_is_torn_in_any_way_does_not_stop_the_second_run() {
         }
     }
 }
+
+#[test]
+fn no_file_is_said_to_be_missing_from_a_chip_that_cannot_be_read() {
+    let dir = Scratch::with_image("");
+    let mut chip = vec![0xFF; dir.read("a.img").len()];
+    chip[20 * BLOCK + 700..][..8].copy_from_slice(b"precious");
+    dir.write("chip.bin", &chip);
+    dir.fails("flash a.img chip.bin --keep-file precious", "no file can be kept");
+    assert!(dir.read("chip.bin") == chip);
+}

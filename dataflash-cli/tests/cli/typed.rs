@@ -225,3 +225,16 @@ fn verify_checks_a_units_own_keys_and_a_failure_is_json_with_the_unique_id() {
         json!({ "ok": false, "differences": ["key serial differs"], "unique_id": id })
     );
 }
+
+#[test]
+fn text_with_two_readings_is_refused_or_warned_of() {
+    let dir = Scratch::with_image("--kv-blocks 4");
+    dir.ok("kv set a.img pid 2,100,50 --type u8,u8,u8");
+    assert_has(&dir.ok("kv set a.img pid 2,100,60"), "may not be a string");
+    for (value, kind) in [("[a,b]", "string,string"), ("0:1b:2c:3:4d:", "hex"), (":1b:2c:3:4d:5e", "hex")] {
+        assert!(!dir.run(&format!("kv set a.img new {value} --type {kind}")).status.success(), "{value}");
+    }
+    dir.write("types.csv", "key,type\ngain,f32\n");
+    dir.ok("kv set a.img gain 1.125 --types types.csv");
+    assert_has(&dir.ok("kv export a.img --types types.csv"), "gain,f32,[1.125]");
+}

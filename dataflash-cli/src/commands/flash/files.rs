@@ -35,7 +35,8 @@ impl Files {
         image: &Volume,
         logical: &mut [u8],
     ) -> Result<Self> {
-        let (theirs, sheltered) = old.map(read).transpose()?.unwrap_or_default();
+        let (theirs, sheltered) =
+            old.map(|old| read(old, !wanted.is_empty())).transpose()?.unwrap_or_default();
         ensure!(
             wanted.is_empty() || !has_begun || sheltered.is_some(),
             "no file can be kept, as an interrupted `flash` had begun to replace the files; `dump` the chip, and leave \
@@ -75,6 +76,11 @@ impl Files {
             }
             .push(file.path.clone());
         }
+        if let Some(old) = old.filter(|old| old.has_journal() && sheltered.is_none()) {
+            // After a cut, a copy that an earlier run has left would pass for the chip's files.
+            let stale = shelter::blocks(old)?.into_iter().filter(|&block| is_unused(old, &theirs, block));
+            files.to_shelter = stale.map(|block| (block, Vec::new())).collect();
+        }
         let Some(old) = old.filter(|_| !kept.is_empty()) else { return Ok(files) };
         ensure!(old.sectors == image.sectors, "files cannot be kept while the volume moves to other sectors");
         ensure!(ours.problems().is_empty(), "files cannot be added to a damaged image");
@@ -111,12 +117,9 @@ impl Files {
         theirs: &Filesystem,
         free: &HashSet<usize>,
     ) -> Result<()> {
-        let is_unused = |block: &usize| {
-            old.region(Region::Files).contains(block) && !theirs.used_blocks.contains(&(*block as u32))
-        };
         let pieces = shelter::encode(kept, old.spec.block_size())?;
         self.shelter = (0..old.data_blocks)
-            .filter(|block| free.contains(block) && is_unused(block))
+            .filter(|block| free.contains(block) && is_unused(old, theirs, *block))
             .take(pieces.len())
             .collect();
         ensure!(
@@ -126,9 +129,7 @@ impl Files {
             count(pieces.len(), "block"),
             self.shelter.len()
         );
-        // A copy that an earlier run has left must not pass for this one.
-        let stale = shelter::blocks(old)?.into_iter().filter(is_unused).map(|block| (block, Vec::new()));
-        self.to_shelter = stale.chain(self.shelter.iter().copied().zip(pieces)).collect();
+        self.to_shelter.extend(self.shelter.iter().copied().zip(pieces));
         Ok(())
     }
 
@@ -146,8 +147,12 @@ impl Files {
     }
 }
 
+fn is_unused(old: &Volume, theirs: &Filesystem, block: usize) -> bool {
+    old.region(Region::Files).contains(&block) && !theirs.used_blocks.contains(&(block as u32))
+}
+
 /// The chip's files. After an interrupted `flash` they are those that it kept, and come with the blocks of their copy.
-fn read(old: &Volume) -> Result<(Filesystem, Option<Vec<usize>>)> {
+fn read(old: &Volume, is_keeping: bool) -> Result<(Filesystem, Option<Vec<usize>>)> {
     let mut found = Filesystem::default();
     if old.is_unfinished()? {
         let Some(shelter) = shelter::find(old)? else { return Ok((found, None)) };
@@ -156,10 +161,21 @@ fn read(old: &Volume) -> Result<(Filesystem, Option<Vec<usize>>)> {
     }
     if !old.is_blank(Region::Files)? {
         found = littlefs::read_volume(old, old.region(Region::Files).len(), Scope::All)?;
-    } else if !matches!(old.layout(), Ok(Some(_))) && !marks::is_blank(&old.read(0..2, Trust::Confirmed)?) {
+    } else if !matches!(old.layout(), Ok(Some(_))) && holds_data(old, is_keeping)? {
         found.flaws.push("the chip holds data that firmware cannot mount".into());
     }
     Ok((found, None))
+}
+
+/// Reading a whole chip is slow, so only the start of each block is looked at unless a file depends on the answer.
+fn holds_data(old: &Volume, is_keeping: bool) -> Result<bool> {
+    let len = if is_keeping { old.spec.block_size() } else { marks::RING_HEADER };
+    for block in 0..old.data_blocks {
+        if !marks::is_blank(&old.read_block(block, len, Trust::Confirmed)?) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 /// The entries within the `wanted` paths, and the folders above them.

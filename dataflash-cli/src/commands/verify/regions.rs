@@ -20,9 +20,10 @@ pub fn differences(args: &Args, sides: [&Snapshot; 2], settings: &[Setting]) -> 
         // A folder above an ignored path may exist only for the sake of that path.
         let is_ignored = |name: &str| {
             let path = name.trim_end_matches('/');
-            args.ignore_file
-                .iter()
-                .any(|top| entry::is_within(path, top) || !path.is_empty() && entry::is_within(top, path))
+            args.ignore_file.iter().any(|top| {
+                entry::is_within(path, top)
+                    || !path.is_empty() && name.ends_with('/') && entry::is_within(top, path)
+            })
         };
         both.iter_mut().for_each(|items| items.retain(|name, _| !is_ignored(name)));
         differences.extend(compare(&both, ""));
