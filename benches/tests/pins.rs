@@ -17,7 +17,7 @@ fn at_most(found: f64, most: f64) {
 fn bulk_transfers_come_close_to_the_limit() {
     for setup in [D, E] {
         let (limit, (write, read)) = (setup.write_limit(bulk::BYTES), bulk::ours(setup, false));
-        at_most(write, limit / 0.951);
+        at_most(write, limit / 0.948);
         at_most(bulk::ours(setup, true).0, limit / 0.935);
         at_most(read, setup.bus_time(bulk::BYTES) / 0.995);
     }

@@ -26,11 +26,11 @@ fn a_firmware_format_is_decoded_or_refused_by_name() {
         ("UF2\nWQ]".into(), "a UF2 file"),
         ("DfuSe\x01".into(), "a DFU file"),
         ("PK\x03\x04".into(), "a zip archive"),
-        ("@4400\n31 40\nq\n".into(), "a TI-TXT file"),
         ("\u{FEFF}\n@4400\n31 40\n".into(), "a TI-TXT file"),
         (format!("{}{hex}", "; a long licence\n".repeat(400)), "line 1 of its Intel HEX"),
         ("S104000001FA\nS5030002FA\nS9030000FC\n".into(), "it counts 2 records"),
         (format!("{hex}:0100000000FF\n:00000001FF\n"), "span 0x0.."),
+        ("@4400\n31 40\nq\n".into(), "a TI-TXT file"),
     ] {
         dir.write("app", form);
         dir.fails("slot put a.img app --slot 0..1", message);

@@ -115,11 +115,13 @@ impl Job {
         }
     }
 
-    /// In a format that has erased everything: takes the next region that may need its first blocks.
-    pub fn take_region_to_start(&mut self) -> Option<Region> {
-        let region = *Region::ALL.get(usize::from(self.0[1] / STARTED_REGION))?;
+    /// In a format that has erased everything: the next region that may need its first blocks. The files come last.
+    pub fn region_to_start(&self) -> Option<Region> {
+        [Region::Log, Region::Kv, Region::Files].get(usize::from(self.0[1] / STARTED_REGION)).copied()
+    }
+
+    pub fn note_region_started(&mut self) {
         self.0[1] += STARTED_REGION;
-        Some(region)
     }
 
     /// The logical blocks that the rings have before or after a resize.

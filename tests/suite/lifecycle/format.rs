@@ -28,7 +28,9 @@ fn a_format_leaves_no_copy_in_the_spares() {
 
 #[test]
 fn a_format_in_steps_never_keeps_a_watchdog_waiting() {
-    for model in [Model::At45db161d, Model::At45db641e] {
+    for (model, only_the_log) in
+        [(Model::At45db161d, false), (Model::At45db641e, false), (Model::At45db161e, true)]
+    {
         let (sim, layout) = (chip(model), layout(8, 100));
         let mut storage = store(&sim, Config::new(), layout);
         use_for_a_while(&mut storage);
@@ -40,11 +42,11 @@ fn a_format_in_steps_never_keeps_a_watchdog_waiting() {
             if step == 100 {
                 storage = store(&sim, Config::new(), layout);
             }
-            if !storage.maintain().unwrap() {
+            if !if only_the_log { storage.log().maintain() } else { storage.maintain() }.unwrap() {
                 break;
             }
         }
-        storage.mount().unwrap();
+        if only_the_log { storage.log().mount() } else { storage.mount() }.unwrap();
         feed();
         assert!(longest < Duration::from_millis(300), "{longest:?}");
         assert_eq!(contents(&mut storage), Contents::default());

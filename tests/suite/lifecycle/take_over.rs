@@ -4,7 +4,7 @@ use std::process::Command;
 
 use dataflash_core::geometry::Any;
 use dataflash_core::{Chip, Config};
-use dataflash_sim::{Cut, Model, Sim, Tear};
+use dataflash_sim::{Cut, Model, Restart, Sim, Tear};
 use dataflash_storage::{Error, ForeignFiles, ForeignLayout, Region, asynch};
 use dataflash_tests::{bus, chip, flash, store};
 
@@ -23,6 +23,20 @@ fn data_where_the_spares_or_the_journal_belong_is_never_overwritten() {
         assert_eq!(sim.stats().operations, 0);
         let mut storage = store(&sim, Config::new(), layout(4, 0));
         storage.flash().format().map_err(Error::Flash).and_then(|()| storage.mount()).unwrap();
+    }
+}
+
+#[test]
+fn nor_does_a_restart_of_the_chip_hide_that_data() {
+    for (frame, restart) in
+        (0..120).flat_map(|frame| [(frame, Restart::Reset), (frame, Restart::Supply(Tear::Partial))])
+    {
+        let sim = chip(Model::At45db021e);
+        sim.poke(120 * 2112 + 100, b"old calibration");
+        let mut flash = dataflash_tests::quick_flash(&sim, Config::new());
+        flash.mount().unwrap();
+        sim.restart(frame, restart);
+        assert!(flash.erase(0, 2112).is_err(), "frame {frame}");
     }
 }
 

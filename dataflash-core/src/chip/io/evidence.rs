@@ -256,6 +256,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.stays_equal(Buffer::One, Page(page)).await
     }
 
+    /// Whether a page equals buffer 1. A restart of the chip aborts a compare, which then reads as a match.
+    pub(crate) async fn equals_buffer(&mut self, page: u32) -> Result<bool, B> {
+        Ok(self.compare(Buffer::One, Page(page)).await? && self.compare(Buffer::One, Page(page)).await?)
+    }
+
     /// Gives up on a step, so that the next command starts the chip up again.
     pub(crate) fn fail_at(&mut self, page: Page) -> Outcome {
         self.forget();

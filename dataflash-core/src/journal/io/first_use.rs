@@ -1,10 +1,10 @@
 //! Making sure that other firmware has left nothing where the spares and the journal are to lie.
 
 use super::{Bus, CHUNK, Journal, Result, bisync};
+use crate::Error;
 use crate::geometry::Geometry;
 use crate::journal::bytes;
 use crate::map::extent::Physical;
-use crate::{Buffer, Error, Page};
 
 /// A blank page with failing cells can have this many bits clear.
 const STRAY_BITS: u32 = 3;
@@ -22,7 +22,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         self.chip.fill_buffer(0, 0xFF).await?;
         for page in extent.first_page(Physical(extent.data_blocks))..=extent.journal_page(0) {
             // A compare is quicker than a reading, and almost every page passes it.
-            if !self.chip.compare(Buffer::One, Page(page)).await? && self.holds_other_data(page).await? {
+            if !self.chip.equals_buffer(page).await? && self.holds_other_data(page).await? {
                 return Err(Error::JournalDamaged);
             }
         }

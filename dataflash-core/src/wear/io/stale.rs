@@ -4,7 +4,6 @@ use super::{Blank, Bus, CHUNK, DataFlash, Readings, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
-use crate::{Buffer, Page};
 
 /// A page that is this close to all ones or all zeros shows only its failing cells.
 const FAILING_BITS: u32 = 8;
@@ -76,7 +75,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         self.chip.fill_buffer(0, 0xFF).await?;
         for index in within.div_ceil(size)..written_pages.unwrap_or(BLOCK_PAGES) {
-            if !self.chip.compare(Buffer::One, Page(first + index)).await? {
+            if !self.chip.equals_buffer(first + index).await? {
                 return Ok(false);
             }
         }

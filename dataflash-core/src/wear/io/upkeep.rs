@@ -98,6 +98,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Counts an erase of a block.
     pub(super) fn add_wear(&mut self, slot: Slot) {
+        // A longer boot may forget its last erases, and those can be the same ones in each boot. The record of a
+        // sector's own lease saves them.
+        if self.boot.demand > plan::SHARED_LEASES && core::mem::take(&mut self.boot.has_shared_lease) {
+            self.table.clocks().iter_mut().for_each(|clock| clock.lease = 0);
+        }
         self.boot.dice = plan::roll(self.boot.dice);
         let erases = if self.samples_wear() { plan::sampled_erases(self.boot.dice) } else { 1 };
         self.table[slot].add_wear(erases);

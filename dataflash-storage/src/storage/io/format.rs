@@ -4,7 +4,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
 use crate::Region;
-use crate::volume::job::{self, Job, RingBlock};
+use crate::volume::job::Job;
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
@@ -13,6 +13,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     ///
     /// After a power cut, the next boot finds all of the old data or none of it. If it is none, that boot's mount
     /// finishes the format. [`start_format`](Self::start_format) does the same work in short steps.
+    ///
+    /// It gives `JournalDamaged` if other firmware's data lies outside the regions. `flash().format()` erases that too.
     pub async fn format(&mut self) -> Result<(), B> {
         self.start_format().await?;
         self.volume.finish_format().await?;
@@ -49,27 +51,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 
     /// Does one step of the driver's idle work or of a format that has begun, and says whether there was one.
     pub(crate) async fn maintain_volume(&mut self) -> Result<bool, B> {
-        if self.volume.maintain().await? {
-            return Ok(true);
-        }
-        let job = &mut self.volume.job().await?;
-        if job.phase() != job::FORMAT {
-            return Ok(false);
-        }
-        // A mount would make sure that each page is blank before it formats a region, which can take seconds.
-        let Some(region) = job.take_region_to_start() else {
-            return Ok(self.volume.flash.set_job(&Job::NONE.0).await.map(|()| true)?);
-        };
-        let blocks = job.to().blocks(region);
-        match region {
-            _ if !job.formats(region) || blocks.is_empty() => {}
-            #[cfg(feature = "files")]
-            Region::Files => self.files().format(blocks.end).await?,
-            #[cfg(not(feature = "files"))]
-            Region::Files => {}
-            _ => self.volume.write_empty_block(job.to(), RingBlock { region, number: 0 }).await?,
-        }
-        self.volume.flash.note_progress(&job.0);
-        Ok(true)
+        #[cfg(feature = "files")]
+        return self.files().maintain_volume().await;
+        #[cfg(not(feature = "files"))]
+        Ok(self.volume.maintain().await?)
     }
 }

@@ -29,11 +29,28 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(())
     }
 
-    /// Does one step of the driver's idle work or of a format's erases, and says whether there was one.
+    /// Does one step of the driver's idle work or of a format that has begun, and says whether there was one.
+    ///
+    /// A format that ends in this way gives each ring its first block. A mount would first make sure that each page is
+    /// blank, which can take seconds. The files do the same for themselves, in place of the step that passes them.
     pub async fn maintain(&mut self) -> Attempt<bool, B> {
         self.open().await?;
+        if self.flash.maintain().await? {
+            return Ok(true);
+        }
         let job = &mut self.job().await?;
-        Ok(self.flash.maintain().await? || job.phase() == job::FORMAT && self.erase_step(job).await?)
+        if job.phase() != job::FORMAT || self.erase_step(job).await? {
+            return Ok(job.phase() == job::FORMAT);
+        }
+        let Some(region) = job.region_to_start() else {
+            return Ok(self.flash.set_job(&Job::NONE.0).await.map(|()| true)?);
+        };
+        if region != Region::Files && job.formats(region) && !job.to().blocks(region).is_empty() {
+            self.write_empty_block(job.to(), RingBlock { region, number: 0 }).await?;
+        }
+        job.note_region_started();
+        self.flash.note_progress(&job.0);
+        Ok(true)
     }
 
     /// Does the next erase of a format, and says whether there was one.

@@ -52,7 +52,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     /// Like [`Storage::maintain`], for the driver and the files only.
     pub async fn maintain(&mut self) -> Result<bool, B> {
-        if self.volume.maintain().await? {
+        if self.maintain_volume().await? {
             return Ok(true);
         }
         if self.memory.state.is_mounted {
@@ -60,6 +60,19 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         } else {
             self.mount().await.map(|()| true)
         }
+    }
+
+    /// Does a step of the driver's idle work or of a format, and starts the filesystem when the format gets there.
+    pub(crate) async fn maintain_volume(&mut self) -> Result<bool, B> {
+        let (sizes, mut job) = (self.volume.open().await?, self.volume.job().await?);
+        let blocks = sizes.blocks(Region::Files).end;
+        if !job.formats(Region::Files) || job.region_to_start() != Some(Region::Files) || blocks == 0 {
+            return Ok(self.volume.maintain().await?);
+        }
+        self.format(blocks).await?;
+        job.note_region_started();
+        self.volume.flash.note_progress(&job.0);
+        Ok(true)
     }
 
     async fn maintain_mounted(&mut self) -> Result<bool, B> {
@@ -90,7 +103,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     }
 
     /// Writes an empty filesystem of so many blocks.
-    pub(crate) async fn format(&mut self, blocks: u32) -> Result<(), B> {
+    async fn format(&mut self, blocks: u32) -> Result<(), B> {
         self.memory.state.blocks = blocks;
         let mut filesystem = self.lend();
         filesystem.format().await.map_err(|failure| filesystem.explain(failure))
