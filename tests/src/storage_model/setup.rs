@@ -73,7 +73,7 @@ impl Setup {
         Self {
             sectors,
             habits: Habits { names: 20, large: 1, removals: 4, ..plain.habits },
-            is_async: seed % 2 == 0,
+            is_async: seed.is_multiple_of(2),
             ..plain
         }
     }

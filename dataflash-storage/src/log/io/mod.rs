@@ -80,7 +80,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// Reads the record at `cursor` with its number, and moves on. If it is within eight bytes of
     /// a page or longer, use [`read_with`](Self::read_with).
     ///
-    /// After [`Error::Damaged`] or [`Error::Decode`], the cursor stands behind the bad record.
+    /// After [`Error::Damaged`](crate::Error::Damaged) or [`Error::Decode`](crate::Error::Decode), the cursor stands
+    /// behind the bad record.
     pub async fn read<T: DeserializeOwned>(&mut self, cursor: &mut Cursor) -> Result<Option<(u64, T)>, B> {
         let Some(entry) = self.seek(cursor).await? else { return Ok(None) };
         let body = self.ring.fetched_body(entry.header.size(), 0)?;
