@@ -89,3 +89,14 @@ fn a_layout_that_is_one_bit_off_is_still_refused() {
         assert!(sim.image() == before);
     }
 }
+
+/// A torn erase can set any bits. Here they make the older copy say that the files fill the volume.
+#[test]
+fn a_torn_copy_does_not_outvote_a_sound_one() {
+    let (sim, layout) = (chip(Model::At45db161e), Layout::new().kv_blocks(8));
+    store(&sim, Config::new(), layout).kv().set("key", &1u8).unwrap();
+    store(&sim, Config::new(), layout).mount().unwrap();
+    sim.poke(28, &488u32.to_le_bytes());
+    sim.poke(33, &[0xFF]);
+    assert_eq!(store(&sim, Config::new(), layout).kv().get("key"), Ok(Some(1u8)));
+}

@@ -9,69 +9,89 @@ use crate::littlefs::superblock::{self, ENTRY_SIZE, Extent, PREFIX_SIZE, Search,
 /// The last tag of a commit, and its CRC.
 const END_SIZE: u32 = 8;
 
+/// The fields of one copy.
+#[derive(Clone, Copy)]
+struct Fields {
+    extent: Extent,
+    /// Their commit was read whole, and passes its CRC with at most one bit put right.
+    is_sound: bool,
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Fields {
-    AsStored,
-    /// With one decayed bit put right, which takes a reading of the whole commit.
-    Mended,
-    /// Only if the whole commit passes its CRC.
-    Proven,
+enum Effort {
+    OnlyFields,
+    WholeCommit,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    /// Copies that agree vouch for each other. It writes nothing: a mount of the files mends the chip.
+    /// Copies that agree vouch for each other. Of two that differ, a torn one can say anything, so a sound one wins. It
+    /// writes nothing: a mount of the files mends the chip.
     pub async fn superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
-        let mut copies = [None; 2];
-        for &fields in &[Fields::AsStored, Fields::Mended] {
-            let mut start = 0;
-            for copy in &mut copies {
-                *copy = self.superblock(start, fields).await?;
-                start += self.flash.block_size();
-            }
-            if copies[0] == copies[1] {
+        let mut extents = [None; 2];
+        for &effort in &[Effort::OnlyFields, Effort::WholeCommit] {
+            let copies = self.copies(effort).await?;
+            let has_sound = copies.iter().flatten().any(|copy| copy.is_sound);
+            extents =
+                copies.map(|copy| copy.filter(|copy| copy.is_sound == has_sound).map(|copy| copy.extent));
+            if extents[0] == extents[1] {
                 break;
             }
         }
-        Ok(copies)
+        Ok(extents)
     }
 
     /// The copies that are known to be no torn write.
     pub async fn sound_superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
-        Ok([
-            self.superblock(0, Fields::Proven).await?,
-            self.superblock(self.flash.block_size(), Fields::Proven).await?,
-        ])
+        let copies = self.copies(Effort::WholeCommit).await?;
+        Ok(copies.map(|copy| copy.filter(|copy| copy.is_sound).map(|copy| copy.extent)))
     }
 
-    async fn superblock(&mut self, start: u32, fields: Fields) -> Attempt<Option<Extent>, B> {
+    async fn copies(&mut self, effort: Effort) -> Attempt<[Option<Fields>; 2], B> {
+        let (mut copies, mut start) = ([None; 2], 0);
+        for copy in &mut copies {
+            *copy = self.superblock(start, effort).await?;
+            start += self.flash.block_size();
+        }
+        Ok(copies)
+    }
+
+    async fn superblock(&mut self, start: u32, effort: Effort) -> Attempt<Option<Fields>, B> {
         let (mut prefix, mut search, mut found) = ([0; PREFIX_SIZE], Search::START, None);
         self.read(start, &mut prefix).await?;
         let mut bytes = [0; ENTRY_SIZE];
         while superblock::has_magic(&prefix) && search.offset < self.flash.block_size() {
             self.read(start + search.offset, &mut bytes).await?;
             match search.step(&bytes) {
-                Step::Found(copy, _) if fields == Fields::AsStored => return Ok(Some(copy)),
-                Step::Found(copy, offset) => found = found.or(Some((copy, offset))),
+                Step::Found(extent, _) if effort == Effort::OnlyFields => {
+                    return Ok(Some(Fields { extent, is_sound: false }));
+                }
+                Step::Found(_, offset) => found = found.or(Some(offset)),
                 Step::Next => {}
                 Step::End => break,
             }
         }
-        let Some((mut copy, first_field)) = found else { return Ok(None) };
+        let Some(first_field) = found else { return Ok(None) };
+        // A torn page reads differently each time, so the fields come from the same reading as the CRC.
+        let mut fields = [0; size_of::<Extent>()];
         let (mut crc, len) = (0, (search.offset + END_SIZE).min(self.flash.block_size()));
         for done in (0..len).step_by(ENTRY_SIZE) {
             let chunk = &mut bytes[..ENTRY_SIZE.min((len - done) as usize)];
             self.read(start + done, chunk).await?;
             crc = checksum::extend(crc, chunk);
+            for (offset, &byte) in (done..).zip(&*chunk) {
+                if let Some(field) = fields.get_mut(offset.wrapping_sub(first_field) as usize) {
+                    *field = byte;
+                }
+            }
         }
-        if fields == Fields::Proven {
-            return Ok((crc == checksum::WHOLE_COMMIT).then_some(copy));
-        }
-        if let Some((offset, mask)) = checksum::wrong_bit(!crc, len)
-            && let byte @ 0..8 = offset.wrapping_sub(first_field)
+        let wrong_bit = checksum::wrong_bit(!crc, len);
+        if let Some((offset, mask)) = wrong_bit
+            && let Some(field) = fields.get_mut(offset.wrapping_sub(first_field) as usize)
         {
-            copy.0 ^= u64::from(mask) << (8 * byte);
+            *field ^= mask;
         }
-        Ok(Some(copy))
+        let is_sound = crc == checksum::WHOLE_COMMIT || wrong_bit.is_some();
+        Ok(Some(Fields { extent: Extent(u64::from_le_bytes(fields)), is_sound }))
     }
 }
