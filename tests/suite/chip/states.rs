@@ -330,3 +330,24 @@ fn a_failing_page_is_an_error_on_both_generations() {
         assert_eq!(chip.erase(0, 4224), Err(Error::WriteFailed));
     }
 }
+
+/// With binary pages, protection on and a compare that failed, the status of a 64-Mbit part is all ones.
+#[test]
+fn a_torn_first_page_does_not_make_a_64_mbit_part_look_absent() {
+    use dataflash_core::{Buffer, Chip, Operation, Page, geometry::Any};
+    use dataflash_sim::{Cut, Tear};
+
+    for model in [Model::At45db641e, Model::At45db642d] {
+        let sim = Sim::new(dataflash_sim::Config::new(model).binary_pages(true));
+        let boot = || Chip::new(dataflash_tests::bus(&sim), Any);
+        sim.poke(0, &[0; 200]);
+        sim.cut_power(Cut::InOperation(0), Tear::Unstable);
+        boot().run(Operation::ErasePage(Page(0))).unwrap_err();
+        sim.power_on();
+        for _ in 0..10 {
+            let mut chip = boot();
+            chip.set_protection_enabled(true).and_then(|()| chip.write_buffer(Buffer::One, 0, &[1])).unwrap();
+            assert_eq!(chip.compare(Buffer::One, Page(9)), Ok(false));
+        }
+    }
+}

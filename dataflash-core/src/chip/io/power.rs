@@ -87,12 +87,18 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let mut status = self.finish_leftovers().await?;
         // All ones is a status of a 642D with binary pages, and also a dead line. A fixed geometry would
         // refuse the wrong size. Otherwise a compare that succeeds gives a status with a zero in it.
-        if G::SHAPE.is_none() && status.0[0] == 0xFF {
-            for &opcode in &[0x53, 0x60] {
-                self.send(&[opcode, 0, 0, 0]).await?;
-                self.bus.delay_us(2 * WAKE_US).await;
+        // A torn page fails that compare, so pages in three sectors are tried.
+        for &address in &[0x00, 0x20, 0x40] {
+            if G::SHAPE.is_none() && status.0[0] == 0xFF {
+                for &opcode in &[0x53, 0x60] {
+                    self.send(&[opcode, address, 0, 0]).await?;
+                    self.bus.delay_us(2 * WAKE_US).await;
+                }
+                status = self.checked_status().await?;
             }
-            status = Some(self.checked_status().await?).filter(|it| it.0[0] != 0xFF).ok_or(Error::NoChip)?;
+        }
+        if G::SHAPE.is_none() && status.0[0] == 0xFF {
+            return Err(Error::NoChip);
         }
         let shape = if status.binary_pages() { Shape::binary(found) } else { Shape::standard(found) };
         self.left = Left::Unknown;
