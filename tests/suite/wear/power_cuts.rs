@@ -90,6 +90,33 @@ fn settling_freezes_a_page_that_reads_differently_each_time() {
 }
 
 #[test]
+fn a_bit_that_flips_on_the_bus_does_not_get_into_the_copy_of_a_torn_page() {
+    let torn = chip(Model::At45db161e);
+    let mut flash = mounted(&torn, Config::new());
+    flash.erase(0, 4 * 4224).unwrap();
+    flash.write(0, &noise(1, 528)).unwrap();
+    torn.cut_power(Cut::InOperation(0), Tear::Unstable);
+    flash.write(528, &[0; 528]).unwrap_err();
+    torn.power_on();
+    let settle = |flip_after: Option<u64>| {
+        let sim = torn.fork();
+        let (mut flash, mut page) = (mounted(&sim, Config::new()), [0; 528]);
+        let frames = sim.stats().frames;
+        flip_after.inspect(|&after| sim.flip_data_bit(after, 20));
+        assert_eq!(flash.settle(528), Ok(true));
+        let frames = sim.stats().frames - frames;
+        sim.cancel_faults();
+        mounted(&sim, Config::new()).read(528, &mut page).unwrap();
+        // A bit that flickers counts as erased, so one zero would later look like damage.
+        assert!(page == [0xFF; 528], "a flip after {flip_after:?} frames");
+        frames
+    };
+    for after in (0..settle(None)).step_by(20) {
+        settle(Some(after));
+    }
+}
+
+#[test]
 fn a_future_dropped_at_each_await_point_leaves_the_next_call_correct() {
     let scenario = Scenario::eventful(Model::At45db161e);
     let mut drops = 0;

@@ -146,10 +146,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
         let source = self.address(from) + start;
+        let is_torn = self.is_torn(u32::from(from.0) * self.block_size() + start);
         // A torn source never reads the same twice, and any one reading of each bit will do. So a reading that a
         // poor contact has cut short must not count.
         for _ in 0..TORN_READINGS {
-            self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
+            if is_torn {
+                // The caller has seen the flickering bits as erased, so the copy must have them so.
+                self.chip.read_unsteady(Blank::Proven, source, &mut expected[..kept]).await?;
+            } else {
+                self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
+            }
             expected[kept] = 0xFF;
             expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
             self.chip.read_chunk(blank_copy, self.address(to) + start, len as usize, found).await?;
