@@ -1,4 +1,4 @@
-//! The few on-chip bytes that this tool knows by itself, as `docs/format.md` gives them.
+//! The few on-chip bytes that this tool knows by itself, as `docs/internals/format.md` gives them.
 
 use dataflash_storage::Region;
 use dataflash_storage::host_tool::{BlockHeader, Sizes};

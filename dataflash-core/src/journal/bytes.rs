@@ -1,4 +1,4 @@
-//! The bytes of a journal record, as `docs/format.md` gives them.
+//! The bytes of a journal record, as `docs/internals/format.md` gives them.
 
 use crc::CRC_32_ISO_HDLC;
 

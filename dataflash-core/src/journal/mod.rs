@@ -1,4 +1,4 @@
-//! The ring of pages that keeps the map through power cuts. `docs/format.md` gives its bytes.
+//! The ring of pages that keeps the map through power cuts. `docs/internals/format.md` gives its bytes.
 
 pub mod bytes;
 pub mod head;

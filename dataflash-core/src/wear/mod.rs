@@ -1,4 +1,4 @@
-//! `DataFlash`: the rewrite rule, levelling and failing blocks. `docs/design.md` gives the reasons.
+//! `DataFlash`: the rewrite rule, levelling and failing blocks. `docs/internals/design.md` gives the reasons.
 
 pub mod config;
 pub mod health;

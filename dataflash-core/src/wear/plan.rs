@@ -60,7 +60,7 @@ impl Rule {
         if floor < LOWEST_LIMIT { LOWEST_LIMIT } else { floor }
     }
 
-    /// `docs/design.md` accounts for each margin.
+    /// `docs/internals/design.md` accounts for each margin.
     pub fn new(limit: u32, extent: &Extent) -> Self {
         let blocks = extent.sector_blocks();
         let (lost_lease, cut_moves) = (limit / 20, limit / 32);

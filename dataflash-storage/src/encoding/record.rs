@@ -1,4 +1,4 @@
-//! The records of the store and the log, as `docs/format.md` gives them.
+//! The records of the store and the log, as `docs/internals/format.md` gives them.
 
 use super::checksum;
 
