@@ -13,6 +13,7 @@ pub mod frozen;
 pub mod littlefs_image;
 pub mod logger;
 pub mod storage_model;
+mod tampered_bus;
 
 use std::pin::pin;
 use std::task::{Context, Poll, Waker};
@@ -23,6 +24,7 @@ use dataflash_sim::{Model, Sim};
 use dataflash_storage::{Layout, Storage};
 
 pub use ekv_pages::EkvPages;
+pub use tampered_bus::TamperedBus;
 
 /// The simulator as a bus.
 pub type SimBus<'a> = Spi<dataflash_sim::Spi<'a>, dataflash_sim::Delay<'a>>;

@@ -63,6 +63,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     pub async fn load(&mut self) -> Attempt<Loaded, B> {
         let blocks = self.volume.blocks(self.region).await?;
         (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
+        // The call that failed before this load can have left stray bytes.
+        self.state.has_changed = true;
         let mut newest: Option<BlockHeader> = None;
         // Any one header leads to the head. Only to find none takes readings that a poor contact cannot fool.
         for step in 0..2 * self.blocks() {

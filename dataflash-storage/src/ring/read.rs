@@ -36,6 +36,11 @@ pub struct Found {
     pub lost_tags: [Option<u16>; 2],
 }
 
+/// Whether a reader skips the rest of a page that starts with these bytes.
+pub fn starts_like_padding(bytes: &[u8]) -> bool {
+    bytes.iter().take(PEEK).all(|&byte| byte == 0xFF)
+}
+
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// The first good record from `place` on, up to `limit`. One that was checked whole and fits
@@ -50,7 +55,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.read(place, &mut bytes[..peeked], reading).await?;
             let page_left = self.page_size() - place.offset % self.page_size();
             let padding = peeked.min(page_left as usize);
-            if bytes[..padding].iter().all(|&byte| byte == 0xFF) {
+            if starts_like_padding(&bytes[..padding]) {
                 if reading == Reading::Once && !self.is_blank_again(place, &bytes[..peeked]).await? {
                     reading = Reading::Confirmed;
                     continue;

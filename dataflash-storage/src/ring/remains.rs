@@ -1,10 +1,14 @@
-//! Clearing away what lies in a ring outside its live records: torn transactions, and the dead block.
+//! Clearing away what lies in a ring outside its live records: torn transactions, bytes in the padding, and the
+//! dead block.
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Ring, bisync};
+use super::read::starts_like_padding;
+use super::{Attempt, Bus, Check, Ring, bisync, read_flash};
 use crate::Region;
 use crate::encoding::record::Place;
+use crate::storage::progress::Pass;
+use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 
 #[bisync]
@@ -25,6 +29,53 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             return Ok(false);
         }
         Ok(true)
+    }
+
+    /// Does what comes before the blocks in each step of a purge, and says whether that was the whole step.
+    /// `was_loaded` is false if this step had to open the ring.
+    pub async fn prepare_purge(&mut self, pass: &mut Pass, was_loaded: bool) -> Attempt<bool, B> {
+        if pass.steps == 0 {
+            pass.last_block = self.head();
+        }
+        (pass.block, pass.last_block) = (pass.block.max(self.oldest()), pass.last_block.min(self.head()));
+        Ok(!was_loaded || self.clear_remains().await?)
+    }
+
+    /// Blanks the first padding of a block that is not blank, and says whether there was one. `base` is as for
+    /// [`Check::Whole`].
+    ///
+    /// A write that loses frames programs whatever the chip's buffer held before. Readers skip those bytes if they lie
+    /// behind the start of the padding, but they can be a copy of removed data.
+    pub async fn purge_padding(&mut self, block: u32, base: u64) -> Attempt<bool, B> {
+        let mut place = Place::start_of(block);
+        loop {
+            let found = self.next_record(place, self.limit(block), Check::Whole(base)).await?;
+            let end = found.record.map_or(self.block_size(), |record| record.place.offset);
+            while place.offset < end && found.damage_end.is_none() {
+                let (address, start) = (self.address(place), place.offset % self.page_size());
+                let len = (self.page_size() - start).min(end - place.offset);
+                let padding = &mut self.volume.page.as_mut()[..len as usize];
+                read_flash(&mut self.volume.flash, address, padding, Reading::Confirmed).await?;
+                if padding.iter().any(|&byte| byte != 0xFF) && starts_like_padding(padding) {
+                    return self.blank_rest_of_page(place).await.map(|()| true);
+                }
+                place.offset += len;
+            }
+            let Some(record) = found.record else { return Ok(false) };
+            place.offset = record.end();
+        }
+    }
+
+    async fn blank_rest_of_page(&mut self, place: Place) -> Attempt<(), B> {
+        let patch = |offset: u32, page: &mut [u8]| {
+            let rest = page.get_mut(place.offset.wrapping_sub(offset) as usize..);
+            // This reading is independent of the earlier ones, so a poor contact cannot cost a record.
+            if let Some(padding) = rest.filter(|rest| starts_like_padding(rest)) {
+                padding.fill(0xFF);
+            }
+        };
+        let (logical, volume) = (self.logical_block(place.block), &mut *self.volume);
+        Ok(volume.flash.copy_block(logical, logical, &mut volume.page, patch).await?)
     }
 
     /// Erases the records of the dead block. It follows [`clear_remains`](Self::clear_remains).

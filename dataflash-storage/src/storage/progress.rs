@@ -4,7 +4,7 @@
 //! meanwhile, the pass over it still goes on to its end, and another follows later. So a busy region cannot keep the
 //! purge from the others.
 
-/// The regions by their numbers, and then the spares.
+/// The regions by their numbers, and then the spares with the journal.
 pub const PARTS: usize = 4;
 pub const SPARES: usize = PARTS - 1;
 
@@ -13,6 +13,8 @@ pub struct Progress {
     pub pass: Pass,
     /// A part has not changed since its last pass began.
     pub is_unchanged: [bool; PARTS],
+    /// The log was open at the last step.
+    pub was_log_open: bool,
     /// The file handles that were open at the last step.
     #[cfg(feature = "files")]
     pub handles: usize,
@@ -23,7 +25,7 @@ pub struct Progress {
 pub struct Pass {
     /// The steps that were done so far.
     pub steps: u32,
-    /// In a ring: the next block, and the last one that this pass looks at.
+    /// In a ring: the next block, and the last one that this pass looks at. In the journal: the next position.
     pub block: u32,
     pub last_block: u32,
     #[cfg(feature = "files")]
@@ -45,6 +47,7 @@ impl Progress {
         part: 0,
         pass: Pass::NEW,
         is_unchanged: [false; PARTS],
+        was_log_open: false,
         #[cfg(feature = "files")]
         handles: 0,
     };

@@ -197,7 +197,7 @@ impl Life<'_> {
             most @ 3..30 if self.rng.bool() => most,
             _ => self.rng.u16(3..10),
         };
-        let next_sequence = call!(self.stack, it => it.log().next_sequence()).unwrap();
+        let end = call!(self.stack, it => it.log().newest(0)).unwrap().sequence();
         self.set_sizes((kv, log));
         loop {
             match self.attempt_job(|life| call!(life.stack, it => it.resize())) {
@@ -222,7 +222,7 @@ impl Life<'_> {
         self.rings.set_kv_blocks(self.setup.kv_blocks);
         call!(self.stack, it => it.mount()).unwrap();
         // Opening the log can skip numbers after an earlier cut.
-        assert!(call!(self.stack, it => it.log().next_sequence()).unwrap() >= next_sequence);
+        assert!(call!(self.stack, it => it.log().next_sequence()).unwrap() >= end);
     }
 
     fn set_sizes(&mut self, sizes: (u16, u16)) {

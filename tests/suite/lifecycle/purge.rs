@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
-use dataflash_core::{Bus, Config, DataFlash, Lanes};
-use dataflash_sim::{BusError, Model};
+use dataflash_core::{Config, DataFlash};
+use dataflash_sim::Model;
 use dataflash_storage::{Attributes, Cursor, Error, Open, Region, Storage};
 use dataflash_tests::contents::Contents;
-use dataflash_tests::{D_AND_E, SimBus, Store, bus, chip, find, flip, noise, store};
+use dataflash_tests::{D_AND_E, Store, TamperedBus, chip, find, flip, noise, store};
 
 use super::{SMALL, boot, contents, copies, layout, purge, use_for_a_while};
 
@@ -169,30 +169,47 @@ fn an_unreadable_region_is_reported_and_the_others_are_purged() {
     assert_eq!(copies(&sim, "SECRET"), 0);
 }
 
-/// A chip on which one block can no longer be erased or programmed.
-struct Frozen<'a>(SimBus<'a>, u32);
-
-impl Bus for Frozen<'_> {
-    type Error = BusError;
-
-    fn write(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), BusError> {
-        match *header {
-            [0x50 | 0x81 | 0x83 | 0x86 | 0x88 | 0x89, high, middle, _]
-                if u32::from_be_bytes([0, 0, high, middle]) >> 5 == self.1 =>
-            {
-                Ok(())
-            }
-            _ => self.0.write(header, lanes, data),
+/// A write that loses frames programs old bytes of the chip's buffer, where no reader looks.
+#[test]
+fn bytes_in_the_padding_of_any_page_go_too() {
+    for model in D_AND_E {
+        let base = chip(model);
+        let mut storage = boot(&base, layout(3, 3));
+        storage.files().replace("file", &[1; 600]).and_then(|()| storage.kv().set("key", "value")).unwrap();
+        storage.log().append_all([[2; 30]; 150]).and_then(|_| storage.log().append("last")).unwrap();
+        purge(&mut storage);
+        let (before, image) = (contents(&mut storage), base.image());
+        // Take each page that ends in padding, and three pages of the journal: two with records and a blank one.
+        let ends_in_padding = |&page: &usize| {
+            let bytes = &image[page * 528..][..528];
+            bytes.ends_with(&[0xFF; 24]) && bytes.iter().any(|&byte| byte != 0xFF)
+        };
+        let pages: Vec<_> = (0..58 * 8).filter(ends_in_padding).chain([511, 510, 482]).collect();
+        assert!(pages.len() >= 10, "{pages:?}");
+        for page in pages {
+            let sim = base.fork();
+            sim.poke(page * 528 + 520, b"SECRET");
+            let mut storage = boot(&sim, layout(3, 3));
+            purge(&mut storage);
+            assert!(
+                copies(&sim, "SECRET") == 0 && contents(&mut storage) == before,
+                "{model:?}, page {page}"
+            );
         }
     }
+}
 
-    fn read(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), BusError> {
-        self.0.read(header, lanes, data)
-    }
-
-    fn delay_us(&mut self, us: u32) {
-        self.0.delay_us(us);
-    }
+#[test]
+fn an_append_that_fails_after_a_purge_starts_another_pass() {
+    let sim = chip(Model::At45db161d);
+    let mut storage = boot(&sim, layout(0, 3));
+    storage.log().append("MARK").unwrap();
+    purge(&mut storage);
+    sim.poke(find(&sim, b"MARK") + 100, b"SECRET");
+    sim.fail_frame(0);
+    storage.log().append("lost").unwrap_err();
+    purge(&mut storage);
+    assert_eq!(copies(&sim, "SECRET"), 0);
 }
 
 #[test]
@@ -200,7 +217,14 @@ fn a_failed_block_that_keeps_its_bytes_is_counted() {
     let sim = chip(Model::At45db161e);
     let mut storage = boot(&sim, layout(3, 0));
     storage.kv().set("pin", "SECRET").and_then(|()| storage.kv().clear()).unwrap();
-    let frozen = Frozen(bus(&sim), (find(&sim, b"SECRET") / 4224) as u32);
+    // The block with the word can no longer be erased or programmed.
+    let block = (find(&sim, b"SECRET") / 4224) as u16;
+    let frozen = TamperedBus::new(&sim, |header, _| match *header {
+        [0x50 | 0x81 | 0x83 | 0x86 | 0x88 | 0x89, high, middle, _] => {
+            u16::from_be_bytes([high, middle]) >> 5 != block
+        }
+        _ => true,
+    });
     let flash = DataFlash::with_config(frozen, dataflash_core::geometry::At45db161, SMALL);
     let mut storage: Storage<_, _> = Storage::new(flash, layout(3, 0));
     while storage.purge().unwrap() {}

@@ -33,11 +33,28 @@ fn nor_does_a_restart_of_the_chip_hide_that_data() {
     {
         let sim = chip(Model::At45db021e);
         sim.poke(120 * 2112 + 100, b"old calibration");
-        let mut flash = dataflash_tests::quick_flash(&sim, Config::new());
+        let (mut flash, image) = (dataflash_tests::quick_flash(&sim, Config::new()), sim.image());
         flash.mount().unwrap();
         sim.restart(frame, restart);
-        assert!(flash.erase(0, 2112).is_err(), "frame {frame}");
+        assert!(flash.erase(0, 2112).is_err() && flash.erase(0, 2112).is_err(), "frame {frame}");
+        assert!(sim.image() == image, "frame {frame}");
     }
+}
+
+#[test]
+fn boots_that_are_long_enough_for_a_write_get_past_the_check() {
+    let (sim, data) = (chip(Model::At45db161e), [7; 528]);
+    let ends = |_: &u32| {
+        sim.power_cycle();
+        // Each delay of this driver takes half a millisecond or more.
+        let mut flash = dataflash_tests::quick_flash(&sim, Config::new());
+        flash.mount().unwrap();
+        sim.cut_power(Cut::After(std::time::Duration::from_millis(75)), Tear::Partial);
+        let result = flash.write(0, &data);
+        sim.cancel_cut();
+        result.is_ok()
+    };
+    assert!((0..3).any(|boot| ends(&boot)));
 }
 
 #[test]

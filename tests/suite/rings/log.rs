@@ -274,3 +274,25 @@ fn newest_counts_records_and_not_numbers_and_takes_no_longer_in_a_longer_log() {
     }
     assert!(times[2] < 2 * times[1], "{times:?}");
 }
+
+/// The torn erase of the next block reads differently at each boot, and so does the gap in the numbers.
+#[test]
+fn a_saved_end_of_the_log_misses_no_record_of_a_later_boot() {
+    let base = chip(Model::At45db161e);
+    let mut storage = boot(&base, WhenFull::Overwrite);
+    (0..9).for_each(|_| _ = storage.log().append_raw(&[7; 3_000]).unwrap());
+    for operation in 0..6 {
+        let torn = base.fork();
+        torn.cut_power(Cut::InOperation(operation), Tear::Unstable);
+        boot(&torn, WhenFull::Overwrite).log().append_raw(&[7; 3_000]).unwrap_err();
+        torn.power_on();
+        for boots in 0..20 {
+            let sim = torn.fork();
+            let ends =
+                (0..=boots).map(|_| boot(&sim, WhenFull::Overwrite).log().newest(0).unwrap().sequence());
+            let (end, mut storage) = (ends.max().unwrap(), boot(&sim, WhenFull::Overwrite));
+            let next = storage.log().append(&1u8).unwrap();
+            assert_eq!(numbers(&mut storage, Cursor::at(end)), [Ok(next)], "operation {operation}");
+        }
+    }
+}

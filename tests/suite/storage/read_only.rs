@@ -3,11 +3,11 @@
 use std::cell::Cell;
 
 use dataflash_core::geometry::{Any, At45db161};
-use dataflash_core::{Bus, Config, DataFlash, Lanes};
-use dataflash_sim::{BusError, Cut, Model, Sim, Tear};
+use dataflash_core::{Config, DataFlash};
+use dataflash_sim::{Cut, Model, Sim, Tear};
 use dataflash_storage::{Layout, Region, Storage, WhenFull};
 use dataflash_tests::contents::Contents;
-use dataflash_tests::{D_AND_E, SimBus, Store, StoreError, bus, chip, find, flip, noise, store};
+use dataflash_tests::{D_AND_E, Store, StoreError, TamperedBus, bus, chip, find, flip, noise, store};
 
 const LAYOUT: Layout = Layout::new().kv_blocks(3).log_blocks(3, WhenFull::Overwrite);
 
@@ -120,29 +120,6 @@ fn littlefs2_reads_after_a_torn_commit_and_only_its_first_boot_tries_to_write() 
     sim.assert_clean();
 }
 
-/// Inverts a bit in the opcode of one frame that writes to a buffer.
-struct Flipping<'a>(SimBus<'a>, &'a Cell<u64>, u8);
-
-impl Bus for Flipping<'_> {
-    type Error = BusError;
-
-    fn write(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), BusError> {
-        let mut header = header.to_vec();
-        if !data.is_empty() && self.1.replace(self.1.get().wrapping_sub(1)) == 0 {
-            header[0] ^= self.2;
-        }
-        self.0.write(&header, lanes, data)
-    }
-
-    fn read(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), BusError> {
-        self.0.read(header, lanes, data)
-    }
-
-    fn delay_us(&mut self, us: u32) {
-        self.0.delay_us(us);
-    }
-}
-
 #[test]
 fn a_marker_whose_opcode_turns_into_a_program_destroys_nothing() {
     let base = chip(Model::At45db041e);
@@ -152,9 +129,16 @@ fn a_marker_whose_opcode_turns_into_a_program_destroys_nothing() {
     }
     let (before, mut programs) = (read(&mut boot(&base)), 0);
     for (frame, bit) in (0..).flat_map(|frame| [(frame, 1), (frame, 2)]) {
-        let (sim, left) = (base.fork(), Cell::new(frame));
+        let (sim, left) = (base.fork(), Cell::<u64>::new(frame));
         sim.advance(std::time::Duration::from_secs(1));
-        let flash = DataFlash::with_config(Flipping(bus(&sim), &left, bit), Any, Config::new().sectors(0..2));
+        // Invert a bit in the opcode of one frame that writes to a buffer.
+        let flipping = TamperedBus::new(&sim, |header, data| {
+            if !data.is_empty() && left.replace(left.get().wrapping_sub(1)) == 0 {
+                header[0] ^= bit;
+            }
+            true
+        });
+        let flash = DataFlash::with_config(flipping, Any, Config::new().sectors(0..2));
         let _ = Storage::<_, _>::new(flash, LAYOUT).mount();
         if left.get() <= frame {
             break;

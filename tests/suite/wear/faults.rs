@@ -156,35 +156,14 @@ fn a_frame_that_is_lost_in_silence_loses_nothing_and_retires_nothing() {
 
 #[test]
 fn reading_back_catches_a_bit_that_the_wires_flipped() {
-    use dataflash_core::{Bus, Lanes};
-
-    /// Flips a bit in the first page that is sent.
-    struct Noisy<'a>(dataflash_tests::SimBus<'a>, bool);
-    impl Bus for Noisy<'_> {
-        type Error = BusError;
-
-        fn write(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), BusError> {
-            let mut data = data.to_vec();
-            if data.len() == 528 && std::mem::take(&mut self.1) {
-                data[100] ^= 1;
-            }
-            self.0.write(header, lanes, &data)
+    let (sim, data, mut is_first_page) = (chip(Model::At45db161e), noise(1, 2 * 528), true);
+    let noisy = dataflash_tests::TamperedBus::new(&sim, |_, data| {
+        if data.len() == 528 && std::mem::take(&mut is_first_page) {
+            data[100] ^= 1;
         }
-
-        fn read(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), BusError> {
-            self.0.read(header, lanes, data)
-        }
-
-        fn delay_us(&mut self, us: u32) {
-            self.0.delay_us(us);
-        }
-    }
-
-    let (sim, data) = (chip(Model::At45db161e), noise(1, 2 * 528));
-    let mut flash = dataflash_core::DataFlash::new(
-        Noisy(dataflash_tests::bus(&sim), true),
-        dataflash_core::geometry::Any,
-    );
+        true
+    });
+    let mut flash = dataflash_core::DataFlash::new(noisy, dataflash_core::geometry::Any);
     flash.erase(0, 4224).unwrap();
     flash.write_and_read_back(0, &data).unwrap();
     assert_eq!((&sim.image()[..data.len()], flash.health().unwrap().retired_blocks), (&data[..], 0));

@@ -91,8 +91,6 @@ fn a_journal_that_wears_out_leaves_all_readable() {
 fn boots_too_short_for_levelling_still_write() {
     let (sim, config) = (chip(Model::At45db161e), Config::new());
     let mut contents = FlashModel::preload(&sim, config);
-    // The very first write also checks the spares and the journal for other data.
-    contents.run(&mut mounted(&sim, config), &contents.write(1, 0, 1, 0)).unwrap();
     let mut returned = 0;
     for boot in 0..600 {
         sim.power_on();
@@ -100,7 +98,8 @@ fn boots_too_short_for_levelling_still_write() {
         sim.cut_power(Cut::After(Duration::from_millis(90)), Tear::Partial);
         returned += u32::from(contents.run(&mut flash, &call).is_ok());
         sim.power_on();
-        contents.note(&call, true);
+        // The first boot only gets as far as checking the spares and the journal for other data.
+        contents.note(&call, boot > 0);
         contents.check_block(&mut mounted(&sim, config), 0);
     }
     assert!((550..600).contains(&returned), "{returned}");

@@ -92,10 +92,26 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Whether a page and a buffer hold the same bytes (60h, 61h).
     pub async fn compare(&mut self, buffer: Buffer, page: Page) -> Result<bool, B> {
+        self.compare_and_poll(buffer, page, 0).await
+    }
+
+    /// The same, with up to so many `polls` of the status before the first delay. A delay on a slow timer takes
+    /// longer than a compare, which matters where hundreds of compares follow each other.
+    pub(crate) async fn compare_and_poll(
+        &mut self,
+        buffer: Buffer,
+        page: Page,
+        polls: u32,
+    ) -> Result<bool, B> {
         self.start(Operation::Compare(buffer, page)).await?;
         if !self.seen_busy {
             // If the command was lost, the result bit would be the previous compare's.
             self.start(Operation::Compare(buffer, page)).await?;
+        }
+        for _ in 0..polls {
+            if self.checked_status().await?.is_ready() {
+                break;
+            }
         }
         let status = self.finish().await?;
         self.running = None;

@@ -1,32 +1,57 @@
 //! Making sure that other firmware has left nothing where the spares and the journal are to lie.
 
-use super::{Bus, CHUNK, Journal, Result, bisync};
-use crate::Error;
+use super::{Bus, CHUNK, Cells, Check, Journal, RECORD_OPERATIONS, Result, TRIES, bisync};
 use crate::geometry::Geometry;
 use crate::journal::bytes;
 use crate::map::extent::Physical;
+use crate::map::table::Slot;
+use crate::{Buffer, Error, Page};
 
 /// A blank page with failing cells can have this many bits clear.
 const STRAY_BITS: u32 = 3;
+/// This many readings of the status take as long as a compare, at up to 20 MHz.
+const POLLS: u32 = 128;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Journal<'_, B, G> {
-    /// Comes before the first record. An earlier try at that record has passed this check already, and may have
-    /// left anything behind.
+    /// Writes the first record of the journal, unless other data lies in the way.
+    ///
+    /// A restart of the chip aborts a compare, which then reads as a match. So every page is compared twice. The
+    /// record is written between the two rounds. If this boot is too short for both, the next boot finds the record
+    /// and does not start the check again.
     #[inline(never)]
-    pub(super) async fn check_unused(&mut self) -> Result<(), B> {
-        if self.state.has_tried {
-            return Ok(());
-        }
+    pub(super) async fn write_first_record(&mut self, focus: Slot) -> Result<(), B> {
         let extent = self.table.extent;
-        self.chip.fill_buffer(0, 0xFF).await?;
-        for page in extent.first_page(Physical(extent.data_blocks))..=extent.journal_page(0) {
-            // A compare is quicker than a reading, and almost every page passes it.
-            if !self.chip.equals_buffer(page).await? && self.holds_other_data(page).await? {
-                return Err(Error::JournalDamaged);
-            }
+        // An earlier try at the record has passed the check already, and may have left anything behind.
+        let (is_unchecked, page) = (!self.state.has_tried, extent.journal_page(0));
+        if is_unchecked && (self.finds_other_data().await? || self.holds_other_data(page).await?) {
+            return Err(Error::JournalDamaged);
+        }
+        self.state.head.advance(None, &extent);
+        self.write_head(focus).await?;
+        let has_used_one_page = self.state.operations <= TRIES * RECORD_OPERATIONS;
+        if is_unchecked && has_used_one_page && self.finds_other_data().await? {
+            // Make the page blank again, so that the next call refuses the chip too.
+            self.count_write(0);
+            let _ = self.chip.program_loaded(Check::Compare, Page(page), Cells::Unknown, 0, &[]).await?;
+            return Err(Error::JournalDamaged);
         }
         Ok(())
+    }
+
+    /// Looks at the spares, and at the journal without its first page.
+    async fn finds_other_data(&mut self) -> Result<bool, B> {
+        let extent = self.table.extent;
+        self.chip.fill_buffer(0, 0xFF).await?;
+        for page in extent.first_page(Physical(extent.data_blocks))..extent.journal_page(0) {
+            // A compare is quicker than a reading, and almost every page passes it.
+            if !self.chip.compare_and_poll(Buffer::One, Page(page), POLLS).await?
+                && self.holds_other_data(page).await?
+            {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     async fn holds_other_data(&mut self, page: u32) -> Result<bool, B> {

@@ -36,10 +36,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let extent = self.table.extent;
         if !self.state.recorded {
             if !self.state.head.exists() {
-                self.check_unused().await?;
-                // A lone record that was lost would look like foreign data.
-                self.state.head.advance(None, &extent);
-                self.write_head(focus).await?;
+                // A second record follows at once, because a lone record that was lost would look like foreign data.
+                self.write_first_record(focus).await?;
             } else if self.is_torn(extent.journal_page(self.state.head.index)).await? {
                 // Do not build on a torn record: a run of them could fail together.
                 self.write_head(focus).await?;
@@ -86,7 +84,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// Writes the head's record to the first page from its index on that takes it.
-    async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
+    pub(super) async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
         let (extent, recorded) = (self.table.extent, self.state.head);
         let pages = extent.journal_pages();
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
@@ -218,6 +216,20 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             || self.crc_at(page, Readings::TwoThatAgree(Blank::Proven)).await?.is_some())
     }
 
+    /// Whether the journal page with this index holds bytes that belong to no record. A write that loses frames
+    /// programs whatever the chip's buffer held before, and that can be the user's data.
+    pub async fn has_stray_bytes(&mut self, index: u16) -> Result<bool, B> {
+        let (page, size) = (self.table.extent.journal_page(index), self.chip.page_size());
+        let used = match self.label(page).await? {
+            // A dead block cannot be written any more.
+            _ if self.state.head.is_dead(index) => return Ok(false),
+            Label::Record(_) if self.is_sound(page).await? => bytes::size(&self.table.extent),
+            Label::Floor(_) => label::SIZE,
+            _ => 0,
+        } as u32;
+        Ok(!self.chip.is_blank(Blank::Proven, page * size + used, size - used).await?)
+    }
+
     /// A page's CRC, if it holds.
     #[inline(never)]
     async fn crc_at(&mut self, page: u32, readings: Readings) -> Result<Option<u32>, B> {
@@ -276,7 +288,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         self.chip.permit(RECORD_OPERATIONS);
     }
 
-    fn count_write(&mut self, index: u16) {
+    pub(super) fn count_write(&mut self, index: u16) {
         self.count(self.table.extent.journal_block(index));
         self.state.debt = self.state.debt.saturating_add(RECORD_OPERATIONS);
         self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);

@@ -55,6 +55,29 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(is_clean || self.erase_spare(number).await?)
     }
 
+    /// For `dataflash-storage`: one step of clearing stray bytes out of the journal. The first `position` is zero, and
+    /// each step returns the next. The result is `None` after the last step.
+    ///
+    /// The first steps only read. If one of them finds stray bytes, the following steps write a whole lap of records.
+    #[doc(hidden)]
+    pub async fn purge_journal(&mut self, position: u32) -> Result<Option<u32>, B> {
+        self.mount().await?;
+        let pages = u32::from(self.table.extent.journal_pages());
+        let next = if position < pages {
+            for index in position..pages.min(position + BLOCK_PAGES) {
+                if self.journal().has_stray_bytes(index as u16).await? {
+                    return Ok(Some(pages));
+                }
+            }
+            Some(position + BLOCK_PAGES).filter(|&next| next < pages)
+        } else {
+            self.begin_map_change().await?;
+            self.end();
+            position.checked_add(1).filter(|&next| next < 2 * pages)
+        };
+        Ok(next)
+    }
+
     async fn spare_slot(&mut self, number: u32) -> Result<Option<Slot>, B> {
         self.mount().await?;
         let slot = u32::from(self.table.extent.data_blocks).saturating_add(number);

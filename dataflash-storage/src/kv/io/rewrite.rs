@@ -16,19 +16,15 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.whole().await?;
-        if pass.steps == 0 {
-            pass.last_block = self.ring.head();
-        }
-        if !was_loaded || self.ring.clear_remains().await? {
+        if self.ring.prepare_purge(pass, was_loaded).await? {
             return Ok(true);
         }
-        pass.block = pass.block.max(self.ring.oldest());
-        if pass.block > pass.last_block.min(self.ring.head()) {
+        if pass.block > pass.last_block {
             return self.ring.purge_dead_block().await.map(|()| false);
         }
         if self.has_stale_record(pass.block).await? {
             self.compact(0).await?;
-        } else {
+        } else if !self.ring.purge_padding(pass.block, 0).await? {
             pass.block += 1;
         }
         Ok(true)

@@ -137,12 +137,10 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// A cursor at the oldest of the newest `count` records, or at the oldest of all if the log has fewer.
     ///
     /// Counting back from [`next_sequence`](Self::next_sequence) can miss records, because numbers have gaps. This
-    /// reads only the blocks that hold those records. Records that are damaged are not counted.
+    /// reads only the blocks that hold those records. Records that are damaged are not counted. With a `count` of
+    /// zero, the cursor stands behind the newest record.
     pub async fn newest(&mut self, mut count: u32) -> Result<Cursor, B> {
         self.ready().await?;
-        if count == 0 {
-            return Ok(Cursor::at(self.ring.state.next));
-        }
         for block in (self.ring.oldest()..=self.ring.head()).rev() {
             let base = self.bounds(block).await?.start;
             let (found, _) = self.pass_records(block, base, u32::MAX).await?;
@@ -157,9 +155,10 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(Cursor::oldest())
     }
 
-    /// Passes up to `most` records of a block that are not discarded. Returns how many, and a cursor at the next.
+    /// Passes up to `most` records of a block that are not discarded. Returns how many, and a cursor at the next
+    /// record, or behind the last one.
     async fn pass_records(&mut self, block: u32, base: u64, most: u32) -> Attempt<(u32, Cursor), B> {
-        let (mut place, mut passed) = (Place::start_of(block), 0);
+        let (mut place, mut passed, mut next) = (Place::start_of(block), 0, base);
         while let Some(header) =
             self.ring.next_record(place, self.ring.limit(block), Check::Whole(base)).await?.record
         {
@@ -170,14 +169,17 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
                         Cursor { next: header.sequence(base), hint: Some((header.place, base)) },
                     ));
                 }
-                passed += 1;
+                (passed, next) = (passed + 1, header.sequence(base) + 1);
             }
             place.offset = header.end();
         }
-        Ok((passed, Cursor::oldest()))
+        Ok((passed, Cursor::at(next)))
     }
 
-    /// The number that the next record will get.
+    /// The number that the next record will get, if it is appended in this boot.
+    ///
+    /// After a power cut, the gap in the numbers is not fixed until the log is written again, so a later boot can give
+    /// a lower number. To remember the end of the log across boots, use [`newest(0)`](Self::newest).
     pub async fn next_sequence(&mut self) -> Result<u64, B> {
         self.ready().await?;
         Ok(self.ring.state.next)

@@ -16,18 +16,20 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.ready().await?;
-        if pass.steps == 0 {
-            pass.last_block = self.ring.head();
-        }
-        if !was_loaded || self.ring.clear_remains().await? {
+        if self.ring.prepare_purge(pass, was_loaded).await? {
             return Ok(true);
         }
-        let block = pass.block.max(self.ring.oldest());
-        let base = self.bounds(block.min(self.ring.head())).await?.start;
-        if block > pass.last_block.min(self.ring.head()) || base >= self.ring.state.mark {
+        let block = pass.block;
+        if block > pass.last_block {
             return self.ring.purge_dead_block().await.map(|()| false);
         }
-        if let Some(cover) = self.discarded_stretch(block, base).await? {
+        let base = self.bounds(block).await?.start;
+        if self.ring.purge_padding(block, base).await? {
+            return Ok(true);
+        }
+        if base < self.ring.state.mark
+            && let Some(cover) = self.discarded_stretch(block, base).await?
+        {
             // The record of the mark can lie under the cover, so the head's header takes the mark.
             let header = (block == self.ring.head()).then(|| self.ring.block_header(block).encode());
             let (logical, volume) = (self.ring.logical_block(block), &mut *self.ring.volume);

@@ -5,6 +5,7 @@ use core::mem::replace;
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
+use crate::storage::progress::Pass;
 use crate::{Error, Region};
 
 #[bisync]
@@ -12,7 +13,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Does one step of erasing every old copy of what was removed, replaced or discarded, and says whether there
     /// was a step. Removing something erases nothing, so call this until it gives `false` to destroy a secret.
     ///
-    /// It covers all regions and the spares, and a power cut loses no live data. Other calls may come between two
+    /// It covers all regions, the spares and the journal, and a power cut loses no live data. Other calls may come between two
     /// steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
     ///
     /// - After a boot, it has to search the whole chip again. If it finds nothing, it writes nothing.
@@ -41,7 +42,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Some(Region::Files) => Ok(false),
             Some(Region::Kv) => self.kv().purge(&mut pass).await.map_err(Error::from),
             Some(Region::Log) => self.log().purge(&mut pass).await.map_err(Error::from),
-            None => self.flash().purge_spare(pass.steps).await.map_err(Error::Flash),
+            None => self.purge_spares_and_journal(&mut pass).await,
         };
         match goes_on {
             Ok(goes_on) => {
@@ -59,6 +60,14 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         goes_on.map(|_| true)
     }
 
+    async fn purge_spares_and_journal(&mut self, pass: &mut Pass) -> Result<bool, B> {
+        if self.flash().purge_spare(pass.steps).await? {
+            return Ok(true);
+        }
+        let next = self.flash().purge_journal(pass.block).await?;
+        Ok(next.inspect(|&position| pass.block = position).is_some())
+    }
+
     /// Says for each region whether something in it can have become stale since the last time.
     fn take_changes(&mut self) -> [bool; 3] {
         #[cfg(feature = "files")]
@@ -72,6 +81,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         };
         #[cfg(not(feature = "files"))]
         let files = false;
-        [files, replace(&mut self.kv.has_changed, false), replace(&mut self.log.has_changed, false)]
+        // An append makes nothing stale, unless it fails. The log is then no longer open.
+        let has_append_failed = replace(&mut self.purge.was_log_open, self.log.loaded) && !self.log.loaded;
+        let log = replace(&mut self.log.has_changed, false) || has_append_failed;
+        [files, replace(&mut self.kv.has_changed, false), log]
     }
 }
