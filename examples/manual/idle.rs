@@ -33,7 +33,7 @@ fn log_sample<B: Bus, G: Geometry>(
 }
 
 /// Starts the firmware anew on the simulated chip.
-fn boot<'a>(chip: &'a Sim<'_>, when_full: WhenFull) -> Storage<impl Bus<Error = BusError>, At45db161> {
+fn boot(chip: &Sim<'_>, when_full: WhenFull) -> Storage<impl Bus<Error = BusError>, At45db161> {
     let flash = DataFlash::new(Spi::new(chip.spi(), chip.delay()), At45db161);
     Storage::new(flash, Layout::new().log_blocks(8, when_full))
 }

@@ -45,7 +45,7 @@ fn find_time<B: Bus, G: Geometry>(mut log: Log<'_, B, G>, since: u32) -> Result<
 }
 
 /// Starts the firmware anew on the simulated chip.
-fn boot<'a>(chip: &'a Sim<'_>) -> Storage<impl Bus<Error = BusError>, At45db161> {
+fn boot(chip: &Sim<'_>) -> Storage<impl Bus<Error = BusError>, At45db161> {
     let flash = DataFlash::new(Spi::new(chip.spi(), chip.delay()), At45db161);
     Storage::new(flash, Layout::new().log_blocks(8, WhenFull::Refuse))
 }

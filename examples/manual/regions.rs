@@ -28,7 +28,7 @@ fn resize_and_mount<B: Bus, G: Geometry>(storage: &mut Storage<B, G>) -> Result<
 }
 
 /// Starts the firmware anew on the simulated chip.
-fn boot<'a>(chip: &'a Sim<'_>, layout: Layout) -> Storage<impl Bus<Error = BusError>, At45db161> {
+fn boot(chip: &Sim<'_>, layout: Layout) -> Storage<impl Bus<Error = BusError>, At45db161> {
     let flash = DataFlash::new(Spi::new(chip.spi(), chip.delay()), At45db161);
     Storage::new(flash, layout)
 }

@@ -51,7 +51,7 @@ fn mount_in_steps<B: Bus, G: Geometry>(storage: &mut Storage<B, G>) -> Result<()
 }
 
 /// Starts the firmware anew on the simulated chip. It uses only sector 0, so that the example is fast.
-fn boot<'a>(chip: &'a Sim<'_>) -> Storage<impl Bus<Error = BusError>, At45db161> {
+fn boot(chip: &Sim<'_>) -> Storage<impl Bus<Error = BusError>, At45db161> {
     let config = Config::new().sectors(0..1);
     let flash = DataFlash::with_config(Spi::new(chip.spi(), chip.delay()), At45db161, config);
     Storage::new(flash, Layout::new().kv_blocks(3).log_blocks(3, WhenFull::Overwrite))
