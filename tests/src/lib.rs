@@ -188,6 +188,34 @@ struct Readme;
 struct Guide;
 
 #[cfg(doctest)]
+#[doc = include_str!("../../docs/keys.md")]
+struct Keys;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/log.md")]
+struct Log;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/files.md")]
+struct Files;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/regions.md")]
+struct Regions;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/latency.md")]
+struct Latency;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/sleep.md")]
+struct Sleep;
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/async.md")]
+struct Async;
+
+#[cfg(doctest)]
 #[doc = include_str!("../../docs/littlefs2.md")]
 struct Littlefs2;
 
