@@ -1,4 +1,4 @@
-//! The list of commands, and the way to each.
+//! The list of commands, and the dispatch to their modules.
 
 use anyhow::Result;
 use clap::{CommandFactory, Parser};

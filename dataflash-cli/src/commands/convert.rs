@@ -1,4 +1,4 @@
-//! `convert`: anything readable becomes a plain image.
+//! `convert`: any readable target is rebuilt as a plain image.
 
 use std::ops::Range;
 use std::path::PathBuf;
@@ -82,7 +82,8 @@ pub fn run(args: &Args) -> Result<()> {
 
     let items = Item::all(&filesystem.entries, &filesystem.root_attributes)?;
     if let Err(error) = builder.set_files(&items) {
-        // Checksums take room, which the folders of a full chip may lack.
+        // Checksums take room, which the folders of a full chip may lack. The files are then copied block for
+        // block.
         builder = builder.copy(same_layout.ok_or(error)?, Region::Files)?;
     }
     if let Some(old) = old {
@@ -131,7 +132,7 @@ fn is_all_copied(snapshot: &Snapshot, filesystem: &Filesystem, copies_outside: b
 
 #[derive(PartialEq)]
 enum CopyBy {
-    /// Keeps the sequence numbers, but needs the same layout.
+    /// Copying the blocks keeps the sequence numbers, but needs the same layout.
     Blocks,
     Records,
 }

@@ -10,7 +10,7 @@ use crate::image::marks;
 use crate::link::array::Array;
 use crate::link::mirror::Trust;
 
-/// The unsteady pages that are named.
+/// At most this many unsteady pages are listed.
 const NAMED: usize = 32;
 
 #[derive(clap::Args)]

@@ -1,4 +1,4 @@
-//! `extract`: all that can be saved goes into a folder, and nothing goes anywhere else.
+//! `extract`: every file that can be saved is copied into a folder. Nothing is written outside that folder.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -25,7 +25,8 @@ pub struct Args {
 pub fn run(Args { target, dir: root }: &Args) -> Result<()> {
     let snapshot = target.snapshot()?;
     let filesystem = snapshot.filesystem().or_else(|error| {
-        // With both superblocks gone, nothing says that there were files but the files themselves.
+        // If both superblocks are lost, the volume has no layout. A search of all its blocks may still find
+        // files.
         let volume = snapshot.volume.as_ref().filter(|volume| matches!(volume.layout(), Ok(None)));
         let read = |volume: &Volume| littlefs::read_volume(volume, volume.data_blocks, Scope::All);
         volume.map(read).transpose()?.filter(|remains| !remains.strays.is_empty()).ok_or(error)
@@ -68,17 +69,17 @@ pub fn run(Args { target, dir: root }: &Args) -> Result<()> {
 
 struct Output<'a> {
     root: &'a Path,
-    /// Known to be real folders.
+    /// The folders that have been checked, and are not symlinks.
     folders: HashSet<PathBuf>,
 }
 
 impl Output<'_> {
-    /// Follows no symlink below the root.
+    /// Saves a file or a folder, without following any symlink below the root.
     fn save(&mut self, path: &str, entry: &Entry) -> Result<()> {
         let mut host = self.root.to_owned();
         let mut names = path.split('/').skip(1).peekable();
         while let Some(name) = names.next() {
-            // Windows reads more into a name than littlefs does.
+            // On Windows, characters such as `\` and `:` in a littlefs name could lead out of the folder.
             let plain = Path::new(name).components().eq([Component::Normal(name.as_ref())]);
             ensure!(plain && !(cfg!(windows) && name.contains(':')), "the name is not valid on this system");
             host.push(name);
@@ -91,7 +92,7 @@ impl Output<'_> {
             }
         }
         let Some(content) = &entry.content else { return Ok(()) };
-        // An old file is removed, not opened, as it may be a link.
+        // An existing file is removed instead of opened, because it may be a link to a file elsewhere.
         let mut file = File::create_new(&host).or_else(|error| {
             fs::remove_file(&host).map_err(|_| error).and_then(|()| File::create_new(&host))
         })?;

@@ -21,7 +21,7 @@ pub struct Folder {
     exclude: Vec<GlobMatcher>,
 }
 
-/// What is rarely meant to go on a chip.
+/// Names that are rarely meant to go on a chip, and so get a note.
 const CLUTTER: [&str; 5] = [".git", ".svn", ".hg", ".DS_Store", "Thumbs.db"];
 
 fn glob(text: &str) -> Result<GlobMatcher, globset::Error> {
@@ -33,16 +33,16 @@ fn glob(text: &str) -> Result<GlobMatcher, globset::Error> {
 
 /// A file or a folder of the host.
 pub struct Found {
-    /// Within the folder, with a `/` before each name.
+    /// The path within the folder, with a `/` before each name.
     pub path: String,
     pub host_path: PathBuf,
-    /// `None` for a folder.
+    /// The file's length, or `None` for a folder.
     pub len: Option<u64>,
     pub time: Option<u64>,
 }
 
 impl Found {
-    /// `None` for a folder.
+    /// Reads the file. Returns `None` for a folder.
     pub fn content(&self) -> Result<Option<Vec<u8>>> {
         self.len.map(|_| file::read(&self.host_path)).transpose()
     }
@@ -75,7 +75,8 @@ fn walk(root: &Path, options: &Folder) -> Result<Vec<Found>> {
     };
     let steps = WalkDir::new(root).follow_links(true).sort_by_file_name().into_iter();
     let mut found = Vec::new();
-    // A broken symlink is an error, which the first filter does not see.
+    // A broken symlink arrives as an error, which `filter_entry` does not see. It must be possible to exclude
+    // it too.
     let steps = steps.filter_entry(|step| is_kept(step.path()));
     for step in steps.filter(|step| step.as_ref().err().and_then(walkdir::Error::path).is_none_or(is_kept)) {
         let (metadata, step) = step.and_then(|step| Ok((step.metadata()?, step))).map_err(explain)?;

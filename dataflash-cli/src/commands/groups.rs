@@ -22,7 +22,7 @@ pub fn target_parser() -> impl TypedValueParser<Value = Target> {
     PathBufValueParser::new().try_map(Target::parse)
 }
 
-/// For a file to write, which must not be a chip's name by mistake. `meant` says what to do instead.
+/// Parses the path of a file, and refuses the name of a live chip. `meant` tells the user what to do instead.
 pub fn file_parser(meant: &'static str) -> impl TypedValueParser<Value = PathBuf> {
     PathBufValueParser::new().try_map(move |path| match Target::parse(path) {
         Ok(Target { place: Place::File(path), .. }) => Ok(path),
@@ -52,7 +52,7 @@ impl DeviceArgs {
         Source::open(&self.target, self.chip, self.spi_hz)
     }
 
-    /// For what only a live chip has.
+    /// Connects to a live chip, for a command that cannot work on a file.
     pub fn connect(&self) -> Result<Mirror> {
         let Place::Live(address) = &self.target.place else {
             bail!(WrongCall(format!("{} is a file, and this needs a live chip", self.target.name)))

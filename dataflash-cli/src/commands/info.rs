@@ -13,7 +13,7 @@ use crate::image::snapshot::Snapshot;
 use crate::image::volume::Volume;
 use crate::values::Age;
 
-/// The same facts, for people and for programs.
+/// The report, both as lines of text and as JSON.
 struct Info {
     lines: Vec<String>,
     json: Value,
@@ -37,7 +37,8 @@ pub fn run(report: &Report) -> Result<()> {
     if regions.is_none_or(|volume| !volume.region(Region::Files).is_empty()) {
         match files(&mut info, &snapshot) {
             Err(error) if regions.is_some() => info.problems.push(error.to_string()),
-            // A chip is worth describing whatever it holds, but a file may just be the wrong one.
+            // A live chip or a dump is worth describing even without files. Any other file is probably the
+            // wrong one, so it gives an error.
             Err(error)
                 if snapshot.source.is_live() || snapshot.volume.as_ref().is_some_and(Volume::has_journal) =>
             {

@@ -69,7 +69,8 @@ fn parse(text: &str, types: &KeyTypes) -> Result<Setting> {
     Setting::new("--set".into(), key, kind, value, Path::new(""), types)
 }
 
-/// Holds each untyped value against the one that it replaces, which is the unit's `own` or else the image's.
+/// Checks each value that has no type against the value that it replaces. That is the unit's `own` value, or
+/// else the image's.
 pub fn check_untyped(settings: &[Setting], own: Option<&Volume>, image: &Volume) -> Result<()> {
     if settings.is_empty() {
         return Ok(());

@@ -144,7 +144,8 @@ fn export(target: &TargetArgs, types: &KeyTypes) -> Result<()> {
     conclude(&snapshot.source.name, &keys.problems)
 }
 
-/// The type that the types file gives a key, and its value as that type. Other bytes get a warning.
+/// Returns the type that the types file gives a key, and the value decoded as that type. It warns if the
+/// bytes do not decode.
 fn listed_value<'a>(types: &'a KeyTypes, key: &str, bytes: &[u8]) -> Option<(&'a Fields, Vec<Value>)> {
     let kind = types.of(key)?;
     let values = kind.decode(bytes);
@@ -154,7 +155,8 @@ fn listed_value<'a>(types: &'a KeyTypes, key: &str, bytes: &[u8]) -> Option<(&'a
     Some((kind, values?))
 }
 
-/// The store keeps no types. A lone zero is more often a number than an empty string.
+/// Guesses whether a value is a string, since the store keeps no types. A single zero byte is not taken for
+/// one, because it is more often a number than an empty string.
 fn as_text(bytes: &[u8]) -> Option<Value> {
     Type::String
         .decode(bytes)

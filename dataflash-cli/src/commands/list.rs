@@ -9,7 +9,7 @@ use crate::host::text;
 use crate::image::entry::{self, Entry};
 use crate::image::littlefs::Scope;
 
-/// An RFC 3339 time and two spaces.
+/// The width of an RFC 3339 time and two spaces.
 const TIME_WIDTH: usize = 22;
 
 #[derive(clap::Args)]

@@ -25,7 +25,7 @@ pub struct Args {
 
 struct Upload {
     path: String,
-    /// `None` for a folder.
+    /// The file's bytes, or `None` for a folder.
     content: Option<Vec<u8>>,
     time: Option<u64>,
 }
@@ -41,7 +41,7 @@ pub fn run(Args { target, src: source, path, folder }: &Args) -> Result<()> {
 }
 
 fn gather(source: &Path, path: String, folder: &Folder) -> Result<Vec<Upload>> {
-    // It may be a pipe.
+    // The source may be a pipe, so anything but a folder is read as a file.
     if !source.is_dir() {
         let content = Some(file::read(source)?);
         return Ok(vec![Upload { path, content, time: folder.time_of(&source.metadata()?) }]);

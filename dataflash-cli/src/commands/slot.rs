@@ -73,7 +73,7 @@ pub fn run(action: &Action) -> Result<()> {
     }
 }
 
-/// The volume, if it leaves the slot free.
+/// Returns the volume, or an error if the volume overlaps the slot.
 fn volume_beside(source: &Source, sectors: &Range<u8>) -> Result<Volume> {
     let context = || format!("{}: cannot tell where its volume lies", source.name);
     let spec = source.spec()?;
@@ -89,7 +89,8 @@ fn volume_beside(source: &Source, sectors: &Range<u8>) -> Result<Volume> {
     Ok(volume)
 }
 
-/// Refuses to erase part of a littlefs that is not ours, unless the `content` is a new one for the same slot.
+/// Refuses to erase part of a littlefs that lies outside the volume. The exception is a littlefs within the
+/// slot, if the new `content` is a littlefs too.
 fn check_no_filesystem(source: &Source, volume: &Volume, sectors: &Range<u8>, content: &[u8]) -> Result<()> {
     let (ours, all) = (&volume.sectors, volume.spec.all_sectors());
     let first = if volume.is_certain() && ours.end <= sectors.start { ours.end } else { all.start };

@@ -7,7 +7,7 @@ use std::time::UNIX_EPOCH;
 
 use anyhow::{Context, Result, ensure};
 
-/// Thirty times the largest chip, for littlefs images of other flash.
+/// The largest input file. It is thirty times the largest chip, to allow littlefs images of other flash.
 pub const MAX_FILE: u64 = 256 << 20;
 
 pub fn read(path: &Path) -> Result<Vec<u8>> {
@@ -21,7 +21,7 @@ pub fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::new();
         if len <= limit {
             bytes.reserve(len as usize);
-            // A pipe states no length.
+            // A pipe reports no length, so the read itself must be bounded too.
             file.take(limit + 1).read_to_end(&mut bytes)?;
         }
         ensure!(len.max(bytes.len() as u64) <= limit, "it is over the limit of {} MiB", limit >> 20);
@@ -30,7 +30,8 @@ pub fn read_at_most(path: &Path, limit: u64) -> Result<Vec<u8>> {
     attempt().with_context(|| format!("cannot read {}", path.display()))
 }
 
-/// Leaves the old file or the new one, whatever happens. A symlink is written through.
+/// Replaces a file atomically, so that a failure leaves the old file or the new one. If `path` is a symlink,
+/// the file that it points to is replaced.
 pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     let attempt = || {
         let (path, mut file) = start_replacing(path)?;
@@ -42,7 +43,7 @@ pub fn replace(path: &Path, bytes: &[u8]) -> Result<()> {
     attempt().with_context(|| format!("cannot write {}", path.display()))
 }
 
-/// Fails as [`replace`] would, for use before minutes of reading a chip.
+/// Fails if [`replace`] would fail. Call it before spending minutes on reading a chip.
 pub fn check_writable(path: &Path) -> Result<()> {
     start_replacing(path).map(drop).with_context(|| format!("cannot write {}", path.display()))
 }
@@ -90,7 +91,7 @@ pub fn lock(path: &Path) -> Option<File> {
     Some(folder)
 }
 
-/// In seconds since 1970.
+/// The modification time, in seconds since 1970.
 pub fn modified(metadata: &Metadata) -> Option<u64> {
     Some(metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?.as_secs())
 }

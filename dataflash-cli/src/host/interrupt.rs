@@ -1,4 +1,5 @@
-//! Ctrl-C, held back so that a programmer's pins can be released first. A second one ends the process.
+//! Handling of Ctrl-C. The first one only sets a flag, so that the programmer's pins can be released. A
+//! second one ends the process.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -7,7 +8,7 @@ use std::sync::{Arc, LazyLock};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 
-/// As a shell reports a process that Ctrl-C ended.
+/// The status that a shell reports for a process that Ctrl-C ended.
 pub const EXIT_STATUS: u8 = 130;
 
 static CAUGHT: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -27,7 +28,7 @@ pub fn is_pending() -> bool {
     CAUGHT.load(Relaxed) && !DEFERRED.load(Relaxed)
 }
 
-/// Lets `work` run to its end.
+/// Runs `work` to its end, even if Ctrl-C is pressed meanwhile.
 pub fn deferred<T>(work: impl FnOnce() -> T) -> T {
     DEFERRED.store(true, Relaxed);
     let result = work();

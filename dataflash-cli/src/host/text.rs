@@ -6,7 +6,7 @@ use std::io::{self, ErrorKind, Write};
 use anyhow::{Context, Result};
 use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 
-/// Spells out whatever could steer a terminal, reorder a line or break XML.
+/// Escapes each character that could control a terminal, reorder a line or break XML.
 pub fn clean(text: &str) -> String {
     let mut cleaned = String::with_capacity(text.len());
     for c in text.chars() {
@@ -20,7 +20,7 @@ pub fn clean(text: &str) -> String {
     cleaned
 }
 
-/// Writes to standard output. A reader that has left, such as `head`, is no failure.
+/// Writes to standard output. It is not an error if the reader, such as `head`, has closed the pipe.
 pub fn write(bytes: &[u8]) -> Result<()> {
     let mut out = io::stdout().lock();
     match out.write_all(bytes).and_then(|()| out.flush()) {

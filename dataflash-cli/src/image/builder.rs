@@ -19,9 +19,9 @@ use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 use crate::values::WrongCall;
 
-/// `Storage`'s default.
+/// The default of `Storage`'s `KEYS` parameter.
 const FIRMWARE_KEYS: usize = 64;
-/// An entry's tags, its struct and its metadata.
+/// The bytes that an entry's tags, struct and metadata take in its folder.
 const ENTRY_OVERHEAD: u64 = 28;
 
 /// Paths and, for files, lengths.
@@ -77,7 +77,8 @@ impl Builder {
                 image.display()
             )));
         }
-        // A dump may be the only copy of what a unit held. One that cannot be unpacked may still be saved.
+        // A dump may be the only copy of a unit's data. A file that cannot be unpacked is protected too,
+        // because it may be a damaged dump that can still be rescued.
         let is_dump = |old: Vec<u8>| match Spec::fitting(old.len(), None)[..] {
             [] if unpack::is_archive(&old) => true,
             [] => unpack::unpack(old, None).ok().is_none_or(|(raw, _)| marks::shows_a_journal(&raw)),
@@ -91,7 +92,7 @@ impl Builder {
         Ok(())
     }
 
-    /// Refuses what cannot fit, without reading it.
+    /// Refuses files that cannot fit, before their content is read.
     pub fn check_room(&self, listing: &Listing<'_>) -> Result<()> {
         let (least, _) = self.needs(listing);
         if !listing.is_empty() && least > self.blocks.files as u64 {
@@ -101,7 +102,7 @@ impl Builder {
         }
     }
 
-    /// The least blocks that a listing takes, and the likely number.
+    /// Returns the smallest number of blocks that a listing could take, and the likely number.
     fn needs(&self, listing: &Listing<'_>) -> (u64, u64) {
         let (mut data, mut folders) = (0, HashMap::from([("", 0)]));
         for &(path, len) in listing {
@@ -154,7 +155,8 @@ impl Builder {
         Ok(self)
     }
 
-    /// Writes the image over `outside`, which gives the sectors beyond the volume, and reports it.
+    /// Writes the image to `path` and prints a summary. `outside` is a whole chip's array, which supplies the
+    /// sectors outside the volume.
     pub fn finish(mut self, path: &Path, outside: Option<&[u8]>) -> Result<()> {
         let (spec, RegionBlocks { files, kv, log }) = (self.spec, self.blocks);
         let mut raw = outside.map_or_else(|| vec![marks::ERASED; spec.capacity()], <[u8]>::to_vec);

@@ -1,4 +1,4 @@
-//! The one way to edit a target.
+//! Editing a target. Every command that changes files or keys in place goes through [`apply`].
 
 use anyhow::{Context, Result, bail};
 use dataflash_core::Error;
@@ -10,8 +10,8 @@ use super::spares;
 use super::volume::{self, Storage, StorageError, Volume};
 use crate::link::mirror::Trust;
 
-/// Makes a change to a volume, whose files must be sound if they are among the `regions` that it touches.
-/// The change is tried on the copy first, so one that fails writes nothing.
+/// Makes a change to a volume. If the `regions` that the change touches include the files, the filesystem
+/// must be undamaged. The change is first tried on a copy of the chip, so a change that fails writes nothing.
 pub fn apply<T>(
     snapshot: &Snapshot,
     volume: &Volume,

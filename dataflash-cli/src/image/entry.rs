@@ -9,23 +9,25 @@ pub use dataflash_storage::littlefs::metadata::ATTRIBUTE as METADATA;
 use dataflash_storage::littlefs::metadata::{Fields, MAX_SIZE};
 
 pub const MAX_ENTRIES: usize = 250_000;
-/// Earlier firmware built a new file here, and a power cut can have left it.
+/// A reserved name, which the library no longer writes. A chip that earlier firmware wrote may hold an
+/// unfinished file under this name. The library hides that file, and removes it at its next write.
 pub const TEMPORARY: &str = "/.dataflash-tmp";
-/// The start of the year 10000. A later time is no date, but some other count of the firmware's.
+/// The start of the year 10000. A later time is not shown as a date, because the firmware must have stored
+/// some other counter there.
 const END_OF_DATES: u64 = 253_402_300_800;
 
 pub type Attributes = BTreeMap<u8, Vec<u8>>;
 
 #[derive(Default)]
 pub struct Entry {
-    /// From the root, with a `/` before each name.
+    /// The path from the root, with a `/` before each name.
     pub path: String,
-    /// The stored name could not stand in a path, so `path` has another.
+    /// Whether the stored name was not valid in a path, so that `path` has an escaped form of it.
     pub renamed: bool,
-    /// `None` for a folder.
+    /// The file's bytes, or `None` for a folder.
     pub content: Option<Vec<u8>>,
     pub attributes: Attributes,
-    /// The content is newer than the metadata, so the checksum is not for it.
+    /// Whether the content is newer than the metadata. The checksum then belongs to older content.
     pub rewritten: bool,
     /// Damage to the structure that holds the content.
     pub flaw: Option<&'static str>,
@@ -33,7 +35,7 @@ pub struct Entry {
 
 pub struct Metadata<'a> {
     pub time: Option<u64>,
-    /// `None` if another tool has written the file since.
+    /// The content's CRC, or `None` if another tool has written the file since the CRC was stored.
     pub checksum: Option<u32>,
     /// The application's own value, in postcard.
     pub app: &'a [u8],
@@ -118,10 +120,10 @@ pub fn check_path(path: &str) -> Result<()> {
     Ok(())
 }
 
-/// A stored name as one harmless part of a path.
+/// A stored name, made safe for use as one component of a path.
 pub struct SafeName {
     pub name: String,
-    /// It took `%XX` escapes.
+    /// Whether the name needed `%XX` escapes.
     pub renamed: bool,
 }
 

@@ -8,7 +8,7 @@ use super::hex_file::{Format, HexFile};
 use crate::host::{file, text};
 use crate::values::encoding;
 
-/// No program of this length has only the bytes of text.
+/// A file of at least this length that has only text bytes cannot be a program.
 const SHORTEST_TEXT: usize = 16;
 
 /// Reads a file for a slot of `capacity` bytes. If it is `raw`, no format is looked for.
@@ -66,7 +66,8 @@ fn is_text(bytes: &[u8]) -> bool {
     str::from_utf8(bytes).is_ok_and(|text| !text.contains(|c: char| c.is_control() && !c.is_whitespace()))
 }
 
-/// The name of a format that holds more than one program's bytes, and how to get those.
+/// Recognises a container format, which holds more than the program's bytes. Returns the format's name, and
+/// advice on how to get a raw binary.
 fn container(bytes: &[u8]) -> Option<(&'static str, &'static str)> {
     const FROM_THE_BUILD: &str = "give the .bin or .hex file of the same build";
     // A DFU file ends with a signature, the length of its suffix and a CRC.

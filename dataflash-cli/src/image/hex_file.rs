@@ -4,7 +4,7 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::marks::ERASED;
 
-/// The bytes at a file's start in which a record is looked for. Long comments can come before it.
+/// How many bytes at a file's start are searched for the first record. Long comments can come before it.
 const HEAD: usize = 1 << 20;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -16,7 +16,8 @@ pub enum Format {
 impl Format {
     /// The format, if a file starts as text and has a record in its first lines.
     pub fn of(bytes: &[u8]) -> Option<Self> {
-        // This leaves the ASCII of any encoding, without a byte-order mark.
+        // Keeping only ASCII bytes drops a byte-order mark and the zeros of UTF-16, so any encoding is
+        // recognised.
         let ascii = bytes.iter().take(HEAD).copied().filter(|byte| (1..0x80).contains(byte));
         let head: Vec<_> =
             ascii.take_while(|byte| !byte.is_ascii_control() || byte.is_ascii_whitespace()).collect();
@@ -38,13 +39,13 @@ impl Format {
 
 #[derive(Default)]
 pub struct HexFile {
-    /// Each has its address.
+    /// The data of each record, with its address.
     pieces: Vec<(u32, Vec<u8>)>,
     /// What Intel HEX adds to each address.
     base: u32,
-    /// The pieces that came before the last count of S-records.
+    /// How many pieces came before the last count record or closing record of an S-record file.
     counted: usize,
-    /// The last record is one that ends a file.
+    /// Whether the last record is one that ends a file.
     pub is_closed: bool,
 }
 
@@ -85,7 +86,7 @@ impl HexFile {
         Ok(bytes)
     }
 
-    /// A count is of the records since the one before it, or of all so far.
+    /// Checks a count record, which may count the records since the previous count, or all records so far.
     fn check_count(&mut self, count: u32) -> Result<bool> {
         let (all, new) = (self.pieces.len(), self.pieces.len() - self.counted);
         ensure!(
@@ -103,7 +104,7 @@ impl HexFile {
     }
 }
 
-/// These say whether the line closes the file.
+/// Decodes one line, and returns whether the line closes the file. So does `s_record_line`.
 fn intel_hex_line(line: &str, file: &mut HexFile) -> Result<bool> {
     use ihex::Record;
     match Record::from_record_string(line)? {
@@ -122,7 +123,7 @@ fn intel_hex_line(line: &str, file: &mut HexFile) -> Result<bool> {
 
 fn s_record_line(line: &str, file: &mut HexFile) -> Result<bool> {
     use srec::Record;
-    // The header is free text, and its checksum guards nothing of the data.
+    // The header is free text, and its checksum does not protect any data, so it is not checked.
     if line.starts_with("S0") {
         return Ok(false);
     }

@@ -1,4 +1,8 @@
-//! The few on-chip bytes that this tool knows by itself, as `docs/internals/format.md` gives them.
+//! The few on-chip byte patterns that this tool recognises or writes without the library's help.
+//! `docs/internals/format.md` specifies them.
+//!
+//! The most important is the mark of an unfinished `flash`. The tool writes that mark first and removes it
+//! last, so firmware refuses a volume that is only partly written.
 
 use dataflash_storage::Region;
 use dataflash_storage::host_tool::{BlockHeader, Sizes};
@@ -6,8 +10,8 @@ use dataflash_storage::littlefs::superblock::MAGIC;
 
 use super::volume::REGIONS;
 
-/// Starts a volume's last page while `flash` writes a chip that has no journal. The driver takes it for a damaged
-/// journal.
+/// The mark for a chip that has no journal. It starts the volume's last page while `flash` writes, and the
+/// driver takes it for a damaged journal.
 pub const UNFINISHED_PAGE: &[u8] = b"\0\0\0\0dataflash: unfinished flash";
 
 pub const ERASED: u8 = 0xFF;
@@ -16,8 +20,9 @@ pub const RING_HEADER: usize = 34;
 /// Every page size is a multiple of one of these.
 const LEAST_PAGE_SIZES: [usize; 2] = [256, 264];
 
-/// Stands in a volume's last logical block while `flash` writes through a journal: the header of
-/// a log that is too large for any chip. `Storage` meets it first, and refuses all regions.
+/// The mark for a chip that is written through its journal. It is the header of a log that is too large for
+/// any chip, and stands in the volume's last logical block. `Storage` reads that block first, and then
+/// refuses all regions.
 pub fn unfinished_header() -> Vec<u8> {
     let sizes = Sizes([0, 0, u16::MAX]);
     BlockHeader { region: Region::Log, version: 1, sizes, block: 0, base: 0, mark: 0, mended: false }
@@ -25,8 +30,8 @@ pub fn unfinished_header() -> Vec<u8> {
         .into()
 }
 
-/// The regions in which `flash` was to keep something, and found nothing. Each mark names them, so that a
-/// second run does not take what the first one wrote there for the unit's own data. A region is a clear bit.
+/// The regions that `flash` was asked to keep but found empty, as one clear bit for each region. Each mark
+/// records them. Otherwise a second run would take what the first run wrote there for the unit's own data.
 #[derive(Clone, Copy)]
 pub struct Vacant(pub u8);
 
@@ -51,11 +56,12 @@ pub fn unfinished_page(first_sector: u8, Vacant(vacant): Vacant, page_size: usiz
     page
 }
 
-/// Whether a page is what a cut leaves while that mark is written or erased: the mark, with some more bits set.
+/// Whether a page holds a torn mark. A power cut while the mark is written or erased leaves the mark with
+/// some extra bits set.
 pub fn is_torn_mark(page: &[u8]) -> bool {
     let (text, rest) = page.split_at(UNFINISHED_PAGE.len());
     let (first, vacant) = (rest[0], Vacant(rest[1]));
-    // An earlier release wrote only the first sector.
+    // The mark that an earlier release of the tool wrote ends after the number of the first sector.
     let is_whole = page == unfinished_page(first, vacant, page.len())
         || text == UNFINISHED_PAGE && first != ERASED && is_blank(&rest[1..]);
     let has_all_ones = text.iter().zip(UNFINISHED_PAGE).all(|(found, meant)| found & meant == *meant);
@@ -74,7 +80,7 @@ pub fn is_ring_header(block: &[u8]) -> bool {
     block.first_chunk().and_then(BlockHeader::decode).is_some()
 }
 
-/// Whether a block starts as a ring's does, give or take a bit or two.
+/// Whether a block starts with the magic bytes of the store or the log, with at most two wrong bits.
 pub fn resembles_a_ring_header(block: &[u8]) -> bool {
     let distance =
         |magic: &[u8; 4]| magic.iter().zip(block).map(|(one, other)| (one ^ other).count_ones()).sum::<u32>();
@@ -112,7 +118,7 @@ pub fn shows_a_volume(raw: &[u8]) -> bool {
     page_starts(raw).any(|page| is_journal_record(page) || is_ring_header(page))
 }
 
-/// The same, or a superblock, at the start of pages of this size.
+/// Whether a journal, a store, a log or a littlefs superblock shows at the start of any page of this size.
 pub fn shows_a_mark(raw: &[u8], page_size: usize) -> bool {
     raw.chunks(page_size).any(|page| is_journal_record(page) || is_ring_header(page) || is_superblock(page))
 }

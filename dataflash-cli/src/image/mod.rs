@@ -1,4 +1,8 @@
-//! What a chip's bytes hold: finding, reading, building and programming a volume.
+//! The content of a chip: finding, reading, building and programming a volume.
+//!
+//! A [`source::Source`] is an opened target, which only gives bytes. A [`snapshot::Snapshot`] adds what those
+//! bytes hold, which is a [`volume::Volume`] or a bare littlefs. Commands read from a snapshot, and change it
+//! through [`edit::apply`].
 
 pub mod builder;
 pub mod check;

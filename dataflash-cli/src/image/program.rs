@@ -1,6 +1,7 @@
-//! Replacing a volume so that a cut never leaves a mixture that mounts.
+//! Replacing a volume so that a power cut never leaves a mixture of old and new data that firmware mounts.
 //!
-//! Both ways first plant a mark that makes firmware refuse the volume, and remove it last.
+//! [`raw`] writes at fixed addresses, and [`through_journal`] writes through the driver. Both first write a
+//! mark that makes firmware refuse the volume, and remove the mark last.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -15,8 +16,9 @@ use crate::image::{littlefs, marks};
 use crate::link::Link;
 use crate::link::spec::Spec;
 
-/// Writes these `blocks` of `image` at fixed addresses. `volumes` are the sectors of those to mark, whose
-/// last blocks must be among them. Their marks are removed in that order.
+/// Writes these `blocks` of `image` at fixed addresses. `volumes` gives the sectors of each volume that gets
+/// a mark. The last block of each such volume must be among the `blocks`. The marks are removed in the order
+/// of `volumes`.
 pub fn raw(
     link: &Link,
     spec: Spec,
@@ -33,12 +35,14 @@ pub fn raw(
     let ends: Vec<_> = volumes.iter().map(|sectors| spec.bytes_of(sectors).end).collect();
     let starts = blocks.iter().map(|block| block * block_size);
 
-    // From the top, so that an old journal is gone before the blocks that it maps.
+    // Blocks are erased from the highest address down, so that an old journal is gone before the blocks that
+    // it maps.
     for start in starts.clone().rev() {
         let mut end = start + block_size;
         if ends.contains(&end) {
             end -= page_size;
-            // After an interrupted run, the mark is all that keeps half a volume from mounting.
+            // An existing mark is not rewritten. After an interrupted run, only that mark keeps half a volume
+            // from mounting.
             chip.read(end as u32, &mut found)?;
             if found != mark {
                 chip.write_buffer(Buffer::One, 0, &mark)?;
@@ -66,12 +70,12 @@ pub fn raw(
 #[derive(Clone, Copy)]
 pub struct Content<'a> {
     pub bytes: &'a [u8],
-    /// Files fill the volume.
+    /// Whether the file region fills the whole volume.
     pub only_files: bool,
 }
 
-/// Writes these logical `blocks` of `new` over `old` through the driver, which keeps the wear history.
-/// Those that it `keeps` are not touched.
+/// Writes these logical `blocks` of `new` over `old` through the driver, which preserves the wear history.
+/// Blocks for which `keeps` is true are not touched.
 pub fn through_journal(
     flash: &mut Flash,
     [old, new]: [Content<'_>; 2],
@@ -83,9 +87,9 @@ pub fn through_journal(
     let (page_size, block_size) = (flash.page_size() as usize, flash.block_size() as usize);
     let last = new.bytes.len() / block_size - 1;
     let progress = text::progress("Writing", blocks.len() * block_size);
-    // `Storage` looks no further than the superblocks if files fill the volume, and otherwise
-    // starts with the last block. Those three blocks change atomically, and in the order in which
-    // no older state shows.
+    // Three blocks decide whether the volume mounts. If files fill the volume, `Storage` reads only the two
+    // superblocks, and otherwise it starts with the last block. Each of the three is replaced atomically, in
+    // an order that never exposes an older state.
     let gates = |content: Content<'_>| {
         let [older, newer] = if littlefs::second_is_newer(content.bytes, &content.bytes[block_size..]) {
             [0, 1]
@@ -95,7 +99,8 @@ pub fn through_journal(
         let order = if content.only_files { [older, newer, last] } else { [last, older, newer] };
         order.into_iter().filter(|&block| !keeps(block))
     };
-    // In a second page too, or a file region with nothing else in it would pass for blank.
+    // The header is repeated in a second page. Otherwise a file region that holds nothing else would look
+    // blank.
     let mut mark = marks::unfinished_header();
     mark.push(vacant.0);
     mark.resize(page_size, marks::ERASED);
@@ -126,7 +131,7 @@ pub fn write_block(flash: &mut Flash, block: usize, bytes: &[u8]) -> Result<()> 
     Ok(())
 }
 
-/// A blank page is left erased, so that firmware can program it.
+/// Returns the pages of `span` that hold data. A blank page is left erased, so that firmware can program it.
 fn written_pages(image: &[u8], span: Range<usize>, page_size: usize) -> impl Iterator<Item = (u32, &[u8])> {
     let pages = span.step_by(page_size).map(move |at| (at as u32, &image[at..at + page_size]));
     pages.filter(|(_, page)| !marks::is_blank(page))

@@ -1,4 +1,4 @@
-//! The store and the log in bulk: reading all of one past any damage, and setting many keys.
+//! Bulk access to the store and the log: reading all keys or records despite damage, and setting many keys.
 
 use anyhow::{Context, Result};
 use dataflash_storage::{Cursor, Keys};
@@ -13,15 +13,15 @@ pub const FIRST_SEQUENCE: u64 = 0;
 pub const ROLLED_BACK: &str = "the last commit was rolled back: a power cut tore it, or it is damaged";
 
 pub struct Records<K> {
-    /// In order of their keys or sequence numbers.
+    /// The keys or records, sorted by key or by sequence number.
     pub items: Vec<(K, Vec<u8>)>,
     pub free_bytes: u32,
     pub problems: Vec<String>,
-    /// The last commit was dropped, as after a power cut.
+    /// Whether the last commit was dropped, as happens after a power cut.
     pub rolled_back: bool,
 }
 
-/// Returns the number of keys, if it has grown.
+/// Sets the keys. Returns the new number of keys in the store if that number has grown.
 pub fn store(storage: &mut Storage, settings: &[Setting]) -> Result<Option<usize>> {
     let mut kv = storage.kv();
     let before = kv.count()?;

@@ -1,7 +1,7 @@
-//! A copy on the chip of the files that `flash` keeps, so that they outlive a cut.
+//! A temporary copy, on the chip, of the files that `flash` keeps. It lets those files survive a power cut.
 //!
-//! It lies in blocks that neither the old filesystem nor the new one uses. Each of them starts with [`MAGIC`], the CRC
-//! of the whole copy and its own number in the copy.
+//! The copy lies in blocks that neither the old filesystem nor the new one uses. Each block starts with
+//! [`MAGIC`], the CRC of the whole copy, and the block's number within the copy.
 
 use std::collections::BTreeMap;
 
@@ -25,7 +25,7 @@ pub struct Shelter {
     pub entries: Vec<Entry>,
 }
 
-/// The blocks of a copy of these entries.
+/// Encodes these entries as the blocks of a copy.
 pub fn encode(entries: &[&Entry], block_size: usize) -> Result<Vec<Vec<u8>>> {
     let stored: Vec<_> =
         entries.iter().map(|entry| (&entry.path, &entry.content, &entry.attributes)).collect();
@@ -36,7 +36,7 @@ pub fn encode(entries: &[&Entry], block_size: usize) -> Result<Vec<Vec<u8>>> {
     Ok((0..).zip(bytes.chunks(room)).map(block).collect())
 }
 
-/// The logical blocks that start as those of a copy do.
+/// Returns the logical blocks that start with [`MAGIC`].
 pub fn blocks(volume: &Volume) -> Result<Vec<usize>> {
     let mut found = Vec::new();
     for block in 0..volume.data_blocks {
@@ -54,7 +54,7 @@ pub fn find(volume: &Volume) -> Result<Option<Shelter>> {
         copies.entry(bytes[MAGIC.len()..CRC_END].to_vec()).or_default().push((bytes, block));
     }
     Ok(copies.into_iter().find_map(|(crc, mut pieces)| {
-        // Their numbers are big-endian, and are the first bytes that differ.
+        // Sorting puts the blocks in order, because their big-endian numbers are the first bytes that differ.
         pieces.sort();
         let bytes: Vec<_> = pieces.iter().flat_map(|(bytes, _)| &bytes[HEADER..]).copied().collect();
         let stored: Vec<Stored> =

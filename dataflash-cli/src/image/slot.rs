@@ -1,4 +1,5 @@
-//! Sectors outside the volume, as a `Partition` lays them out: it uses 512 bytes of each 528-byte page.
+//! Reading an update slot: sectors outside the volume, laid out as a `Partition` does it. A `Partition` uses
+//! only 512 bytes of each 528-byte page, or the equivalent on other parts.
 
 use std::ops::Range;
 
@@ -13,7 +14,7 @@ pub fn used_of_page(page_size: usize) -> usize {
     1 << page_size.ilog2()
 }
 
-/// Whole pages, without the bytes that are not used.
+/// Returns the used bytes of each page. `raw` must hold whole pages.
 pub fn used_bytes(raw: &[u8], page_size: usize) -> Vec<u8> {
     raw.chunks(page_size).map(|page| &page[..used_of_page(page_size)]).collect::<Vec<_>>().concat()
 }

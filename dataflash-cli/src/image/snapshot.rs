@@ -1,4 +1,4 @@
-//! What a target holds.
+//! What a target holds: either a DataFlash volume or a bare littlefs image.
 
 use std::ops::Range;
 
@@ -14,7 +14,7 @@ use crate::link::Link;
 use crate::link::mirror::Trust;
 use crate::link::spec::Spec;
 
-/// The limit that firmware keeps on a D part that it knows only by its ID.
+/// The rewrite limit that firmware uses for a D part that it knows only by its ID.
 const D_SERIES_LIMIT: u32 = 10_000;
 const BARE_HINT: &str = "`extract --offset 0` saves what can be read without the block map";
 pub const MAP_NOT_USED: &str =
@@ -22,7 +22,7 @@ pub const MAP_NOT_USED: &str =
 
 pub struct Snapshot {
     pub source: Source,
-    /// `None` for a bare littlefs image.
+    /// The volume, or `None` for a bare littlefs image.
     pub volume: Option<Volume>,
     offset: Option<usize>,
     /// The size of the pages, if a bare littlefs leaves out the last bytes of each.
@@ -61,7 +61,7 @@ impl Snapshot {
         Ok(volume.layout().with_context(|| self.source.name.clone())?.map(|_| volume))
     }
 
-    /// The volume, which must have this region.
+    /// Returns the volume, or an error if it lacks this region.
     pub fn with_region(&self, region: Region) -> Result<&Volume> {
         let name = &self.source.name;
         match self.regions()? {
@@ -124,13 +124,14 @@ impl Snapshot {
         Ok(found)
     }
 
-    /// Our files only come in the image of a whole chip, whose journal lies behind their `end`.
+    /// Whether the file is a truncated dump. Files with this library's metadata only occur in the image of a
+    /// whole chip, so a journal should follow the `end` of the filesystem.
     fn is_cut_short(&self, len: usize, end: usize, found: &Filesystem) -> bool {
         let lacks_journal = len < end || self.source.specs.is_empty() && len > end && len - end < end / 8;
         lacks_journal && found.files().any(|file| file.metadata().is_some())
     }
 
-    /// A journal lies `behind` the filesystem, and is not known to belong to a volume elsewhere.
+    /// Whether a journal lies `behind` the filesystem, and is not known to belong to another volume.
     fn has_a_block_map(&self, behind: &[u8], end: usize) -> bool {
         marks::has_a_journal_record(behind)
             && !Volume::find(&self.source.array, &self.source.specs, None).is_ok_and(|volume| {
@@ -164,7 +165,8 @@ fn find_volume(source: &Source, sectors: Option<&Range<u8>>) -> Result<Option<Vo
             Ok(Some(volume))
         }
         Err(error) if volume::is_journal_damage(&error) => {
-            // Blocks may have moved, so what was a volume must not pass for a bare filesystem.
+            // Blocks may have moved, so a volume with a damaged journal must not be read as a bare
+            // filesystem.
             ensure!(!was_a_volume(&raw()?, &source.specs)?, "{error}; {BARE_HINT}");
             Ok(None)
         }

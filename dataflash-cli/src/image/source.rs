@@ -15,16 +15,16 @@ use crate::link::target::{Place, Target};
 pub struct Source {
     pub name: String,
     pub array: Array,
-    /// The chips that it may be. A file of another size has none.
+    /// The chips that the target may be. The list is empty for a file whose size fits no chip.
     pub specs: Vec<Spec>,
-    /// The user named the part.
+    /// Whether the user named the part with `--chip`.
     named: bool,
     /// The file, if it holds the raw array and nothing else.
     path: Option<PathBuf>,
 }
 
 impl Source {
-    /// A live chip is sent no erase or program, and is only read as it is needed.
+    /// Opens a target. A live chip gets no erase or program here, and its bytes are read only when needed.
     pub fn open(target: &Target, part: Option<Part>, spi_hz: Option<u32>) -> Result<Self> {
         match &target.place {
             Place::File(path) => {
@@ -65,12 +65,12 @@ impl Source {
         self.path.is_some()
     }
 
-    /// The part follows from nothing better than the file's size and content.
+    /// Whether the part was only guessed from the file's size and content.
     pub fn is_guessed(&self) -> bool {
         !self.named && !self.is_live()
     }
 
-    /// The first chip that it may be.
+    /// The first of the chips that the target may be.
     pub fn spec(&self) -> Result<Spec> {
         self.specs.first().copied().with_context(|| format!("{} is not the size of a chip", self.name))
     }

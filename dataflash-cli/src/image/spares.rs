@@ -1,4 +1,5 @@
-//! The blocks behind a volume's data: what may be left in them, and what must not be.
+//! The spare blocks and the journal's blocks: checking them for other firmware's data, and erasing old
+//! copies.
 
 use anyhow::{Result, ensure};
 use dataflash_core::Error;
@@ -7,7 +8,7 @@ use super::marks;
 use super::volume::{Flash, Volume};
 use crate::host::text::count;
 
-/// Refuses a volume to which the driver would refuse its first write, and says why.
+/// Fails with an explanation if the driver would refuse its first write to this volume.
 pub fn check_unused(volume: &Volume) -> Result<()> {
     ensure!(
         volume.has_journal()
@@ -25,7 +26,8 @@ pub fn hold_bytes(volume: &Volume) -> Result<bool> {
     Ok(!volume.are_blank(volume.data_blocks..volume.blocks.len())?)
 }
 
-/// Erases the old copies that moves have left there. Returns the failed blocks that still hold bytes.
+/// Erases the old copies that block moves have left in the spares. Returns the number of failed blocks that
+/// could not be erased.
 pub fn purge(flash: &mut Flash) -> Result<u32> {
     let mut number = 0;
     while flash.purge_spare(number)? {

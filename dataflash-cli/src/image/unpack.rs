@@ -13,17 +13,17 @@ use crate::host::text::count;
 use crate::link::spec::Spec;
 use crate::values::encoding;
 
-/// The most bytes that are taken for strays, before or behind a dump.
+/// A dump may have at most this many stray bytes before or after it.
 const MAX_STRAYS: usize = 16;
-/// A second reading may differ from the first in one byte of so many.
+/// If a file holds the chip twice, the two copies may differ in one byte out of this many.
 const REPEAT_TOLERANCE: usize = 1000;
-/// An AT45 has 24 address bits, so any above them say where a programmer had mapped it.
+/// An AT45 has 24 address bits. Any higher bits only show where a programmer had mapped the chip.
 const ADDRESS_MASK: u64 = 0x00FF_FFFF;
 
-/// Returns the array, and what was found, as phrases that follow the file's name.
+/// Returns the chip's array, and a phrase such as "is gzipped" for each wrapping that was removed.
 pub fn unpack(mut bytes: Vec<u8>, part: Option<Part>) -> Result<(Vec<u8>, Vec<String>)> {
     let mut findings = Vec::new();
-    // A raw image may start with anything, but has a chip's size.
+    // A raw image may start with any bytes, even gzip's, so only its size shows that it is raw.
     let is_packed = |bytes: &[u8]| Spec::fitting(bytes.len(), None).is_empty();
     if bytes.starts_with(&[0x1F, 0x8B, 8]) && is_packed(&bytes) {
         let mut inflated = Vec::new();
@@ -49,7 +49,8 @@ pub fn unpack(mut bytes: Vec<u8>, part: Option<Part>) -> Result<(Vec<u8>, Vec<St
     Ok((bytes, findings))
 }
 
-/// Tries the shapes that the file's size allows. Only a volume that fits exactly vouches for one.
+/// Tries each kind of padding or repetition that the file's size allows. A guess is accepted only if the
+/// result holds a volume that fits the chip exactly.
 fn reshape(bytes: &[u8], part: Option<Part>, is_sparse: bool) -> Option<(Vec<u8>, String)> {
     let holds_a_volume = |raw: &[u8]| {
         let found = Volume::find(&raw.to_vec().into(), &Spec::fitting(raw.len(), part), None);
@@ -59,7 +60,7 @@ fn reshape(bytes: &[u8], part: Option<Part>, is_sparse: bool) -> Option<(Vec<u8>
     specs.sort_by_key(|spec| (spec.capacity(), spec.page_size));
     specs.dedup_by(|one, other| one.is_twin(*other));
 
-    // Twice over, it can pass for a chip of twice the size, so this comes first.
+    // A file that holds the chip twice can pass for a chip of twice the size, so repetition is tried first.
     let mut repeats = specs.iter().filter_map(|spec| repeated(bytes, spec.capacity()));
     if let Some(found) = repeats.find(|(raw, _)| holds_a_volume(raw)) {
         return Some(found);
@@ -93,7 +94,8 @@ fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
         }
         None | Some(0) => {}
         Some(extra @ ..=MAX_STRAYS) => {
-            // Marks in both alignments mean strays in the middle.
+            // If headers show at page starts in both alignments, the stray bytes are in the middle of the
+            // file.
             let (first, last) = (&bytes[..capacity], &bytes[extra..]);
             for (raw, other, place) in [(first, last, "end"), (last, first, "start")] {
                 if !marks::shows_a_mark(other, spec.page_size) {
@@ -102,7 +104,8 @@ fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
             }
         }
         Some(extra) => {
-            // Before the test for padding, which the blank end of such a file would pass.
+            // Padded pages are tried first, because such a file ends in blank bytes and would also pass the
+            // test for padding at the end.
             let stride = bytes.len() / pages;
             let strides = [spec.part.standard_page_size(), 2 * spec.part.binary_page_size()];
             if bytes.len() == stride * pages && strides.contains(&(stride as u32)) {
@@ -117,9 +120,9 @@ fn shapes(bytes: &[u8], spec: Spec, is_sparse: bool) -> Vec<(Vec<u8>, String)> {
     shapes
 }
 
-/// The name of the format and the bytes, if it is Intel HEX or S-records. Gaps are blank.
+/// Decodes Intel HEX or S-records, and returns the format's name with the bytes. Gaps are left blank.
 fn decode_text(bytes: &[u8]) -> Result<Option<(&'static str, Vec<u8>)>> {
-    // A raw image may start with such a file, in a slot. It is then no text as a whole.
+    // A raw image may start with a hex file that was stored in a slot. Such an image does not decode as text.
     let Some((format, text)) =
         Format::of(bytes).and_then(|format| Some((format, encoding::decode(bytes).ok()?)))
     else {
@@ -129,14 +132,14 @@ fn decode_text(bytes: &[u8]) -> Result<Option<(&'static str, Vec<u8>)>> {
     let (start, end) = (file.span().0 & !ADDRESS_MASK, file.span().1);
     ensure!(end - start <= ADDRESS_MASK + 1, "its addresses span more than any chip");
     let bytes = file.bytes_from(start)?;
-    // Without its journal, which comes last, a dump would pass for an image with stale blocks.
-    // S-records need not have a closing one.
+    // A truncated dump has lost its journal, which comes last, and would pass for an image with stale blocks.
+    // S-records may lack a closing record, so they count as complete if they have the size of a chip.
     let is_whole = format == Format::SRecords && !Spec::fitting(bytes.len(), None).is_empty();
     ensure!(file.is_closed || is_whole, "it is {name} with no closing record, so it was cut short");
     Ok(Some((if file.is_closed { name } else { "S-records with no closing record" }, bytes)))
 }
 
-/// Whether these bytes are packed in a way that this tool cannot open: zip, xz, bzip2, zstd, 7z, lz4, rar or tar.
+/// Whether these bytes are an archive that this tool cannot open: zip, xz, bzip2, zstd, 7z, lz4, rar or tar.
 pub fn is_archive(bytes: &[u8]) -> bool {
     let magics: [&[u8]; 7] = [
         b"PK\x03\x04",

@@ -28,14 +28,16 @@ pub struct Volume {
     pub data_blocks: usize,
     pub health: Health,
     pub blocks: Vec<BlockHealth>,
-    /// Opening a region may format or repair it, so that is only ever done here.
+    /// A simulated copy of the chip. Opening a region may format or repair it, so a command that only reads
+    /// opens regions on this copy.
     pub copy: Link,
     array: Array,
     layout: Result<Option<Layout>, StorageError>,
 }
 
 impl Volume {
-    /// Tries each of `specs`, of which there must be one, and prefers what the content vouches for.
+    /// Looks for a volume on each chip in `specs`, which must not be empty. A volume whose journal or layout
+    /// confirms the chip is preferred.
     pub fn find(array: &Array, specs: &[Spec], sectors: Option<&Range<u8>>) -> Result<Self> {
         let mut best = None;
         for &spec in specs {
@@ -83,7 +85,8 @@ impl Volume {
         }
         let (health, blocks) = (flash.health()?, flash.blocks()?.collect());
         let data_blocks = flash.capacity() / spec.block_size();
-        // One key, as this is done for many ranges and opens no store.
+        // An index of one key is enough, because this check opens no store. It runs for many ranges of
+        // sectors.
         let layout = match dataflash_storage::Storage::<_, _, 1>::new(flash, Layout::new()).stored_layout() {
             Err(StorageError::Flash(error)) => return Err(error),
             layout => layout,
@@ -109,7 +112,7 @@ impl Volume {
         let mut flash = Flash::with_config(copy.clone(), Any, Config::new().sectors(sectors.clone()));
         let limit = flash.health()?.recorded_limit;
         finish_job(flash_at_limit(&copy, spec, &sectors, limit)).map_err(failed)?;
-        // A command can open the volume several times.
+        // A command can open the volume several times, but the user needs the note only once.
         static NOTE: std::sync::Once = std::sync::Once::new();
         NOTE.call_once(|| text::remark(
             "note",
@@ -133,7 +136,8 @@ impl Volume {
         Ok(blocks.collect::<Result<Vec<_>>>()?.concat())
     }
 
-    /// The bytes behind the data blocks, where a volume with no journal has its spares and its journal's place.
+    /// Reads the bytes after the data blocks. On a volume with no journal, they are reserved for the spares
+    /// and the journal.
     pub fn read_reserved(&self) -> Result<Vec<u8>> {
         let all = self.spec.bytes_of(&self.sectors);
         self.array.read(all.start + self.data_blocks * self.spec.block_size()..all.end, Trust::Once)
@@ -158,7 +162,7 @@ impl Volume {
         Ok(true)
     }
 
-    /// Whether it has the mark of a `flash` that went through its journal and did not finish.
+    /// Whether the volume has the mark that an interrupted `flash` leaves when it writes through the journal.
     pub fn is_unfinished(&self) -> Result<bool> {
         Ok(!self.marked_blocks()?.is_empty())
     }
@@ -173,7 +177,7 @@ impl Volume {
         Ok(marked)
     }
 
-    /// What that mark says, if it has one.
+    /// The empty regions that the mark of an interrupted `flash` names, or `None` if there is no mark.
     pub fn vacant(&self) -> Result<Option<Vacant>> {
         let Some(&block) = self.marked_blocks()?.first() else { return Ok(None) };
         let mark = self.read_block(block, marks::RING_HEADER + 1, Trust::Confirmed)?;
@@ -185,14 +189,14 @@ impl Volume {
         self.array.copy(self.spec)
     }
 
-    /// The data blocks of a volume on so many sectors.
+    /// The number of data blocks that a volume on these sectors has.
     pub fn data_blocks_on(blank_chip: &Link, sectors: Range<u8>) -> Result<usize> {
         let mut flash = Flash::with_config(blank_chip.clone(), Any, Config::new().sectors(sectors));
         flash.mount()?;
         Ok(flash.capacity() / flash.block_size() as usize)
     }
 
-    /// A journal or a layout vouches for the geometry and the sectors.
+    /// Whether a journal or a layout confirms the geometry and the sectors.
     pub fn is_certain(&self) -> bool {
         self.has_journal() || matches!(self.layout, Ok(Some(_)))
     }
@@ -200,7 +204,7 @@ impl Volume {
     /// Whether firmware would refuse it as an image for the chip's other page mode.
     pub fn is_of_other_page_mode(&self) -> bool {
         let Ok(Some(layout)) = self.layout() else { return false };
-        // Any call makes that check, and this one reads least.
+        // Every call checks the page mode, and `next_sequence` is the call that reads least.
         let opened =
             dataflash_storage::Storage::<_, _, 1>::new(self.flash(&self.copy), layout).log().next_sequence();
         matches!(opened, Err(StorageError::Flash(Error::WrongPageSize { .. })))
@@ -214,7 +218,7 @@ impl Volume {
         self.health.recorded_limit.is_some()
     }
 
-    /// `None` if nothing on the volume describes one.
+    /// The volume's layout, or `None` if nothing on the volume describes one.
     pub fn layout(&self) -> Result<Option<Layout>> {
         self.layout.as_ref().copied().map_err(|error| match error {
             StorageError::LayoutMismatch if self.is_unfinished().is_ok_and(|marked| marked) => {
@@ -225,7 +229,7 @@ impl Volume {
         })
     }
 
-    /// The logical blocks of a region. They are none if the volume lacks it.
+    /// The logical blocks of a region. The range is empty if the volume lacks the region.
     pub fn region(&self, region: Region) -> Range<usize> {
         let total = self.data_blocks as u32;
         let blocks = self.layout().ok().flatten().and_then(|layout| layout.blocks(region, total));
@@ -246,7 +250,8 @@ impl Volume {
         Ok(None)
     }
 
-    /// A copy on which an unfinished `flash` does not keep the store and the log from opening.
+    /// Returns a copy without the marks of an interrupted `flash`, so that the store and the log can be
+    /// opened.
     pub fn without_marks(&self) -> Result<Self> {
         let (copy, size) = (self.fresh_copy()?, self.spec.block_size());
         for block in self.marked_blocks()? {
@@ -260,7 +265,7 @@ impl Volume {
         flash_at_limit(link, self.spec, &self.sectors, self.health.recorded_limit)
     }
 
-    /// The same for writing. A format or a resize that was interrupted is finished first.
+    /// The driver for writing to this volume. An interrupted format or resize is finished first.
     pub fn flash_to_write(&self, link: &Link) -> Result<Flash> {
         finish_job(self.flash(link))
     }
@@ -300,7 +305,7 @@ pub fn is_journal_damage(error: &anyhow::Error) -> bool {
     matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::JournalDamaged))
 }
 
-/// Whether `error` says nothing of what the chip holds.
+/// Whether `error` is a failure of the link, and so says nothing about the chip's content.
 pub fn is_link_failure(error: &anyhow::Error) -> bool {
     error.is::<std::io::Error>()
         || matches!(error.downcast_ref::<Error<LinkError>>(), Some(Error::Bus(_) | Error::NoChip))
@@ -308,7 +313,7 @@ pub fn is_link_failure(error: &anyhow::Error) -> bool {
 
 /// What the mark of an interrupted `flash` says, on a chip that has no journal.
 pub struct Unfinished {
-    /// The sectors that it was writing.
+    /// The sectors that `flash` was writing.
     pub sectors: Range<u8>,
     pub vacant: Vacant,
 }
@@ -324,7 +329,8 @@ pub fn unfinished(array: &Array, spec: Spec) -> Result<Option<Unfinished>> {
     Ok(None)
 }
 
-/// Puts a volume's logical content at its identity offsets in `raw`, with blank spares and journal.
+/// Makes a plain image in `raw`: each logical block goes to the physical block of the same number, and the
+/// spares and the journal are blank.
 pub fn lay_plain(raw: &mut [u8], spec: Spec, sectors: &Range<u8>, logical: &[u8]) {
     let (data, rest) = raw[spec.bytes_of(sectors)].split_at_mut(logical.len());
     data.copy_from_slice(logical);

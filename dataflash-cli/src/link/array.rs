@@ -31,7 +31,7 @@ impl Array {
         }
     }
 
-    /// All of it, which takes minutes on a slow link.
+    /// Reads the whole array, which takes minutes on a slow link.
     pub fn whole(&self, trust: Trust) -> Result<Rc<Vec<u8>>> {
         const STEP_PAGES: usize = 32;
         let mirror = match self {
@@ -48,7 +48,8 @@ impl Array {
         Ok(bytes.into())
     }
 
-    /// Call this before reporting damage or a difference: what a dead link kept from being read is neither.
+    /// Fails if the link has failed. Call this before reporting damage or a difference, because bytes that a
+    /// dead link could not deliver would look like either.
     pub fn check_contact(&self) -> Result<()> {
         match self {
             Self::Bytes(_) => Ok(()),

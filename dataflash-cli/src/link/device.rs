@@ -7,8 +7,8 @@ use anyhow::Result;
 
 /// Keeps other runs of the tool off the device until the result is dropped.
 ///
-/// It must come before any setting is changed or any byte is discarded, as that would break the run that has the
-/// device. A device that cannot be opened is left for the caller's own `open` to report.
+/// Call this before changing any setting of the port or discarding any byte, because those would break the
+/// run that is using the device. If the device cannot be opened, the caller's own `open` reports that.
 #[cfg(unix)]
 pub fn claim(path: &Path) -> Result<Option<File>> {
     use rustix::fs::{FlockOperation, flock};
@@ -50,7 +50,7 @@ pub fn is_spidev(path: &Path) -> bool {
     path.canonicalize().is_ok_and(|path| path.to_string_lossy().starts_with("/dev/spidev"))
 }
 
-/// Does not wait for a modem's carrier.
+/// Opens a device without waiting for a modem's carrier.
 #[cfg(unix)]
 fn open(path: &Path) -> Option<File> {
     use rustix::fs::{Mode, OFlags};

@@ -1,4 +1,5 @@
-//! What has been read of a live chip, so that no byte crosses a slow link more often than it must.
+//! A cache of what has been read from a live chip, so that no byte crosses a slow link more often than it
+//! must.
 
 use std::cell::RefCell;
 use std::io;
@@ -11,21 +12,22 @@ use dataflash_core::{Bus, Chip, Error, SectorSet};
 use super::spec::{Spec, parts_of};
 use super::{Link, LinkError};
 
-/// What a frame costs on a serprog link beside its data. A shorter gap is cheaper to read than to skip.
+/// The bytes that a frame costs on a serprog link, beside its data. A shorter gap is cheaper to read than to
+/// skip.
 const FRAME_COST: usize = 16;
-/// The readings that are taken of bytes whose first two differ.
+/// If two readings of a byte differ, this many more readings decide its value.
 const VOTES: usize = 9;
 
-/// How far bytes can be believed. A bit may flip on the wires.
+/// How well bytes have been checked. One reading can be wrong, because a bit may flip on the wires.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Trust {
     Unread,
-    /// Enough for bytes that have a checksum.
+    /// The bytes were read once, which is enough if they have a checksum.
     Once,
     Confirmed,
 }
 
-/// Clones share their readings.
+/// The cache for one live chip. Clones share their readings.
 #[derive(Clone)]
 pub struct Mirror {
     pub link: Link,
@@ -40,7 +42,7 @@ struct State {
     /// The span that the driver read last.
     last: Range<usize>,
     unsteady_pages: Vec<usize>,
-    /// Why a read has failed. Every later read fails too, so that no caller can pass over it.
+    /// Why a read has failed. Every later read fails too, so that no caller can overlook the failure.
     failure: Option<String>,
 }
 
@@ -64,12 +66,14 @@ impl Mirror {
         Ok(state.bytes[span].to_vec())
     }
 
-    /// Fails if a read has failed, or if the chip no longer answers. A clip that slipped reads as blank, with no error.
+    /// Fails if a read has failed, or if the chip no longer answers. The second check is needed because a
+    /// test clip that has slipped reads as blank bytes, with no error.
     pub fn check_contact(&self) -> io::Result<()> {
         self.state.borrow_mut().ask(|chip| chip.status().map(drop))
     }
 
-    /// Answers a read of the driver's. What it doubts, it reads again at once, so that is confirmed.
+    /// Answers a read by the driver. The driver repeats a read at once when it doubts the result, so a
+    /// repeated read is confirmed on the chip.
     pub fn serve(&self, span: Range<usize>) -> io::Result<Vec<u8>> {
         let last = self.state.borrow().last.clone();
         if last.start <= span.start && span.end <= last.end {
@@ -94,7 +98,8 @@ impl Mirror {
         Ok(Some(self.link.chip().unique_id()?))
     }
 
-    /// The sectors in which the chip now ignores writes, or in part of which.
+    /// The sectors that are wholly or partly protected or locked down, so that the chip now ignores writes
+    /// there.
     pub fn guarded_sectors(&self) -> anyhow::Result<Vec<u8>> {
         let mut chip = self.link.chip();
         let locked = chip.locked_sectors()?;
@@ -104,12 +109,12 @@ impl Mirror {
         Ok(self.spec.all_sectors().filter(|&sector| parts_of(sector).into_iter().any(is_guarded)).collect())
     }
 
-    /// For when the chip has been written.
+    /// Discards all readings. Call this when the chip has been written.
     pub fn forget(&self) {
         self.state.borrow_mut().trust.fill(Trust::Unread);
     }
 
-    /// The pages that went on reading differently.
+    /// The pages whose readings kept differing.
     pub fn unsteady_pages(&self) -> Vec<usize> {
         self.state.borrow().unsteady_pages.clone()
     }
@@ -132,7 +137,8 @@ impl State {
         Ok(())
     }
 
-    /// Takes each byte's most frequent reading. False if one had more than a single stray one.
+    /// Takes each byte's most frequent reading. Returns false if any byte had more than one reading that
+    /// differed.
     fn vote(&mut self, span: Range<usize>) -> io::Result<bool> {
         let readings = (0..VOTES).map(|_| self.fetch(span.clone())).collect::<io::Result<Vec<_>>>()?;
         let mut steady = true;

@@ -1,4 +1,7 @@
-//! The ways to a chip, behind one `Bus` type so that the driver is compiled once.
+//! Access to a chip, whether through serprog, through spidev or in the simulator.
+//!
+//! Each kind of connection is a [`Port`]. [`Link`] wraps any port in one `Bus` type, so that the driver is
+//! compiled only once. A [`mirror::Mirror`] caches what has been read from a live chip.
 
 pub mod array;
 mod device;
@@ -54,11 +57,11 @@ pub enum Address {
     Spidev(PathBuf),
 }
 
-/// Clones lead to the same chip.
+/// A connection to a chip, which the driver uses as its `Bus`. Clones lead to the same chip.
 #[derive(Clone)]
 pub struct Link {
     port: Rc<RefCell<dyn Port>>,
-    /// For the operation that this clone started last.
+    /// The time between status polls, for the operation that this clone started last.
     poll_us: u32,
     /// Keeps other runs of the tool off the port's device. It is dropped after the port.
     _claim: Option<Rc<File>>,
@@ -85,7 +88,7 @@ impl Link {
         Self::new(sim)
     }
 
-    /// The mirror's chip, for the driver to write to.
+    /// A link to the mirror's live chip, through which the driver can write.
     pub fn through(mirror: &Mirror) -> Self {
         Self::new(views::Through::new(mirror.clone()))
     }
@@ -94,7 +97,7 @@ impl Link {
         Chip::new(self.clone(), Any)
     }
 
-    /// The time since some moment, which for a simulated chip is simulated.
+    /// The time since an arbitrary start. For a simulated chip, it is simulated time.
     pub fn now(&self) -> Duration {
         self.port.borrow().now()
     }
@@ -127,7 +130,8 @@ impl Link {
     }
 }
 
-/// The driver prints a bus error with `Debug`, so that is made readable.
+/// An error of the link. The driver prints bus errors with `Debug`, so this type's `Debug` gives a readable
+/// message.
 pub struct LinkError(io::Error);
 
 impl LinkError {

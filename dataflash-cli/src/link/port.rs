@@ -1,4 +1,4 @@
-//! What each way to a chip provides, and the simulator as one of them.
+//! The trait that each kind of connection implements, and its implementation for the simulator.
 
 use std::io;
 use std::sync::LazyLock;
@@ -33,7 +33,8 @@ impl Port for Sim<'static> {
         .map_err(io::Error::other)
     }
 
-    /// Simulated time is free, so any wait outlasts the operation and saves the polls.
+    /// Simulated time costs nothing, so each delay lasts at least a second. That outlasts most operations,
+    /// and saves status polls.
     fn delay(&mut self, time: Duration) {
         self.advance(time.max(Duration::from_secs(1)));
     }

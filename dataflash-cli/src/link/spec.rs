@@ -18,7 +18,7 @@ pub struct Spec {
 }
 
 impl Spec {
-    /// Without a page size, the part as shipped.
+    /// Without a `page_size`, the part has its standard pages, as it leaves the factory.
     pub fn new(part: Part, page_size: Option<usize>) -> Result<Self> {
         let [standard, binary] = Self::modes(part);
         match page_size {
@@ -42,14 +42,16 @@ impl Spec {
         Part::ALL.iter().flat_map(|&part| Self::modes(part))
     }
 
-    /// One part for each geometry of `len` bytes: the one that allows the highest rewrite limit.
+    /// Returns one part for each geometry of `len` bytes. Among parts of one geometry, it picks the part with
+    /// the highest rewrite limit.
     fn with_capacity(len: usize) -> Vec<Self> {
         let best =
             |spec: &Self| spec.twins().all(|twin| twin.part.rewrite_limit() <= spec.part.rewrite_limit());
         Self::all().filter(|spec| spec.capacity() == len).filter(best).collect()
     }
 
-    /// The chips that a file of `len` bytes can be, if it is of this `part` or of any.
+    /// The chips that a file of `len` bytes can be. With a `part`, only that part's page modes are
+    /// considered.
     pub fn fitting(len: usize, part: Option<Part>) -> Vec<Self> {
         match part {
             Some(part) => Self::modes(part).into_iter().filter(|spec| spec.capacity() == len).collect(),
@@ -57,7 +59,7 @@ impl Spec {
         }
     }
 
-    /// The parts that no image can tell from this one, itself included.
+    /// The parts whose images look the same as this part's, including this part.
     pub fn twins(self) -> impl Iterator<Item = Self> {
         Self::all().filter(move |other| self.is_twin(*other))
     }
@@ -120,7 +122,7 @@ impl Spec {
     }
 }
 
-/// A sector as the protection registers see it.
+/// The sectors that the protection registers have for this sector. They split sector 0 into 0a and 0b.
 pub fn parts_of(sector: u8) -> Vec<Sector> {
     if sector == 0 { vec![Sector::ZeroA, Sector::ZeroB] } else { vec![Sector::Number(sector)] }
 }

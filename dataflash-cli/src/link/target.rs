@@ -16,7 +16,7 @@ const DEFAULT_BAUD: u32 = 115_200;
 
 #[derive(Clone, Debug)]
 pub struct Target {
-    /// As the user wrote it.
+    /// The target as the user wrote it.
     pub name: String,
     pub place: Place,
 }
@@ -50,7 +50,7 @@ impl Target {
         Ok(Self { name, place })
     }
 
-    /// Keeps other edits of a file out.
+    /// Makes other edits of a file wait until the result is dropped.
     pub fn lock(&self) -> Option<File> {
         match &self.place {
             Place::File(path) => file::lock(path),
@@ -58,7 +58,7 @@ impl Target {
         }
     }
 
-    /// Finds the chip at `address`, which is sent no erase or program.
+    /// Connects to the chip at `address` and identifies it, without any erase or program.
     pub fn connect(&self, address: &Address, part: Option<Part>, spi_hz: Option<u32>) -> Result<Mirror> {
         let attempt = || {
             let link = Link::connect(address, spi_hz)?;
@@ -75,7 +75,7 @@ fn programmer(text: &str) -> Option<Address> {
     if text.contains(",spispeed=") || text.contains(",cs=") || text.starts_with("spispeed=") {
         return None;
     }
-    // The names in /dev/serial/by-path hold colons too.
+    // Only the last colon can start a number, because the names in /dev/serial/by-path hold colons too.
     let (head, number) = match text.rsplit_once(':').map(|(head, tail)| (head, tail.parse::<u32>())) {
         Some((head, Ok(number))) => (head, Some(number)),
         _ => (text, None),

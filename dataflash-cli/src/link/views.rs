@@ -23,7 +23,7 @@ enum Access {
 }
 
 impl Access {
-    /// Of the commands that the driver sends on a `Link`.
+    /// Classifies a frame. It knows only the commands that the driver sends on a `Link`.
     fn of(header: &[u8], spec: Spec) -> Self {
         let &[opcode, high, middle, low, ..] = header else { return Self::None };
         let (address, stride) =
@@ -98,7 +98,7 @@ impl Port for Shadow {
     }
 }
 
-/// The chip itself. Until its first write, what the mirror knows is not read again.
+/// The live chip itself. Until the first write, reads are answered from the mirror where possible.
 pub struct Through {
     mirror: Mirror,
     written: bool,

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-/// Where the library stops counting. From here on it reports `u32::MAX`.
+/// The age at which the library stops counting. From there on it reports `u32::MAX`.
 const CEILING: u32 = 65_024;
 
 /// An age as the library reports it. JSON gives the bare number.
@@ -14,7 +14,7 @@ impl Age {
         self.0 >= CEILING
     }
 
-    /// As far as it was counted, for drawing to scale.
+    /// The age, limited to where counting stops, so that it can be drawn to scale.
     pub fn counted(self) -> u32 {
         self.0.min(CEILING)
     }

@@ -1,7 +1,7 @@
 //! One row of a CSV file.
 //!
-//! The `csv` crate is not used because it takes an unclosed quote for a value that runs to the end
-//! of the file, which would drop keys in silence.
+//! The `csv` crate is not used, because it takes an unclosed quote for a value that runs to the end of the
+//! file. Keys would then be dropped without a message.
 
 use anyhow::{Context, Result, ensure};
 
@@ -11,9 +11,9 @@ const MAX_CELLS: usize = 16_384;
 pub struct Cell {
     pub text: String,
     pub quoted: bool,
-    /// Space came before it.
+    /// Whether there was space before the cell.
     pub spaced: bool,
-    /// It has no quotes, and space was dropped from its end.
+    /// Whether the cell has no quotes, and space was dropped from its end.
     pub trimmed: bool,
 }
 

@@ -1,4 +1,4 @@
-//! The provisioning file, which gives keys with their types and values.
+//! The keys file: a CSV file that gives keys with their types and values.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -18,10 +18,12 @@ use crate::host::text;
 pub const HEADER: &str = "key,type,value\n";
 const COLUMNS: [&str; 3] = ["key", "type", "value"];
 
-/// Headings under which a number is more likely the rest of a value than a column's own.
+/// Headings of comment columns. A number under such a heading is probably the rest of a value that had a
+/// comma.
 const PROSE: [&str; 7] = ["comment", "note", "desc", "remark", "info", "unit", "meaning"];
 
-/// The settings of a file, in the order of their keys: sorting the sheet must not change an image.
+/// Reads a keys file. The settings are sorted by key, so that sorting the spreadsheet does not change an
+/// image.
 pub fn read(path: &Path, types: &KeyTypes) -> Result<Vec<Setting>> {
     let (text, name) = (table::read_text(path)?, path.display().to_string());
     let mut settings = parse(&text, path.parent().unwrap_or(path), types).context(name.clone())?;
@@ -68,7 +70,7 @@ fn typed_cells(kind: &Fields, bytes: &[u8]) -> Option<String> {
     }
 }
 
-/// The files that values name are looked for from `folder`.
+/// Parses a keys file. A relative path in a value starts from `folder`.
 fn parse(text: &str, folder: &Path, types: &KeyTypes) -> Result<Vec<Setting>> {
     let table = Table::find(text, COLUMNS)?;
     let spills = may_spill(&table)?;
@@ -106,7 +108,7 @@ fn parse(text: &str, folder: &Path, types: &KeyTypes) -> Result<Vec<Setting>> {
     Ok(settings)
 }
 
-/// Whether a number behind the value may be the part of it that follows a comma.
+/// Whether a number in the column after the value could be the part of that value that followed a comma.
 fn may_spill(table: &Table<'_, 3>) -> Result<bool> {
     let next = table.columns[2] + 1;
     let heading = table.headings.get(next).map(|cell| cell.to_lowercase()).unwrap_or_default();

@@ -2,7 +2,8 @@
 
 use anyhow::{Result, anyhow};
 
-/// UTF-8 or UTF-16, with any line ends. A code page cannot be told from another, so none is tried.
+/// Decodes UTF-8 or UTF-16 with any line endings. Legacy code pages are refused, because they cannot be told
+/// apart.
 pub fn decode(bytes: &[u8]) -> Result<String> {
     let lines = |text: &str| text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace('\r', "\n");
     let unreadable = |before: &str, what| {

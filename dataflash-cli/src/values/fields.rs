@@ -42,8 +42,9 @@ impl Fields {
         Self(self.0.iter().map(inline).collect())
     }
 
-    /// A struct is written like a row of a CSV file. Brackets around a struct or a number make a spreadsheet take it
-    /// for text, so they are allowed. A file is looked for from `folder`.
+    /// Encodes text as this type. A struct is written like a row of a CSV file. Brackets around a struct or a
+    /// number are allowed, because they make a spreadsheet treat it as text. A relative path starts from
+    /// `folder`.
     pub fn encode(&self, text: &str, folder: &Path) -> Result<Vec<u8>> {
         let inside = text.trim().strip_prefix('[').and_then(|rest| rest.strip_suffix(']'));
         match self.single() {

@@ -1,4 +1,4 @@
-//! The types file, which tells the types that the store does not keep.
+//! The types file. It gives the type of each key, which the store itself does not record.
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -14,7 +14,7 @@ enum Pattern {
     Prefix(String),
 }
 
-/// Each pattern has its type and its line.
+/// The type of each key or prefix, with the number of the line that gave it.
 #[derive(Default)]
 pub struct KeyTypes(HashMap<Pattern, (Fields, usize)>);
 

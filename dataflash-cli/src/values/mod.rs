@@ -16,7 +16,7 @@ mod wrong_call;
 pub use age::Age;
 pub use wrong_call::WrongCall;
 
-/// Far more than a microcontroller has RAM for.
+/// The most keys in a store. It is far more than a microcontroller has RAM for.
 pub const MAX_KEYS: usize = 16_384;
-/// More than the longest value or record.
+/// A buffer of this size holds any value or record.
 pub const MAX_VALUE: usize = 4096;

@@ -1,4 +1,4 @@
-//! The small languages of the command line.
+//! Parsers for the values of options: parts, sizes, frequencies, sectors, regions and addresses.
 
 use std::net::SocketAddr;
 use std::ops::Range;
@@ -28,7 +28,7 @@ pub fn number(text: &str) -> Result<u64, String> {
     .map_err(|_| "expected a number such as 4096 or 0x1000".into())
 }
 
-/// The number, and how many times the suffix multiplies it by a thousand or so.
+/// Returns the number, and the power that its suffix stands for: 0 for none, 1 for K and 2 for M.
 fn scaled(text: &str, units: &[&str]) -> Option<(u64, u32)> {
     let text = text.to_ascii_lowercase();
     let (digits, suffix) = text.split_at(text.find(['k', 'm']).unwrap_or(text.len()));
@@ -115,7 +115,7 @@ pub fn loopback(text: &str) -> Result<SocketAddr, String> {
 mod tests {
     use super::*;
 
-    // Here, and not through the binary, so that a broken guard opens no socket.
+    // This is tested here and not through the binary, so that a broken check cannot open a public socket.
     #[test]
     fn only_loopback_addresses_are_served() {
         for address in ["127.0.0.1:0", "localhost:4545", "[::1]:1"] {

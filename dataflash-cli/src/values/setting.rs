@@ -14,17 +14,18 @@ use crate::host::text;
 const HOW_TO_TYPE: &str = "give its type with --type, KEY:TYPE=VALUE or --types, even if that is `string`";
 
 pub struct Setting {
-    /// Where it was given, such as `line 3`.
+    /// Where the user gave the value, such as `line 3`.
     pub origin: String,
     pub key: String,
-    /// In postcard.
+    /// The value, encoded with postcard.
     pub value: Vec<u8>,
     /// `None` if nobody has named a type, so that the value was taken for a string.
     kind: Option<Fields>,
 }
 
 impl Setting {
-    /// The `given` type must agree with the types file. A file is looked for from `folder`.
+    /// Encodes a value. The `given` type must agree with the types file. A relative path starts from
+    /// `folder`.
     pub fn new(
         origin: String,
         key: &str,
@@ -55,15 +56,15 @@ impl Setting {
         Ok(Self { origin, key: key.into(), value, kind })
     }
 
-    /// Refuses an untyped value in the place of an `old` one that is not a string. The result is a doubt to tell the
-    /// user about.
+    /// Refuses a value without a type if the `old` value is not a string. In a doubtful case it returns a
+    /// warning for the user.
     pub fn check_replaces(&self, old: Option<&[u8]>) -> Result<Option<String>> {
         let (None, Some(new)) = (&self.kind, as_string(&self.value)) else { return Ok(None) };
         let is_typed = looks_typed(&new);
         let is_binary = |c: char| c.is_control() && !c.is_ascii_whitespace();
         let key = &self.key;
         let is_plain = |text: &str| !text.is_empty() && !text.contains(is_binary);
-        // A serial number may well be all digits.
+        // Digits alone get no warning, because a serial number often has only digits.
         let is_doubtful = is_typed && !parse::is_digits(&new);
         let Some(old) = old else {
             return Ok(is_doubtful.then(|| format!("`{key}` becomes the string \"{new}\"; {HOW_TO_TYPE}")));

@@ -6,7 +6,7 @@ pub fn quoted(text: &str) -> String {
     format!("\"{}\"", text.replace('"', "\"\""))
 }
 
-/// Whether a spreadsheet would take it for a formula, a number, a date or a truth value, quoted or not.
+/// Whether a spreadsheet would take this text for a formula, a number, a date or a boolean, even in quotes.
 fn would_be_converted(text: &str) -> bool {
     let words = || text.split(|c: char| !c.is_alphabetic()).filter(|word| !word.is_empty());
     let is_numeric = |word: &str| {
@@ -32,7 +32,7 @@ pub fn keeps_number(text: &str) -> bool {
     text.len() <= 11 && !text.contains(char::is_alphabetic)
 }
 
-/// Whether it is what a spreadsheet shows for a formula that failed, or for a cell that is too narrow.
+/// Whether the text is what a spreadsheet shows for a failed formula, or for a cell that is too narrow.
 pub fn is_error(text: &str) -> bool {
     const WITHOUT_MARK: [&str; 5] = ["N/A", "N/D", "N/B", "NV", "Н/Д"];
     let is_code = |name: &str| {
@@ -43,14 +43,14 @@ pub fn is_error(text: &str) -> bool {
     text.strip_prefix('#').is_some_and(is_code) || text.strip_prefix("Err:").is_some_and(is_digits)
 }
 
-/// Whether it is a number such as `1.23457E+11`.
+/// Whether the text is a number that a spreadsheet has rounded, such as `1.23457E+11`.
 pub fn is_rounded(text: &str) -> bool {
     let Some((digits, exponent)) = text.trim().split_once("E+") else { return false };
     let (whole, fraction) = digits.split_once(['.', ',']).unwrap_or_default();
     whole.len() == 1 && [whole, fraction, exponent].into_iter().all(is_digits)
 }
 
-/// A cell that stays text. An apostrophe before it is a spreadsheet's sign for that.
+/// Returns a cell that a spreadsheet keeps as text. A leading apostrophe tells the spreadsheet to do so.
 pub fn text(text: &str) -> String {
     quoted(&if would_be_converted(text) { format!("'{text}") } else { text.into() })
 }

@@ -10,9 +10,9 @@ use super::{MAX_KEYS, encoding};
 use crate::host::file;
 
 const DELIMITERS: [char; 4] = [',', ';', '\t', '|'];
-/// Enough for the largest chip's bytes in hex.
+/// The largest file. It is large enough for all bytes of the largest chip in hex.
 const MAX_SIZE: u64 = 32 << 20;
-/// In a key's cell, a JSON string follows this. That way the cell can name any key.
+/// A key's cell may hold this prefix and then a JSON string. In that form the cell can name any key.
 const ESCAPE: &str = "key:";
 
 pub fn read_text(path: &Path) -> Result<String> {
@@ -46,15 +46,15 @@ pub fn is_invisible(c: char) -> bool {
     c.is_control() || matches!(c, '\u{FEFF}' | '\u{200B}')
 }
 
-/// It has `N` columns that matter. The first is the key, and the second is the type.
+/// A table with `N` columns that matter. The first of them is the key, and the second is the type.
 pub struct Table<'a, const N: usize> {
     names: [&'static str; N],
     body: &'a str,
     first_line: usize,
     pub delimiter: char,
-    /// Where each of those columns is.
+    /// The position of each of those columns in the file.
     pub columns: [usize; N],
-    /// The header's cells. What stands under another heading is a comment.
+    /// The header's cells. Any column with another heading is a comment.
     pub headings: Vec<Cell>,
 }
 
@@ -130,7 +130,7 @@ impl<'a, const N: usize> Table<'a, N> {
     fn has_key(&self, cells: &[Cell]) -> bool {
         let filled = cells.iter().filter(|cell| !cell.trim().is_empty()).count();
         let is_marked = |at: usize| cells.get(at).is_some_and(|cell| cell.trim().starts_with('#'));
-        // A value, or a row's number, may start with one too.
+        // A value or a row's number may start with `#` too, so not every `#` marks a comment.
         let comment = is_marked(self.columns[0]) || is_marked(0) && (filled == 1 || self.columns[1] == 0);
         filled > 0
             && !comment

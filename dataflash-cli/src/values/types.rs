@@ -33,12 +33,12 @@ pub enum Type {
     I64,
     F32,
     F64,
-    // Bytes that are stored as they are.
+    // `Hex` and `Base64` are bytes that are stored as they are.
     Hex,
     Base64,
-    // The bytes of the file that the value names, as they are.
+    // `File` is the bytes of the file that the value names.
     File,
-    // The same as a string.
+    // `Textfile` is the content of such a file, stored as a string.
     Textfile,
 }
 
@@ -55,7 +55,7 @@ impl Type {
         format!("{self:?}").to_lowercase()
     }
 
-    /// Whether it takes all bytes that are left.
+    /// Whether this type has no length of its own, and so takes all remaining bytes.
     pub fn is_raw(self) -> bool {
         matches!(self, Self::Hex | Self::Base64 | Self::File)
     }
@@ -64,7 +64,7 @@ impl Type {
         matches!(self, Self::String | Self::Textfile)
     }
 
-    /// A file is looked for from `folder`.
+    /// Encodes text as this type. A relative path starts from `folder`.
     pub fn encode(self, text: &str, folder: &Path) -> Result<Vec<u8>> {
         let bytes = match self {
             Self::String => encode(text),
@@ -153,7 +153,8 @@ fn float<T: std::str::FromStr + Serialize + Copy>(
     classify: fn(T) -> FpCategory,
 ) -> Result<Vec<u8>> {
     let number: T = text.parse().ok().context("write a number such as -0.25 or 1e-3")?;
-    // `inf`, `nan` and 0 are meant. As an f32, 1e99 and 1e-99 are not.
+    // The user may write `inf`, `nan` or 0. But a number that only becomes one of those, as 1e99 and 1e-99 do
+    // in an f32, is refused.
     let mantissa = text.split(['e', 'E']).next().unwrap_or(text);
     let is_lost = matches!(classify(number), FpCategory::Infinite | FpCategory::Zero);
     ensure!(!(is_lost && mantissa.contains(|c| matches!(c, '1'..='9'))), "it is out of range");
@@ -166,7 +167,8 @@ fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
     Some(value)
 }
 
-/// By way of its shortest text, so that an f32 of 0.1 stays 0.1. What JSON lacks stays text.
+/// Converts a float through its shortest text, so that an f32 of 0.1 stays 0.1. Infinity and NaN become
+/// strings, because JSON lacks them.
 fn float_value(number: impl std::fmt::Debug) -> Value {
     let text = format!("{number:?}");
     text.parse().ok().and_then(serde_json::Number::from_f64).map_or(Value::String(text), Value::Number)

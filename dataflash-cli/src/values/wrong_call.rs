@@ -1,4 +1,4 @@
-//! The error that blames the caller.
+//! The error for wrong arguments, which has its own exit status.
 
 use std::fmt;
 
@@ -7,7 +7,7 @@ use std::fmt;
 pub struct WrongCall(pub String);
 
 impl WrongCall {
-    /// The same as clap gives for the mistakes that it finds.
+    /// This is the status that clap gives for the mistakes that it finds.
     pub const EXIT_STATUS: u8 = 2;
 
     pub fn from_error(error: anyhow::Error) -> anyhow::Error {

@@ -1,4 +1,4 @@
-//! What `flash` refuses, of the image and of the chip.
+//! The checks that `flash` makes on the image and on the chip before it writes.
 
 use std::ops::Range;
 
@@ -27,7 +27,7 @@ pub fn open_image(args: &Args, bytes: Vec<u8>, target: &Source) -> Result<(Vec<u
         spec.mismatch(raw.len()),
         mode_hint(target, spec, raw.len())
     );
-    // Two geometries have the same size, so ask the image which it has.
+    // Two geometries have the same size, so the image's content must show which of them it is for.
     if let [_, _, ..] = source.specs[..]
         && let Ok(own) = Volume::find(&source.array, &source.specs, None)
         && own.is_certain()
@@ -45,7 +45,8 @@ pub fn open_image(args: &Args, bytes: Vec<u8>, target: &Source) -> Result<(Vec<u
     let image = find(&source)?;
     if image.layout()?.is_some() {
         let sections = check::sections(&Snapshot::of_volume(find(&source)?, source));
-        // A dump's journal is left behind, and async firmware leaves the files blank.
+        // Two findings are not damage here. A dump's journal is not written to the chip, and firmware that
+        // uses no files leaves their region blank.
         let unformatted = image.is_blank(Region::Files)?;
         let written = sections
             .iter()
@@ -72,7 +73,7 @@ pub fn open_image(args: &Args, bytes: Vec<u8>, target: &Source) -> Result<(Vec<u
     Ok((raw, image))
 }
 
-/// How to make a chip and an image of `len` bytes suit each other.
+/// Returns advice on how to make a chip and an image of `len` bytes suit each other.
 fn mode_hint(target: &Source, spec: Spec, len: usize) -> String {
     let is_reversible = spec.part.has_byte_writes();
     match Spec::modes(spec.part).into_iter().find(|other| other.capacity() == len) {
@@ -86,8 +87,8 @@ fn mode_hint(target: &Source, spec: Spec, len: usize) -> String {
     }
 }
 
-/// Erases the mark of an earlier run if a cut has torn it, and says whether it did. The mark is the first thing that
-/// is written and the last that is erased, so the volume behind a torn one is whole.
+/// Erases the mark of an earlier run if a power cut has torn it, and returns whether it did. The mark is
+/// written first and erased last, so a volume with a torn mark is complete.
 pub fn erase_torn_mark(target: &Source, image: &Volume) -> Result<bool> {
     let end = image.spec.bytes_of(&image.sectors).end;
     let page = end - image.spec.page_size..end;
@@ -104,10 +105,11 @@ pub fn erase_torn_mark(target: &Source, image: &Volume) -> Result<bool> {
     Ok(true)
 }
 
-/// Finds the chip's own volume, and refuses what would lose more than its content unasked.
+/// Finds the chip's own volume. Without the options that allow it, this refuses a write that would destroy
+/// the journal or move the volume.
 pub fn survey(args: &Args, target: &Source, image: &Volume) -> Result<Option<Volume>> {
     let (array, spec, sectors) = (&target.array, image.spec, &image.sectors);
-    // An interrupted write of this volume has been through these checks.
+    // If a write of this volume was interrupted, that run has already passed these checks.
     let covers = |begun: Range<u8>| {
         begun.start <= sectors.start
             && (begun.end == sectors.end || args.whole_chip && begun.end > sectors.end)

@@ -1,4 +1,4 @@
-//! The unit's own files: which of them `flash` keeps, and what it says of the others.
+//! The unit's own files: which of them `flash` keeps, and its warnings about the others.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -19,9 +19,10 @@ pub struct Files {
     pub deleted: Vec<String>,
     /// The files that have another content in the image.
     pub changed: Vec<String>,
-    /// The blocks to write first, in this order, so that the kept files outlive a cut. No bytes mean an erase.
+    /// The blocks to write first, in this order, so that the kept files survive a power cut. A block with no
+    /// bytes is only erased.
     pub to_shelter: Vec<(usize, Vec<u8>)>,
-    /// The blocks that then hold that copy, until all else is written.
+    /// The blocks that hold the temporary copy of the kept files until everything else is written.
     pub shelter: Vec<usize>,
 }
 
@@ -77,7 +78,8 @@ impl Files {
             .push(file.path.clone());
         }
         if let Some(old) = old.filter(|old| old.has_journal() && sheltered.is_none()) {
-            // After a cut, a copy that an earlier run has left would pass for the chip's files.
+            // An old copy from an earlier run is erased. After a power cut, it would be taken for the chip's
+            // files.
             let stale = shelter::blocks(old)?.into_iter().filter(|&block| is_unused(old, &theirs, block));
             files.to_shelter = stale.map(|block| (block, Vec::new())).collect();
         }
@@ -90,7 +92,7 @@ impl Files {
         region.copy_from_slice(&written.context("the files to keep do not fit beside the image's")?);
 
         let used = littlefs::read_region(region, page_size).used_blocks;
-        // The last block takes the mark of an unfinished `flash`.
+        // The last block is not free, because it gets the mark of an unfinished `flash`.
         let free =
             (0..blocks.min(old.data_blocks - 1)).filter(|&block| !used.contains(&(block as u32))).collect();
         match sheltered {
@@ -151,7 +153,8 @@ fn is_unused(old: &Volume, theirs: &Filesystem, block: usize) -> bool {
     old.region(Region::Files).contains(&block) && !theirs.used_blocks.contains(&(block as u32))
 }
 
-/// The chip's files. After an interrupted `flash` they are those that it kept, and come with the blocks of their copy.
+/// Reads the chip's files. After an interrupted `flash`, they come from its temporary copy, and the blocks of
+/// that copy are returned too.
 fn read(old: &Volume, is_keeping: bool) -> Result<(Filesystem, Option<Vec<usize>>)> {
     let mut found = Filesystem::default();
     if old.is_unfinished()? {
@@ -167,7 +170,8 @@ fn read(old: &Volume, is_keeping: bool) -> Result<(Filesystem, Option<Vec<usize>
     Ok((found, None))
 }
 
-/// Reading a whole chip is slow, so only the start of each block is looked at unless a file depends on the answer.
+/// Whether any data block is not blank. Reading a whole chip is slow, so only the start of each block is
+/// read, unless a file to keep depends on the answer.
 fn holds_data(old: &Volume, is_keeping: bool) -> Result<bool> {
     let len = if is_keeping { old.spec.block_size() } else { marks::RING_HEADER };
     for block in 0..old.data_blocks {

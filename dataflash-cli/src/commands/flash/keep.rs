@@ -1,4 +1,4 @@
-//! What `flash` keeps of a chip's content, and what it says of the rest.
+//! The regions that `flash` keeps, and its warnings about the keys and records that it replaces.
 
 use anyhow::{Result, bail, ensure};
 use dataflash_storage::Region;
@@ -11,7 +11,7 @@ use crate::link::array::Array;
 use crate::link::mirror::Trust;
 use crate::values::parse::region_name;
 
-/// The keys that a warning names.
+/// A warning lists at most this many keys.
 const NAMED: usize = 5;
 
 /// What the mark of an interrupted `flash` says, if the chip has one.
@@ -50,7 +50,7 @@ pub fn kept_regions(wanted: &[Region], image: &Volume, old: Option<&Volume>) -> 
     Ok(Some(kept))
 }
 
-/// On a chip that does not tell its layout, refuses to overwrite what may be one of the `wanted` regions.
+/// For a chip whose layout is unknown: refuses to overwrite data that may be one of the `wanted` regions.
 pub fn check_nothing_to_keep(
     wanted: &[Region],
     chip: &Array,
@@ -82,7 +82,7 @@ pub fn check_nothing_to_keep(
     Ok(())
 }
 
-/// Says what the chip holds that `new` does not, and what is damaged of what is kept.
+/// Warns of the keys and records that the chip has and `new` lacks, and of damage in the `kept` regions.
 pub fn announce(old: &Volume, new: &Volume, kept: &[Region]) -> Result<()> {
     let readable;
     let old = if old.is_unfinished()? {

@@ -20,8 +20,8 @@ use crate::link::spec::Spec;
 use crate::values::parse;
 use crate::values::setting::Setting;
 
-/// Without a journal nothing counts what a write does to the blocks beside it. So in each sector that
-/// is written, so many others are rewritten too, which keeps their mean age near 600 operations.
+/// How many extra blocks are rewritten in each sector that is written without a journal. Nothing counts the
+/// ages of blocks there, and these rewrites keep the mean age near 600 operations.
 const REFRESHED: usize = 4;
 
 pub struct Plan<'a> {
@@ -29,7 +29,7 @@ pub struct Plan<'a> {
     pub target: &'a Source,
     pub image: &'a Volume,
     pub old: Option<&'a Volume>,
-    /// The image as a plain one, with the unit's keys unless the store is kept.
+    /// The plain image to write. It includes the unit's keys, unless the chip's store is kept.
     pub raw: Vec<u8>,
     /// The keys that are to be set in a store that is kept.
     pub settings: &'a [Setting],
@@ -37,12 +37,12 @@ pub struct Plan<'a> {
     pub vacant: Vacant,
     pub files: Files,
     pub uses_journal: bool,
-    /// What is already right is not written.
+    /// Whether blocks that already hold the right bytes are skipped.
     pub skips: bool,
 }
 
 impl<'a> Plan<'a> {
-    /// Refuses what cannot be done, with nothing written.
+    /// Makes the plan. It writes nothing, and fails if the plan cannot be carried out.
     pub fn new(
         args: &'a Args,
         target: &'a Source,
@@ -100,7 +100,8 @@ impl<'a> Plan<'a> {
         files.announce();
 
         let uses_journal = old.is_some_and(|old| old.has_journal() && !args.erase_journal) || keeps_any;
-        // What an interrupted write left may be torn, and read right only now.
+        // After an interrupted write, no block is skipped. A torn block may read correctly now and wrongly
+        // later.
         let skips = match old {
             Some(old) if old.is_certain() && old.sectors == image.sectors => {
                 !(args.rewrite_all || args.erase_journal || old.is_unfinished()?)
@@ -136,7 +137,7 @@ impl<'a> Plan<'a> {
         self.kept.iter().any(|&region| self.image.region(region).contains(&block))
     }
 
-    /// Reads what must stay, and what may be right already.
+    /// Reads the bytes that must be kept, and the blocks that may not need a write.
     pub fn read_before(&self) -> Result<Before> {
         let (array, spec) = (&self.target.array, self.image.spec);
         let mut raw =
@@ -174,7 +175,8 @@ impl<'a> Plan<'a> {
                 false if !self.args.whole_chip => {}
                 _ if !self.skips => blocks.extend(all),
                 _ if differing.is_empty() => {}
-                // Such a sector keeps the rule by being rewritten whole.
+                // A sector outside the volume is rewritten as a whole, so that none of its pages passes the
+                // rewrite limit.
                 false => blocks.extend(all),
                 true => blocks.extend(differing.into_iter().chain(fastrand::choose_multiple(all, REFRESHED))),
             }
@@ -197,7 +199,7 @@ impl<'a> Plan<'a> {
     }
 }
 
-/// What the chip held, as far as that matters.
+/// The bytes that the chip held before the write. Only the parts that the plan needs have been read.
 pub struct Before {
     pub raw: Vec<u8>,
     pub logical: Vec<u8>,

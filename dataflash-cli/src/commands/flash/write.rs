@@ -17,9 +17,9 @@ use crate::link::array::Array;
 use crate::link::mirror::Trust;
 
 pub struct Outcome {
-    /// The blocks that had to be written.
+    /// The number of blocks that had to be written.
     pub written: usize,
-    /// The failed blocks that still hold old bytes.
+    /// The number of failed blocks that still hold old bytes.
     pub unerased: u32,
 }
 
@@ -60,7 +60,8 @@ impl Plan<'_> {
         Ok(Outcome { written: count, unerased })
     }
 
-    /// Meeting a protected sector halfway would leave the volume unreadable.
+    /// Refuses to start if a sector that must be written is protected. Failing halfway would leave the volume
+    /// unreadable.
     fn check_protection(&self, raw_blocks: &BTreeSet<usize>) -> Result<()> {
         let Array::Live(mirror) = &self.target.array else { return Ok(()) };
         let per_sector = mirror.spec.sector_size() / mirror.spec.block_size();
@@ -77,7 +78,7 @@ impl Plan<'_> {
         Ok(())
     }
 
-    /// Returns the failed blocks that still hold old bytes.
+    /// Writes the blocks. Returns the number of failed blocks that still hold old bytes.
     fn write(
         &self,
         link: &Link,
@@ -88,7 +89,7 @@ impl Plan<'_> {
         let (spec, sectors) = (self.image.spec, &self.image.sectors);
         let Some(old) = self.old.filter(|_| self.uses_journal) else {
             let other = self.old.map(|old| old.sectors.clone()).filter(|other| other.end != sectors.end);
-            // With --whole-chip, a mark says that all before it is being written.
+            // With --whole-chip, the mark also covers the sectors before the volume.
             let own = if self.args.whole_chip { 0..sectors.end } else { sectors.clone() };
             let marked: Vec<_> = other.into_iter().chain([own]).collect();
             return program::raw(link, spec, &self.raw, raw, &marked, self.vacant).map(|()| 0);
@@ -110,7 +111,7 @@ impl Plan<'_> {
         spares::purge(flash)
     }
 
-    /// Reads the whole chip, since a bit that flips in an address can harm any block.
+    /// Verifies the write. It reads the whole chip, because a flipped bit in an address can harm any block.
     fn verify(&self, link: &Link, before: &Before) -> Result<bool> {
         let found = match &self.target.array {
             Array::Live(mirror) => {

@@ -1,4 +1,5 @@
-//! Running one probe after another on a chip, and noting what each finds. A probe that fails stops no other.
+//! Running the probes on a chip, and recording what each one finds. A probe that fails does not stop the
+//! others.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,7 +10,7 @@ use dataflash_core::{Buffer, Bus, Chip, Error, Lanes, Operation, Page};
 use crate::link::spec::Spec;
 use crate::link::{Link, LinkError};
 
-/// After so long, an operation is left to the driver's own timeout.
+/// After this time, timing stops and the driver's own timeout takes over.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 pub type Result<T> = std::result::Result<T, Error<LinkError>>;
@@ -53,7 +54,7 @@ pub struct Bench {
     pub link: Link,
     pub chip: Chip<Link, Any>,
     pub spec: Spec,
-    /// EPE has been seen set.
+    /// Whether the chip's erase/program error bit (EPE) has been seen set.
     pub write_failed: bool,
     pub findings: Vec<(String, Finding)>,
 }
@@ -119,7 +120,7 @@ impl Bench {
         self.chip.read(first.0 * self.spec.page_size as u32, &mut bytes).map(|()| bytes)
     }
 
-    /// Sends a frame past the driver.
+    /// Sends a frame directly, without the driver.
     pub fn raw<const LEN: usize>(&mut self, header: &[u8]) -> Result<[u8; LEN]> {
         let mut bytes = [0; LEN];
         self.link.read(header, Lanes::One, &mut bytes).map_err(Error::Bus).map(|()| bytes)

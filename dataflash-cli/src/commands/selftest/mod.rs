@@ -17,7 +17,7 @@ use crate::link::Link;
 use crate::link::array::Array;
 use crate::link::mirror::{Mirror, Trust};
 
-/// The driver gives up on an operation at ten times its typical time, and this much more.
+/// The driver gives up on an operation after ten times its typical time, plus this margin.
 const GRACE: Duration = Duration::from_millis(10);
 const DIFFERS: &str = "DIFFERS";
 
@@ -28,7 +28,7 @@ pub fn run(device: &DeviceArgs) -> Result<()> {
     let has = |&buffer: &Buffer| simulator.chip().read_buffer(buffer, 0, &mut [0]).is_ok();
     let buffers: Vec<_> = [Buffer::One, Buffer::Two].into_iter().filter(has).collect();
     let expected = probes::run(&simulator, spec, &buffers, block);
-    // It must get as far as leaving the block blank.
+    // Ctrl-C is deferred, because the probes must get as far as leaving the block blank.
     let found = interrupt::deferred(|| probes::run(&mirror.link, spec, &buffers, block));
     let contact = interrupt::deferred(|| mirror.check_contact());
 

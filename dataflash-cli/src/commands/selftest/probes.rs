@@ -1,4 +1,5 @@
-//! The behaviours that the driver and the simulator assume of a chip. None changes it for good.
+//! The probes, each of which tests a behaviour that the driver and the simulator assume of a chip. No probe
+//! changes the chip permanently.
 
 use dataflash_core::{Block, Buffer, Bus, Error, Lanes, Operation, Page, PowerDown, SectorSet};
 
@@ -77,7 +78,7 @@ fn sleep(bench: &mut Bench) {
     bench.probe("it wakes, and has kept the buffer", |it| Ok(it.buffer(Buffer::One)? == it.pattern(4)));
     if bench.spec.part.has_byte_writes() {
         bench.probe("ultra-deep sleep ignores 9Fh", |it| is_silent_in(it, PowerDown::UltraDeep));
-        // The probe before this one has given the pulse.
+        // The previous probe has already pulsed chip select.
         bench.probe("it wakes by chip select", |it| Ok(it.raw::<4>(&[0x9F])? == it.chip.read_id()?[..4]));
     }
 }
@@ -87,7 +88,8 @@ fn is_silent_in(bench: &mut Bench, depth: PowerDown) -> Result<bool> {
     bench.chip.power_down(depth)?;
     bench.link.delay_us(100);
     let is_silent = bench.raw::<4>(&[0x9F])? != id[..4];
-    // That frame starts to wake it from ultra-deep sleep.
+    // The frame above starts to wake the chip from ultra-deep sleep, so the chip needs time before the next
+    // command.
     bench.link.delay_us(1_000);
     Ok(is_silent)
 }
@@ -168,7 +170,8 @@ fn page_erase(bench: &mut Bench, pages @ [before, page, after]: [Page; 3]) {
     });
 }
 
-/// A fast write loads the next page during a program, and a start-up may meet a busy chip.
+/// Tests what works while the chip is busy. A fast write loads the next page during a program, and a start-up
+/// may meet a busy chip.
 fn while_busy(bench: &mut Bench, buffers: &[Buffer], page: Page) {
     bench.probe("a busy chip gives its ID", |it| {
         let id = it.chip.read_id()?;
@@ -188,7 +191,8 @@ fn while_busy(bench: &mut Bench, buffers: &[Buffer], page: Page) {
     }
 }
 
-/// A move programs a partly written page whole, and byte writes then go on in it.
+/// Tests byte writes into a page that was programmed as a whole. The driver does that after it has moved a
+/// partly written page.
 fn byte_writes(bench: &mut Bench, page: Page) {
     let mut expected = vec![ERASED; bench.spec.page_size];
     expected[..8].copy_from_slice(b"by whole");
@@ -203,7 +207,7 @@ fn byte_writes(bench: &mut Bench, page: Page) {
     bench.probe("its bytes stay in buffer 1", |it| Ok(it.buffer(Buffer::One)?[8..16] == expected[8..16]));
 }
 
-/// `page` holds data.
+/// Tests suspend and reset during an erase of `block`. `page` must lie in that block, and hold data.
 fn suspend_and_reset(bench: &mut Bench, block: Block, page: Page) {
     bench.probe("an erase can be suspended and resumed", |it| {
         it.chip.start(Operation::EraseBlock(block))?;

@@ -52,7 +52,7 @@ pub fn differences(args: &Args, sides: [&Snapshot; 2], settings: &[Setting]) -> 
 
 /// The content and the metadata of each named thing.
 type Named<K> = BTreeMap<K, [Vec<u8>; 2]>;
-/// Those, and any damage.
+/// The named things of a region, and the damage that was found there.
 type Items<K> = (Named<K>, Vec<String>);
 
 fn items<K: Ord>(records: Records<K>) -> Items<K> {
@@ -73,7 +73,7 @@ fn files(side: &Snapshot) -> Result<Items<String>> {
     Ok((items, found.problems()))
 }
 
-/// Damage counts as a difference.
+/// Reads a region on both sides. Damage on either side counts as a difference.
 fn read_both<K>(
     sides: [&Snapshot; 2],
     region: Region,

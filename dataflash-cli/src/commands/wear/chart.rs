@@ -38,7 +38,8 @@ pub fn svg(name: &str, volume: &Volume, limit: u32) -> String {
                 wear.push((at, block.wear, DATA));
                 age.push((at, Age(block.age).counted(), DATA));
             }
-            // Full height, as it may have failed young.
+            // A retired block gets a bar of full height. It may have failed with little wear, and must still
+            // be visible.
             BlockRole::Retired => wear.push((at, u32::MAX, RETIRED)),
             _ => wear.push((at, block.wear, SPARE)),
         }

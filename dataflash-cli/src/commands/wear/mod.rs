@@ -79,7 +79,7 @@ pub fn run(Args { report, svg }: &Args) -> Result<()> {
 fn summarise(volume: &Volume, sector: u8) -> Sector {
     let sector_blocks = volume.spec.part.sector_pages() / BLOCK_PAGES as u32;
     let blocks = || volume.blocks.iter().filter(|block| block.block.0 / sector_blocks == u32::from(sector));
-    // The rest of the sector is journal.
+    // Any blocks of the sector that the volume does not list belong to the journal.
     let journal = (blocks().count() < sector_blocks as usize).then_some(volume.health.journal_wear);
     let wear =
         || blocks().filter(|block| block.role != BlockRole::Retired).map(|block| block.wear).chain(journal);

@@ -10,7 +10,8 @@ use super::pair::{Log, second_is_newer};
 use crate::image::volume::Volume;
 use crate::link::mirror::Trust;
 
-/// The pages that may be searched for a decayed bit. That is slow, and a hostile image could ask for it without end.
+/// The most pages that are searched for a flipped bit. The search is slow, and a crafted image could
+/// otherwise make it run without end.
 const MAX_SEARCHED_PAGES: u32 = 1000;
 
 #[derive(Clone, Copy)]
@@ -24,7 +25,8 @@ pub struct FileRegion<'a> {
     volume: &'a Volume,
     trust: Trust,
     blocks: Vec<OnceCell<Vec<u8>>>,
-    /// The parser takes a block that cannot be had for a missing one, and this says why.
+    /// The first read error. The parser treats a block that cannot be read as missing, so the cause is kept
+    /// here.
     failure: RefCell<Result<()>>,
 }
 
@@ -53,11 +55,12 @@ impl<'a> FileRegion<'a> {
 pub struct Disk<'a> {
     pub medium: Medium<'a>,
     pub block_size: usize,
-    /// Only the file region of a volume has them, as it is read just as firmware reads it.
+    /// The corrected blocks. Only the file region of a volume has them, because only that region is read just
+    /// as firmware reads it.
     pub repairs: Option<&'a Repairs>,
 }
 
-/// The blocks in which firmware would mend a decayed word.
+/// Corrected copies of the blocks in which firmware would repair a flipped bit.
 pub struct Repairs {
     page_size: usize,
     mended: Vec<OnceCell<Vec<u8>>>,
@@ -77,7 +80,7 @@ pub struct Fetched<'a> {
 }
 
 impl<'a> Disk<'a> {
-    /// As much of a block as the image has.
+    /// Returns a block, or as much of it as a truncated image has.
     pub fn block(&self, block: u32) -> &'a [u8] {
         if let Some(mended) = self.mended(block) {
             return mended;
@@ -122,7 +125,8 @@ impl<'a> Disk<'a> {
         Some(Fetched { log, rollback: pair.rollback, is_mended: self.mended(pair.blocks[0]).is_some() })
     }
 
-    /// The entry that an unfinished rename has left behind. Damage can make the `global` state name another.
+    /// Returns the old entry of an unfinished rename. Firmware's code checks the rename, because damage can
+    /// make the `global` state name the wrong entry.
     pub fn moved_entry(&self, global: GlobalState) -> Option<(Blocks, u32)> {
         let (named, Some(repairs)) = (global.moved_entry()?, self.repairs) else {
             return global.moved_entry();
@@ -141,7 +145,7 @@ impl<'a> Disk<'a> {
     }
 }
 
-/// The image as a medium for firmware's code, which mends copies of its blocks.
+/// Presents the image to firmware's code. That code's repairs go to copies of the blocks.
 struct Mender<'a> {
     disk: Disk<'a>,
     repairs: &'a Repairs,
@@ -164,7 +168,8 @@ impl host_tool::Medium for Mender<'_> {
         let start;
         let found = match (self.copies.iter().find(|copy| copy.0 == block), self.disk.medium) {
             (Some((_, copy)), _) => copy,
-            // Of the older block of a pair, a live chip need only send the revision count.
+            // Only the revision count of a pair's older block is needed, so the rest is not fetched from a
+            // live chip.
             (None, Medium::Region(region))
                 if offset + bytes.len() <= 4 && self.disk.mended(block).is_none() =>
             {

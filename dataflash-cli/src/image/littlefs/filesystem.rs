@@ -12,12 +12,12 @@ pub struct Filesystem {
     pub block_count: usize,
     pub used_blocks: HashSet<u32>,
     pub version: u32,
-    /// Each folder comes before what it holds.
+    /// The files and folders. Each folder comes before its content.
     pub entries: Vec<Entry>,
     pub root_attributes: Attributes,
     /// Damage to the structure. Damage to a file's content is in its entry.
     pub flaws: Vec<String>,
-    /// What a power cut leaves, and littlefs mends.
+    /// Harmless findings: what a power cut leaves behind, and littlefs repairs by itself.
     pub notes: Vec<String>,
     /// Files of folders that damage has cut off. They may be old versions, or deleted.
     pub strays: Vec<Entry>,
@@ -33,7 +33,7 @@ impl Filesystem {
         problems
     }
 
-    /// Whether checksums vouch for all that was read.
+    /// Whether checksums confirm everything that was read.
     pub fn is_beyond_doubt(&self) -> bool {
         self.problems().is_empty()
             && self.notes.is_empty()
@@ -44,7 +44,7 @@ impl Filesystem {
         self.entries.iter().filter(|entry| entry.content.is_some())
     }
 
-    /// The bytes that it covers, of those in which it was found.
+    /// The range of bytes that the filesystem covers in its image.
     pub fn span(&self) -> Range<usize> {
         self.offset..self.offset.saturating_add(self.block_count.saturating_mul(self.block_size))
     }

@@ -1,7 +1,7 @@
 //! Checking a whole littlefs 2.0 or 2.1 filesystem, and laying out a new one.
 //!
-//! Tags and commits are decoded and encoded by firmware's own code. This adds a walk that trusts nothing, has
-//! bounds on its time and memory, and names each flaw.
+//! Firmware's own code decodes and encodes the tags and commits. This module adds a walk over the whole
+//! filesystem that checks every value, has bounds on its time and memory, and names each flaw.
 
 mod disk;
 mod filesystem;
@@ -30,7 +30,7 @@ use crate::link::spec::BLOCK_PAGES;
 const BLOCK_SIZES: std::ops::RangeInclusive<usize> = 104..=4 << 20;
 /// Where the word "littlefs" stands in a superblock.
 const MAGIC_OFFSET: usize = 8;
-/// How often the word "littlefs" is followed up in the search for a superblock.
+/// The search for a superblock examines at most this many occurrences of the word "littlefs".
 const MAX_CANDIDATES: usize = 256;
 
 /// Reads the bytes of a file region.
@@ -40,8 +40,8 @@ pub fn read_region(bytes: &[u8], page_size: usize) -> Filesystem {
     Reader::read(Disk { medium, block_size, repairs: Some(&repairs) }, Scope::All)
 }
 
-/// Reads the first `blocks` of a volume, as far as the `scope` needs them. A live chip is read twice unless
-/// checksums vouch for all.
+/// Reads the first `blocks` of a volume, as far as the `scope` needs them. A live chip is read a second time
+/// unless checksums confirm everything that was read.
 pub fn read_volume(volume: &Volume, blocks: usize, scope: Scope<'_>) -> Result<Filesystem> {
     let spec = volume.spec;
     let read = |trust| {
@@ -72,7 +72,7 @@ pub fn find(bytes: &[u8], offset: Option<usize>) -> Option<Filesystem> {
                 Scope::All,
             )
         };
-        // This is block 1 if block 0 is erased or torn.
+        // The superblock that was found may be block 1, if block 0 is erased or torn.
         [Some(at), at.checked_sub(block_size)]
             .into_iter()
             .flatten()

@@ -1,4 +1,5 @@
-//! Telling whether another driver has used only 512 bytes of each 528-byte page, or the like on other parts.
+//! Detecting whether another driver has used only 512 bytes of each 528-byte page, or the equivalent on other
+//! parts.
 
 use std::cmp::Reverse;
 
@@ -17,7 +18,8 @@ pub fn uses_part_of_each_page(raw: &[u8], page_size: usize, offset: Option<usize
         return false;
     };
     let Some(here) = find(raw, offset) else { return true };
-    // Both superblocks show only in the right reading. Damage counts less, as the wrong reading may miss it.
+    // Only the right interpretation finds both superblocks, so they count most. Damage counts less, because
+    // the wrong interpretation may not reach it.
     let rank = |bytes: &[u8], found: &Filesystem| {
         let starts = [found.offset, found.offset + found.block_size];
         let superblocks =

@@ -1,7 +1,7 @@
 //! The entries of one block's log, held in memory.
 //!
-//! Firmware's own code finds the commits that count. This adds what only a check needs: all tags at once, and
-//! whether littlefs could have written them.
+//! Firmware's own code finds the valid commits. This module adds what only a check needs: it holds all tags
+//! at once, and tests whether littlefs could have written them.
 
 use std::collections::BTreeMap;
 
@@ -26,7 +26,7 @@ pub struct Slot<'a> {
     pub name: (u32, &'a [u8]),
     pub structure: (u32, &'a [u8]),
     pub attributes: BTreeMap<u8, &'a [u8]>,
-    /// The struct was committed after the metadata, as by another tool.
+    /// Whether the struct was committed after the metadata, which happens when another tool writes the file.
     pub outdates_metadata: bool,
 }
 
@@ -35,14 +35,15 @@ pub struct Log<'a> {
     pub slots: Vec<Slot<'a>>,
     pub tail: Tail,
     pub share: GlobalState,
-    /// It passes its CRCs, but littlefs would not have written it.
+    /// Whether the block passes its CRCs but holds something that littlefs would not have written.
     pub malformed: bool,
-    /// littlefs counts entries by their names alone.
+    /// The number of entries as littlefs counts them, which is by their name tags alone.
     count: usize,
 }
 
 impl<'a> Log<'a> {
-    /// `block` is shorter than `block_size` where an image was cut. `None` without a valid commit.
+    /// Returns `None` if the block has no valid commit. In a truncated image, `block` may be shorter than
+    /// `block_size`.
     pub fn parse(block: &'a [u8], block_size: usize) -> Option<Self> {
         let mut replay = Replay::new(revision(block), block_size as u32, &[]);
         replay.feed(block.get(4..)?);

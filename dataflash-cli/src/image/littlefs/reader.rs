@@ -16,7 +16,8 @@ use crate::image::entry::{self, Attributes, Entry, MAX_ENTRIES, SafeName};
 
 const MAX_PATH: usize = 1024;
 const MAX_FLAWS: usize = 1000;
-/// How many times over the image may be read for the files of the tree, and for strays.
+/// Bounds on the blocks that are read, as multiples of the image's size: first for the files of the tree,
+/// then for stray files that the tree does not reach.
 const TREE_PASSES: u64 = 4;
 const STRAY_PASSES: u64 = 8;
 const LIMIT_NAMES: [&str; 3] = ["name_max", "file_max", "attr_max"];
@@ -31,7 +32,7 @@ enum Listed {
 #[derive(PartialEq)]
 enum Claim {
     Granted,
-    /// A block is out of range or taken.
+    /// A block is out of range, or already belongs to something else.
     Refused,
 }
 
@@ -56,9 +57,9 @@ pub struct Reader<'a> {
     moving: Option<(Blocks, u32)>,
     moved: bool,
     claimed: HashSet<u32>,
-    /// The file blocks that may still be read. Damaged files can share blocks without end.
+    /// How many more file blocks may be read. Damaged files can share blocks, so the work needs a bound.
     budget: u64,
-    /// Some folder is out of reach.
+    /// Whether damage has made some folder unreachable.
     cut_off: bool,
 }
 
@@ -185,7 +186,7 @@ impl<'a> Reader<'a> {
         self.next_name(folder).is_none_or(|name| name == entry::safe_name(slot.name.1).name)
     }
 
-    /// The only name in a folder that the scope needs, if the folder is just on the way.
+    /// If the folder lies on the way to the scope's path, returns the only name in it that must be read.
     fn next_name(&self, folder: &str) -> Option<&'a str> {
         let Scope::Path(path) = self.scope else { return None };
         path.get(folder.len() + 1..)?.split('/').next()
@@ -312,7 +313,7 @@ impl<'a> Reader<'a> {
         ))
     }
 
-    /// Checks what the tree did not reach, since littlefs would act on it at the next write.
+    /// Checks the pairs that the tree did not reach, because littlefs would act on them at its next write.
     fn check_leftovers(&mut self) {
         if self.moved {
             self.found

@@ -18,13 +18,14 @@ pub fn blocks_for(len: u64, block_size: usize) -> u64 {
 }
 
 pub struct Content {
-    /// What is missing reads as zeros.
+    /// The file's bytes. Bytes that could not be read are zeros.
     pub bytes: Vec<u8>,
     pub blocks: Vec<u32>,
     pub flaw: Option<&'static str>,
 }
 
-/// Follows every pointer, so one bad one costs few blocks. The caller has bounded `len`.
+/// Reads a file. It follows every pointer of the skip list, so one damaged pointer loses few blocks. The
+/// caller must have checked that `len` is not too large.
 pub fn read(disk: Disk<'_>, block_count: usize, head: u32, len: usize) -> Content {
     let mut flaw = None;
     let mut blocks = vec![None; blocks_for(len as u64, disk.block_size) as usize];

@@ -1,7 +1,7 @@
 //! Writing a whole littlefs 2.0 filesystem in one pass.
 //!
-//! Blocks and the ends of pairs are chosen by the hashes of paths. So a small change to the content is a
-//! small change to the image, and `flash` has little to write.
+//! The hash of a path decides which blocks the file gets, and where a folder is split into pairs. A small
+//! change to the content is therefore a small change to the image, and `flash` has little to write.
 
 use std::cmp::{Ordering, Reverse};
 use std::collections::BTreeMap;
@@ -21,9 +21,9 @@ use crate::link::spec::BLOCK_PAGES;
 /// A file or a folder.
 #[derive(Default)]
 pub struct Item<'a> {
-    /// With a `/` before each name. The root, whose attributes are all that it can have, is empty.
+    /// The path, with a `/` before each name. The root has the empty path, and only its attributes are used.
     pub path: &'a str,
-    /// `None` for a folder.
+    /// The file's bytes, or `None` for a folder.
     pub content: Option<&'a [u8]>,
     pub time: Option<u64>,
     pub app: &'a [u8],
@@ -31,7 +31,7 @@ pub struct Item<'a> {
 }
 
 impl<'a> Item<'a> {
-    /// The items that write again what has been read.
+    /// Turns entries that have been read into items to write.
     pub fn all(
         entries: impl IntoIterator<Item = &'a entry::Entry>,
         root: &'a Attributes,
@@ -53,7 +53,7 @@ impl<'a> Item<'a> {
     }
 }
 
-/// From roomy to tight.
+/// How folders are split into pairs, from the roomiest way to the tightest.
 #[derive(Clone, Copy, PartialEq)]
 enum Packing {
     ByHash,
@@ -61,7 +61,7 @@ enum Packing {
     WholeBlocks,
 }
 
-/// An entry of a pair. The kinds of tags come with their data, and the second is the struct.
+/// An entry of a pair. Each tag is a kind with its data, and the second tag is the entry's struct.
 struct Entry<'a> {
     path: &'a str,
     tags: Vec<(u32, Vec<u8>)>,
@@ -73,8 +73,8 @@ impl Entry<'_> {
     }
 }
 
-/// The bytes of so many `blocks` that hold `items`, unless they do not fit. Each item's folder must be
-/// among them.
+/// Returns a filesystem of `blocks` blocks that holds `items`, or `None` if they do not fit. The folder of
+/// each item must be an item too.
 pub fn write(items: &[Item<'_>], blocks: usize, page_size: usize) -> Option<Vec<u8>> {
     [Packing::ByHash, Packing::HalfBlocks, Packing::WholeBlocks].into_iter().find_map(|packing| {
         let block_size = page_size * BLOCK_PAGES;
@@ -93,7 +93,7 @@ struct Writer {
 
 impl Writer {
     fn write(mut self, items: &[Item<'_>]) -> Option<Vec<u8>> {
-        // The largest first, so that a small file displaces none that is larger.
+        // The largest files are placed first, so that a new small file does not move a larger one.
         let mut items: Vec<_> = items.iter().collect();
         items.sort_by_key(|item| (Reverse(item.content.map(<[u8]>::len)), item.path));
         let root = items.iter().find(|item| item.path.is_empty()).and_then(|root| root.attributes);
@@ -186,7 +186,7 @@ impl Writer {
         Some(*next as u32)
     }
 
-    /// Takes the entries for one pair off those of a folder.
+    /// Removes from a folder's `entries` as many as go into one pair, and returns them.
     fn next_part<'e, 'a>(&self, entries: &mut &'e [Entry<'a>]) -> Option<&'e [Entry<'a>]> {
         let room = if self.packing == Packing::WholeBlocks { self.block_size } else { self.block_size / 2 };
         let mut bytes = RESERVE as usize;
@@ -202,7 +202,7 @@ impl Writer {
         (RESERVE as usize + part.iter().map(Entry::bytes).sum::<usize>() <= self.block_size).then_some(part)
     }
 
-    /// Writes one commit to both blocks, so that either can be lost.
+    /// Writes the same commit to both blocks of a pair, so that the folder survives the loss of either block.
     fn commit(&mut self, blocks: Blocks, tags: &[(u32, u32, Vec<u8>)]) {
         for (revision, block) in (1..).zip(blocks) {
             let (mut bytes, mut encoder) = (words(&[revision]), Encoder::new(Tag::BEFORE_FIRST));
@@ -232,7 +232,7 @@ fn attribute_tags(attributes: Option<&Attributes>) -> impl Iterator<Item = (u32,
     others.map(|(&id, data)| (tag::ATTRIBUTE + u32::from(id), data.clone()))
 }
 
-/// littlefs sorts a name behind those that start with it.
+/// Orders names as littlefs does: a name comes after the longer names that start with it.
 fn order(one: &str, other: &str) -> Ordering {
     let len = one.len().min(other.len());
     one.as_bytes()[..len].cmp(&other.as_bytes()[..len]).then(other.len().cmp(&one.len()))

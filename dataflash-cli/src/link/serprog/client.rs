@@ -15,13 +15,14 @@ use crate::link::port::Port;
 const TIMEOUT: Duration = Duration::from_secs(10);
 const SYNC_TIMEOUT: Duration = Duration::from_millis(500);
 const SYNC_TRIES: usize = 8;
-/// Over all tries, these complete the longest frame that this client sends.
+/// The NOPs that each try sends. Over all tries, there are enough to complete a write of one page that an
+/// earlier client left unfinished.
 const SYNC_NOPS: usize = 160;
 const MAX_FRAME: usize = 64 << 10;
 /// The opcode and the address before the data of a write.
 const WRITE_HEADER: usize = 4;
 const MIN_FRAME: usize = 16;
-/// How often a command is sent whose answer is out of step.
+/// How many times a command is sent if its answer is out of step.
 const EXCHANGE_TRIES: usize = 4;
 /// The reads of the protection and lockdown registers.
 const SECTOR_REGISTERS: [u8; 2] = [0x32, 0x35];
@@ -53,7 +54,7 @@ pub struct Serprog {
     commands: [u8; COMMAND_MAP_LEN],
     max_transfer: usize,
     max_read: usize,
-    /// After a failure, an answer could belong to an earlier command, so nothing more is sent.
+    /// The first failure. After it, an answer could belong to an earlier command, so nothing more is sent.
     failure: Option<String>,
 }
 
@@ -72,7 +73,7 @@ impl Serprog {
     pub fn over_serial(path: &Path, baud: u32, spi_hz: Option<u32>) -> Result<Self> {
         let mut port = SerialPort::open(path, baud).context("cannot open the serial port")?;
         port.set_write_timeout(TIMEOUT)?;
-        // Some USB programmers are silent without it, and some ports do not have it.
+        // Some USB programmers stay silent without DTR. Some ports have no DTR, so an error is ignored.
         let _ = port.set_dtr(true);
         port.discard_buffers()?;
         Self::start(Box::new(port), spi_hz)
@@ -94,7 +95,7 @@ impl Serprog {
             this.tell(&[SET_BUS, BUS_SPI])?;
         }
         for (query, overhead) in [(QUERY_MAX_WRITE, WRITE_HEADER), (QUERY_MAX_READ, 0)] {
-            // Zero stands for 2^24.
+            // A limit of zero stands for 2^24 bytes.
             if this.offers(query)
                 && let limit @ 1.. = decode_len(this.ask(&[query])?)
             {
@@ -160,7 +161,7 @@ impl Serprog {
         self.exchange(request, &mut [])
     }
 
-    /// Nothing else checks these answers, so each is had twice.
+    /// Sends a query until two answers in a row agree, because no later step would notice a wrong answer.
     fn ask<const N: usize>(&mut self, request: &[u8]) -> Result<[u8; N]> {
         let mut last = None;
         for _ in 0..EXCHANGE_TRIES {
@@ -184,7 +185,9 @@ impl Serprog {
         self.failure.clone().map_or(Ok(()), |failure| Err(io::Error::other(failure)))
     }
 
-    /// A stray byte shifts one answer, which passes for a misread, and shows in the status of the next.
+    /// Sends a command and reads its answer, and synchronises again if necessary. A stray byte shifts one
+    /// answer, which the driver treats as a misread. The shift then shows in the status byte of the next
+    /// answer.
     fn exchange_in_step(&mut self, request: &[u8], answer: &mut [u8]) -> Result<()> {
         for _ in 0..EXCHANGE_TRIES {
             let mut status = [0];
@@ -196,7 +199,8 @@ impl Serprog {
             let behind = self.drain()?;
             ensure!(status != [NAK] || behind > 0, "the programmer refused command {:02X}h", request[0]);
             self.synchronise()?;
-            // It may have been an erase or a program, which the driver verifies and repeats itself.
+            // A write frame is not sent again, because it may have been an erase or a program. The driver
+            // verifies those, and repeats them itself.
             if request[0] == SPI_FRAME && answer.is_empty() {
                 return Ok(());
             }
@@ -240,8 +244,8 @@ impl Port for Serprog {
         if interrupt::is_pending() {
             return Err(io::Error::other("interrupted"));
         }
-        // These registers can only be read from their start. A write to a guarded sector beyond
-        // this reach fails its verification instead.
+        // These registers can only be read from their start, so a short frame cannot reach their end. A write
+        // to a protected sector beyond that reach fails its verification instead.
         let reach = if SECTOR_REGISTERS.contains(&header[0]) { self.max_read } else { usize::MAX };
         let (input, beyond) = input.split_at_mut(input.len().min(reach));
         beyond.fill(0);

@@ -14,7 +14,7 @@ use crate::host::{file, text};
 
 const MAX_FRAME: usize = 64 << 10;
 const CLOCK_HZ: u32 = 8_000_000;
-/// Longer than any operation of any part.
+/// This time is longer than any operation of any part.
 const SETTLE: Duration = Duration::from_secs(600);
 
 pub struct Server<'a> {
@@ -36,7 +36,7 @@ impl<'a> Server<'a> {
     pub fn run(mut self, listener: &TcpListener) -> Result<()> {
         loop {
             let Ok((stream, _)) = listener.accept() else { continue };
-            // However a client leaves, the chip is there for the next.
+            // An error of one client is ignored, so that the server stays available for the next client.
             let _ = self.serve(&stream);
             self.release()?;
         }
@@ -51,7 +51,7 @@ impl<'a> Server<'a> {
         let mut client =
             Client { input: BufReader::new(stream), answer: Vec::new(), sim, clock: Instant::now() };
         loop {
-            // Saving before the answer means that the file is current once the client has ended.
+            // The file is saved before the answer is sent, so that it is up to date when the client exits.
             if !bridge.answer(&mut client)? && self.release().is_err() {
                 client.answer = vec![NAK];
             }
@@ -76,12 +76,13 @@ impl<'a> Server<'a> {
     }
 }
 
-/// The bridge's port. It holds each answer back, and gives the chip the time that passes between commands.
+/// The bridge's port. It holds each answer until the server sends it, and advances the chip's clock by the
+/// wall time between commands.
 struct Client<'a> {
     input: BufReader<&'a TcpStream>,
     answer: Vec<u8>,
     sim: &'a Sim<'static>,
-    /// The wall time that the chip's clock has been given.
+    /// The wall time up to which the chip's clock has been advanced.
     clock: Instant,
 }
 
