@@ -1,4 +1,7 @@
-//! The rewrite rule. Each sector has a clock of operations, and each page a stamp from it.
+//! Tracking the age of each page, for the rewrite rule.
+//!
+//! Each sector has a clock that counts its erase and program operations. Each page has a stamp, which is the
+//! value of that clock at the page's last erase. A page's age is the clock minus its stamp.
 
 use crate::{Breach, chip::Chip, memory::Record, model::MAX_SECTORS};
 use core::ops::Range;
@@ -6,9 +9,10 @@ use core::ops::Range;
 #[derive(Clone)]
 pub(crate) struct Ages {
     clocks: [u64; MAX_SECTORS],
-    /// No unreported page of the sector has an older stamp, so most operations need no scan.
+    /// A lower bound on the stamps of the sector's pages that have not been reported yet. With it, most
+    /// operations need no scan of the pages.
     floors: [u64; MAX_SECTORS],
-    /// The highest age that an erase has ended.
+    /// The highest age that any page had reached when it was erased.
     pub peak: u32,
 }
 

@@ -1,14 +1,14 @@
-//! What the referee reports.
+//! The violations of the datasheet that the simulator reports.
 
-/// Something that the host did and the datasheet forbids.
+/// Something that the driver did and the datasheet forbids.
 ///
 /// The chip ignores the offending command, unless the variant says otherwise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Breach {
-    /// A page's [age](crate::Sim::age) passed the limit. It is reported once until the page is
-    /// erased, and its data stays intact.
+    /// A page's [age](crate::Sim::age) passed the rewrite limit. The page is reported only once until it is
+    /// erased. Its data stays intact in the simulator.
     #[error("page {page} was not rewritten within {limit} operations in its sector")]
     RewriteLimit {
         /// The overdue page.
@@ -44,14 +44,15 @@ pub enum Breach {
         /// The fastest clock for it.
         max_hz: u32,
     },
-    /// A command that is not allowed during a suspend, or that touches the suspended sector.
-    /// A read of that sector returns noise.
+    /// A command that is not allowed during a suspend, or that touches the suspended sector. A read of that
+    /// sector returns random bytes.
     #[error("command {opcode:02X}h is not allowed during this suspend")]
     Suspended {
         /// The command's first byte.
         opcode: u8,
     },
-    /// Access to the buffer of a running operation, or a write to that of a suspended one.
+    /// Any access to the buffer that a running operation uses, or a write to the buffer of a suspended
+    /// operation.
     #[error("command {opcode:02X}h needs a buffer that is in use")]
     BufferInUse {
         /// The command's first byte.

@@ -18,7 +18,7 @@ pub enum BusError {
     /// The fault that [`Sim::fail_frame`](crate::Sim::fail_frame) asked for.
     #[error("injected bus fault")]
     Injected,
-    /// A wide transfer asked for this many lanes.
+    /// A dual or quad transfer asked for this number of data lines, which is not 1, 2 or 4.
     #[error("a transfer has 1, 2 or 4 lanes, not {0}")]
     Lanes(u8),
     /// The frame has more bytes than [`Config::max_frame`](crate::Config::max_frame) allows.
@@ -47,8 +47,8 @@ struct Wire {
 }
 
 impl State {
-    /// Answers a status read during which nothing happens, which is nearly all bus traffic.
-    /// Returns false, having done nothing, for any other.
+    /// A fast path for status reads, which are nearly all bus traffic. It answers a status read during which
+    /// nothing else happens. For any other frame it does nothing, and returns false.
     #[inline]
     pub fn quick_status(&mut self, out: &mut [u8]) -> bool {
         let bytes = 1 + out.len() as u64;
@@ -73,7 +73,7 @@ impl State {
         quiet
     }
 
-    /// Lets the time pass for which another task has the bus after the frame that has just ended.
+    /// Lets time pass after a frame, as if another task had the bus.
     #[inline]
     fn leave_gap(&mut self) {
         let frames = self.stats.frames;
@@ -200,7 +200,8 @@ impl Chip<'_> {
         let len = wanted.min(until_cut).min(wire.budget);
         let tx = tx.get(..len as usize).unwrap_or_default();
         let rx = rx.get_mut(..len as usize).unwrap_or_default();
-        // Some CPUs are very slow to fill nothing at a dangling address.
+        // An empty slice is skipped, because some CPUs are very slow to fill zero bytes at a dangling
+        // address.
         if !rx.is_empty() {
             rx.fill(wire.level);
         }

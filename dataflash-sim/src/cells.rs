@@ -1,6 +1,7 @@
 //! What erases, programs, tears and faults do to the cells of one page.
 //!
-//! An unstable page keeps its finished content in the array and its earlier content in a shadow.
+//! An unstable page has two versions. The array holds the content that the interrupted operation would have
+//! left, and a spare page of memory, its shadow, holds the earlier content.
 
 use crate::{
     Tear,
@@ -29,7 +30,7 @@ impl Extent {
 #[derive(Clone)]
 pub(crate) struct Shadows {
     pages: [u16; SHADOWS],
-    /// Zero for a free shadow.
+    /// When the page took this shadow. It is zero for a free shadow.
     serials: [u64; SHADOWS],
     last_serial: u64,
 }
@@ -40,12 +41,12 @@ impl Shadows {
     }
 }
 
-/// Draws the same on 32-bit and 64-bit targets, which `Rng::usize` does not.
+/// Draws the same random number on 32-bit and 64-bit targets, which `Rng::usize` does not.
 fn below(rng: &mut Rng, bound: usize) -> usize {
     rng.u32(..bound as u32) as usize
 }
 
-/// Has no early exit, so that it vectorises.
+/// The loop has no early exit, so that the compiler can vectorise it.
 fn is_blank(bytes: &[u8]) -> bool {
     bytes.iter().fold(0xFF, |all, byte| all & byte) == 0xFF
 }
@@ -66,7 +67,7 @@ fn stray(rng: &mut Rng, bytes: &mut [u8], other: &[u8]) {
     }
 }
 
-/// Turns `new` into something part-way from `old`.
+/// Turns `new` into a state between `old` and `new`.
 fn mix(rng: &mut Rng, old: &[u8], new: &mut [u8]) {
     let mut changed = (0..new.len()).filter(|&i| old[i] != new[i]);
     let Some(first) = changed.next() else { return };
@@ -94,7 +95,7 @@ impl Chip<'_> {
         &mut self.memory.cells(page)[..self.state.page_size]
     }
 
-    /// Puts what one look at the page sees in `state.view`.
+    /// Puts into `state.view` the bytes that one access to the page sees.
     pub fn sample(&mut self, page: u32) {
         let size = self.state.page_size;
         let view = &mut self.state.view[..size];
@@ -186,7 +187,7 @@ impl Chip<'_> {
         extent.ranges(size).into_iter().all(|range| cells[range.clone()] == wanted[range])
     }
 
-    /// Sets cells directly. Only stuck bits resist.
+    /// Sets cells directly. Stuck bits keep their value.
     pub fn overwrite(&mut self, page: u32, byte: usize, data: &[u8]) {
         self.page(page)[byte..][..data.len()].copy_from_slice(data);
         if let Some(shadow) = self.memory.record(page).shadow {
@@ -259,7 +260,8 @@ impl Chip<'_> {
         }
     }
 
-    /// Copies the page to a shadow. If none is free, the oldest unstable page settles for good.
+    /// Copies the page to a shadow. If no shadow is free, the oldest unstable page becomes stable and gives
+    /// up its shadow.
     fn cast_shadow(&mut self, page: u32) -> u8 {
         let serials = &self.state.shadows.serials;
         let index = (0..SHADOWS).min_by_key(|&index| serials[index]).unwrap_or(0);

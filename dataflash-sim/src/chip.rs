@@ -14,7 +14,7 @@ use crate::{
 };
 use fastrand::Rng;
 
-/// Picoseconds: fine enough for any SPI clock, and too wide to overflow.
+/// A time in picoseconds. That unit is fine enough for any SPI clock, and the type is too wide to overflow.
 pub(crate) type Time = u128;
 
 pub(crate) const NANOSECOND: Time = 1_000;
@@ -39,7 +39,7 @@ pub struct Stats {
     pub bus_bytes: u64,
     /// Chip-select frames.
     pub frames: u64,
-    /// Restarts, misread and flipped bits, weak programs and hangs that have struck.
+    /// Injected faults that have happened: restarts, misread and flipped bits, weak programs and hangs.
     pub passing_faults: u64,
     /// Frames that were dropped, or that an open contact has cut short.
     pub lost_frames: u64,
@@ -60,7 +60,7 @@ pub(crate) struct State {
     pub mode: Mode,
     pub awake_at: Time,
     pub writable_at: Time,
-    /// The host was not told of the last power-up.
+    /// Whether the last power-up happened without the driver's knowledge.
     pub restarted_unseen: bool,
     pub wp_low: bool,
     pub reset_low_since: Option<Time>,

@@ -2,7 +2,7 @@
 
 use crate::{Model, model::Series};
 
-/// A `usize` field is a buffer: 0 or 1.
+/// A decoded command. A `usize` field is the number of a buffer: 0 or 1.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Command {
     ReadArray,
@@ -49,7 +49,7 @@ pub(crate) enum Setting {
 }
 
 pub(crate) enum Decoded {
-    /// The opcode is a sequence, and more of it must arrive.
+    /// The opcode has several bytes, and more of them must arrive.
     Incomplete,
     Unknown,
     /// A command, and the bytes before its data: opcode, address and dummies.

@@ -31,7 +31,8 @@ pub struct Config {
 }
 
 impl Config {
-    /// A part as shipped: standard pages, typical timings and its datasheet's limits, at 8 MHz.
+    /// A part as it leaves the factory, with standard pages, typical timings and its datasheet's limits. The
+    /// SPI clock is 8 MHz.
     pub const fn new(model: Model) -> Self {
         Self {
             model,
@@ -74,7 +75,8 @@ impl Config {
         self
     }
 
-    /// Sets the highest [age](crate::Sim::age) that is no breach.
+    /// Sets the rewrite limit, which is the highest [age](crate::Sim::age) that a page may reach without a
+    /// [`Breach`](crate::Breach).
     pub const fn rewrite_limit(mut self, operations: u32) -> Self {
         self.rewrite_limit = operations;
         self

@@ -8,7 +8,11 @@ use crate::{
 };
 use core::time::Duration;
 
-/// Faults. Those of cells are permanent, and set EPE when they spoil a result on a part that has it.
+/// Injected faults.
+///
+/// Faults of cells are permanent. When such a fault spoils an erase or a program, the chip sets its
+/// erase/program error bit (EPE), if the part has one. Random choices follow
+/// [`Config::seed`](crate::Config::seed).
 impl Sim<'_> {
     /// Fixes one bit at `value` from now on.
     ///
@@ -40,15 +44,15 @@ impl Sim<'_> {
         self.with(|chip| chip.memory.update(page, |record| record.flags |= fault));
     }
 
-    /// Lets `after` frames pass, then fails one with [`BusError::Injected`](crate::BusError::Injected).
-    /// The chip gets a seeded prefix of it, from nothing to all, and acts on what it got.
-    /// A second call replaces the first.
+    /// Lets `after` frames pass, then fails one frame with [`BusError::Injected`](crate::BusError::Injected).
+    /// The chip receives a random number of that frame's first bytes, from none to all, and acts on them. A
+    /// second call replaces the first.
     pub fn fail_frame(&self, after: u64) {
         self.state.borrow_mut().faults.fail_frame = self.stats().frames.checked_add(after);
     }
 
-    /// Lets `after` frames pass, then loses one: it never reaches the chip, reads FFh and succeeds.
-    /// A second call replaces the first.
+    /// Lets `after` frames pass, then loses one frame. The frame never reaches the chip, but it reads FFh and
+    /// reports success. A second call replaces the first.
     pub fn drop_frame(&self, after: u64) {
         self.drop_frames(after, 1);
     }
@@ -59,16 +63,17 @@ impl Sim<'_> {
         self.state.borrow_mut().faults.drop_frames = Some((self.frame_after(after), pattern));
     }
 
-    /// Lets `after` frames pass, then opens the contact for `count` frames. It opens at a seeded byte
-    /// of the first one, and the chip acts on the bytes before that. A second call replaces the first.
+    /// Lets `after` frames pass, then breaks the connection for `count` frames, as a loose contact does. The
+    /// break starts at a random byte of the first frame, and the chip acts on the bytes before it. A second
+    /// call replaces the first.
     pub fn open_contact(&self, after: u64, count: u64) {
         let first = self.frame_after(after);
         self.state.borrow_mut().faults.open_contact = Some((first, first.saturating_add(count)));
     }
 
-    /// Lets `after` frames pass, then inverts one bit that the chip receives in the next frame that
-    /// writes a header and then data. `bit / 8` is its byte, modulo the bytes of the data. A second
-    /// call replaces the first.
+    /// Lets `after` frames pass, then inverts one data bit on its way to the chip. It hits the next frame
+    /// that writes a header and then data. `bit / 8`, modulo the length of the data, selects the byte. A
+    /// second call replaces the first.
     pub fn flip_data_bit(&self, after: u64, bit: u32) {
         self.state.borrow_mut().faults.flip_data = Some((self.frame_after(after), bit));
     }
@@ -79,22 +84,23 @@ impl Sim<'_> {
         self.state.borrow_mut().faults.flip_read_opcode = Some((self.frame_after(after), bit));
     }
 
-    /// From now on, lets time pass after `percent` of the frames, as when another task has the bus or
-    /// the CPU. The gaps are seeded, and spread evenly over the 12 powers of two up to `longest`.
-    /// Gaps are no fault, so [`cancel_faults`](Self::cancel_faults) keeps them. 0 percent ends them.
+    /// From now on, lets time pass after `percent` of the frames, as when another task has the bus or the
+    /// CPU. The lengths of the gaps are random, and spread evenly over the 12 powers of two up to `longest`.
+    /// Gaps are not a fault, so [`cancel_faults`](Self::cancel_faults) does not end them. To end them, pass 0
+    /// as `percent`.
     pub fn leave_gaps(&self, percent: u8, longest: Duration) {
         let longest = u64::try_from(longest.as_nanos()).unwrap_or(u64::MAX);
         self.state.borrow_mut().faults.gaps = (percent > 0).then_some((percent, longest));
     }
 
-    /// Lets `after` frames pass, then leaves one gap of `time` behind the next. A second call replaces
+    /// Lets `after` frames pass, then leaves one gap of `time` after the next frame. A second call replaces
     /// the first.
     pub fn pause(&self, after: u64, time: Duration) {
         self.state.borrow_mut().faults.pause = Some((self.frame_after(after), time.as_nanos() * NANOSECOND));
     }
 
-    /// Like [`power_cycle`](Self::power_cycle), with a supply that takes `rise` to come up. Until then
-    /// every frame is lost in silence, and tPUW only starts then.
+    /// Like [`power_cycle`](Self::power_cycle), but the supply takes the time `rise` to come up. Until then
+    /// every frame is lost without an error. The power-up delay tPUW starts only after that.
     pub fn power_on_slowly(&self, rise: Duration) {
         self.power_cycle();
         let (state, rise) = (&mut *self.state.borrow_mut(), rise.as_nanos() * NANOSECOND);
@@ -111,20 +117,20 @@ impl Sim<'_> {
         self.state.borrow_mut().faults.disconnected = level;
     }
 
-    /// Makes the line read as `level` wherever the chip drives nothing, as while it sleeps. With a
-    /// pull-up that is FFh, which is the default.
+    /// Makes the data line read as `level` wherever the chip does not drive it, for example while the chip
+    /// sleeps. The default is FFh, as with a pull-up.
     pub fn float_line(&self, level: u8) {
         self.state.borrow_mut().faults.floating = Some(level);
     }
 
-    /// Lets `after` frames pass, then restarts the chip alone before the next. Nothing tells the host.
-    /// A second call replaces the first.
+    /// Lets `after` frames pass, then restarts only the chip, before the next frame. The driver gets no
+    /// error. A second call replaces the first.
     pub fn restart(&self, after: u64, restart: Restart) {
         self.state.borrow_mut().faults.restart = Some((self.frame_after(after), restart));
     }
 
-    /// Lets `after` frames pass, then inverts one bit that the host receives in the next frame that
-    /// reads. `bit / 8` is its byte, modulo the bytes read. A second call replaces the first.
+    /// Lets `after` frames pass, then inverts one bit that the driver receives in the next frame that reads.
+    /// `bit / 8`, modulo the number of bytes read, selects the byte. A second call replaces the first.
     pub fn misread_bit(&self, after: u64, bit: u32) {
         self.state.borrow_mut().faults.misread = Some((self.frame_after(after), bit));
     }
@@ -135,8 +141,8 @@ impl Sim<'_> {
         self.state.borrow_mut().faults.weak = (after, count);
     }
 
-    /// Lets `after` erases and programs pass, then leaves the chip busy with the next until it is
-    /// reset or loses power. A second call replaces the first.
+    /// Lets `after` erases and programs pass. The next one then keeps the chip busy until the chip is reset
+    /// or loses power. A second call replaces the first.
     pub fn hang(&self, after: u64) {
         self.state.borrow_mut().faults.hang = self.stats().operations.checked_add(after);
     }

@@ -1,4 +1,4 @@
-//! One chip-select frame as the chip sees it: a header, data, then the action on release.
+//! One SPI frame as the chip sees it: a header, then data, then an action when chip select rises.
 
 use crate::{
     Breach, Tear,
@@ -256,7 +256,7 @@ impl Chip<'_> {
         }
     }
 
-    /// Chip select rises.
+    /// Ends the frame when chip select rises.
     pub fn release(&mut self, frame: &Frame) {
         const DEEP_EXIT_US: u32 = 35; // tRDPD
         self.settle();

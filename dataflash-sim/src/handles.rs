@@ -1,4 +1,4 @@
-//! The `embedded-hal` faces of a simulator.
+//! The types through which a driver uses the simulator. They implement the `embedded-hal` traits.
 
 use crate::{
     BusError,
@@ -21,7 +21,7 @@ pub(crate) struct Link<'a> {
 }
 
 impl Link<'_> {
-    /// Lends out the chip, brought up to the present.
+    /// Advances the chip to the present time, and runs `action` on it.
     pub fn with<T>(self, action: impl FnOnce(&mut Chip<'_>) -> T) -> T {
         let (mut state, mut bytes) = (self.state.borrow_mut(), self.memory.borrow_mut());
         let memory = Memory { bytes: bytes.as_mut(), layout: state.layout };
@@ -40,9 +40,9 @@ impl fmt::Debug for Link<'_> {
 
 /// The chip as an SPI device, blocking and async.
 ///
-/// A transaction without bytes is a chip-select pulse. A read sends zeros, and gets FFh where the
-/// chip drives nothing. An async transaction yields once before its frame and once after, so a
-/// test can drop it on either side.
+/// A transaction without bytes is a pulse on chip select. A read sends zeros, and receives FFh where the chip
+/// does not drive the line. An async transaction yields once before its frame and once after it, so a test
+/// can drop the future at either point.
 #[derive(Clone, Copy, Debug)]
 pub struct Spi<'a>(pub(crate) Link<'a>);
 
@@ -154,8 +154,8 @@ impl OutputPin for WpPin<'_> {
     }
 }
 
-/// The active-low reset pin. It starts high. Like a software reset, it leaves a running or
-/// suspended operation as [`Tear::Partial`](crate::Tear::Partial) does.
+/// The active-low reset pin. It starts high. A reset, by this pin or by the software command, leaves the
+/// cells of a running or suspended operation as [`Tear::Partial`](crate::Tear::Partial) describes.
 #[derive(Clone, Copy, Debug)]
 pub struct ResetPin<'a>(pub(crate) Link<'a>);
 

@@ -74,7 +74,7 @@ impl Memory<'_> {
         tables.fill(0);
     }
 
-    /// A whole physical page.
+    /// The bytes of a whole physical page.
     pub fn cells(&mut self, page: u32) -> &mut [u8] {
         &mut self.bytes[entry(0, page, self.layout.page)]
     }

@@ -89,7 +89,7 @@ pub(crate) const MAX_SECTORS: usize = 64;
 /// The pages of a block, and of sector 0a.
 pub(crate) const BLOCK_PAGES: u32 = 8;
 
-/// Typical and maximum microseconds.
+/// A typical time and a maximum time, in microseconds.
 pub(crate) type Span = [u32; 2];
 
 /// A generation, which fixes the command set.
@@ -143,7 +143,7 @@ pub(crate) struct Part {
     pub series: Series,
     pub device_id: [u8; 2],
     pub pages: u32,
-    /// The physical page, whichever page mode is set.
+    /// The bytes of a physical page, whichever page mode is set.
     pub page_bytes: usize,
     pub sector_pages: u32,
     pub rewrite_limit: u32,
@@ -204,7 +204,7 @@ const fn part(
     }
 }
 
-/// In the order of [`Model`].
+/// The figures of each part, in the order of [`Model`].
 #[rustfmt::skip]
 static PARTS: [Part; Model::ALL.len()] = {
     use Series::{D, Dq, E};

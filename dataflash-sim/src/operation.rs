@@ -11,7 +11,8 @@ use core::ops::Range;
 
 #[derive(Clone, Copy)]
 pub(crate) enum Job {
-    /// `protection_on` is as it was at the start: WP does not affect an erase under way.
+    /// `protection_on` is the state when the erase started, because WP does not affect an erase that is
+    /// running.
     Erase {
         first: u32,
         end: u32,
@@ -70,7 +71,7 @@ pub(crate) struct Running {
     pub job: Job,
     /// When the chip turns ready.
     pub until: Time,
-    /// The work left at that moment, which is zero unless a suspend is on its way.
+    /// The time that the operation still needs at that moment. It is zero unless a suspend is pending.
     left: Time,
     /// A suspend is ignored until a resume has taken effect.
     resumed_at: Time,
@@ -116,7 +117,7 @@ impl State {
     fn erasable(&self, pages: &Range<u32>, sector: usize, protection_on: bool) -> Range<u32> {
         let all = self.part.pages_of(sector);
         let (mut first, mut end) = (all.start, all.end);
-        // The two ends differ only in sector 0, whose halves are protected apart.
+        // The two ends differ only in sector 0, whose parts 0a and 0b are protected separately.
         if self.is_read_only(all.start, protection_on) {
             first += BLOCK_PAGES;
         }

@@ -11,47 +11,50 @@ use core::time::Duration;
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Cut {
-    /// At once.
+    /// The power fails at once.
     Now,
-    /// This many more bus bytes get through, and the power fails as the next one starts.
+    /// This many more bus bytes get through, and the power fails as the next byte starts.
     AfterBytes(u64),
-    /// Inside an erase or program of the array, 0 being the next to start. The frame that starts
-    /// it succeeds, and the chip is off from then on.
+    /// The power fails inside an erase or a program of the array. The number says which: 0 is the next
+    /// operation to start. The frame that starts the operation succeeds, and the chip is off from then on.
     InOperation(u64),
-    /// When this much more time has passed, whatever is going on.
+    /// The power fails when this much more time has passed, whatever the chip is doing.
     After(Duration),
 }
 
-/// How the chip alone starts again, while the host runs on and the bus reports nothing.
+/// A way in which only the chip restarts. The MCU keeps running, and the bus reports no error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Restart {
     /// A pulse on RESET. It aborts a running operation as [`Tear::Partial`] does, and sets no error bit.
     Reset,
-    /// A dip in the supply. It also loses the buffers and the volatile state, and writes are ignored
-    /// for tPUW. That is no [`Breach`], as the host cannot know of it.
+    /// A dip in the supply. It aborts a running operation too, and the chip loses its buffers and its
+    /// volatile state. The chip then ignores writes for its power-up delay, tPUW. A write in that time is not
+    /// a [`Breach`], because the driver cannot know of the dip.
     Supply(Tear),
-    /// The same, but the buffers keep their content. No datasheet rules that out.
+    /// A dip in the supply that leaves the content of the buffers intact. No datasheet rules this out.
     ShallowDip(Tear),
 }
 
-/// How an interrupted erase or program leaves the cells that it was changing.
+/// How an interrupted erase or program leaves the cells that it was changing. Such cells are called torn.
 ///
-/// However they read, torn cells are unfit to program until an erase completes.
+/// Whatever torn cells read as, they must not be programmed until an erase has completed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Tear {
-    /// They read as erased.
+    /// The cells read as erased.
     Blank,
-    /// They read as if the operation had completed.
+    /// The cells read as if the operation had completed.
     Finished,
-    /// They hold a fixed mix of old and new bits: an even one, nearly all old, nearly all new, or
-    /// a new prefix. A program with built-in erase is caught in either of its two phases.
+    /// The cells hold a fixed mix of old and new bits. The mix is even, or nearly all old, or nearly all new,
+    /// or new only up to some byte. A program with built-in erase may be interrupted in either of its two
+    /// phases.
     Partial,
-    /// Each read, transfer or compare sees the state before the interrupted phase, the state after
-    /// it, or a fresh mix, a third of the time each. Beyond 256 unstable pages, the oldest settles.
+    /// The cells read differently from one access to the next. Each read, transfer or compare sees, with
+    /// equal chance, the state before the interrupted phase, the state after it, or a new mix of the two. At
+    /// most 256 pages can be unstable. After that, the oldest of them becomes stable.
     Unstable,
 }
 
@@ -93,7 +96,7 @@ impl Chip<'_> {
         }
     }
 
-    /// Makes a timed cut happen at its own time, which has passed.
+    /// Carries out a timed cut whose time has passed, as of the time at which it was due.
     pub fn cut_if_due(&mut self) {
         let (now, cut) = (self.state.now, self.state.cut);
         if cut.time <= now {

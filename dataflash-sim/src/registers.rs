@@ -20,7 +20,7 @@ pub(crate) struct Registers {
     pub frozen: bool,
     pub binary_pages: bool,
     pub quad: bool,
-    /// Software protection. This and the rest are volatile.
+    /// Whether software protection is on. This field and the following fields are volatile.
     pub protect: bool,
     /// The COMP bit.
     pub mismatch: bool,
@@ -85,11 +85,11 @@ impl State {
             Setting::EraseProtection => self.time(part.page_erase),
             Setting::ProgramProtection | Setting::Lockdown => self.time(part.program),
             Setting::ProgramSecurity | Setting::BinaryPages(_) if old => self.time(part.program),
-            // tOTPP
+            // The datasheet calls this time tOTPP.
             Setting::ProgramSecurity => self.time([200, 500]),
             Setting::BinaryPages(_) => self.time(part.erase_program),
             Setting::Freeze => micros(part.series.delays().freeze),
-            // tWRCR
+            // The datasheet calls this time tWRCR.
             Setting::Quad(_) => self.time([15_000, 35_000]),
         };
         self.run(Job::Write { setting, page }, time);
@@ -112,7 +112,7 @@ impl State {
             Setting::Quad(on) => registers.quad = on,
             Setting::BinaryPages(on) => {
                 registers.binary_pages = on;
-                // A D part changes at its next power-up.
+                // A D part changes its page size only at its next power-up.
                 if self.part.series != Series::D {
                     self.apply_page_mode();
                 }

@@ -6,11 +6,12 @@ use crate::{
 };
 use embedded_hal::spi::Operation;
 
-/// Frames are named by the value of `Stats::frames` before them.
+/// The armed faults. A frame is identified by the value that `Stats::frames` has before it.
 #[derive(Clone, Default)]
 pub(crate) struct Faults {
     pub fail_frame: Option<u64>,
-    /// A frame, and a bit for it and for each that follows, which is set if that frame is lost.
+    /// A first frame, and a mask with one bit for that frame and for each following frame. A set bit loses
+    /// its frame.
     pub drop_frames: Option<(u64, u64)>,
     /// The frame in which the contact opens, and the first frame after it has closed again.
     pub open_contact: Option<(u64, u64)>,
@@ -18,13 +19,13 @@ pub(crate) struct Faults {
     /// Until this time the supply is still rising, and every frame is lost.
     pub supply_up_at: Time,
     pub restart: Option<(u64, Restart)>,
-    /// For each of these three: the first frame that may be hit, and the bit.
+    /// Each of these three faults holds the first frame that it may hit, and the bit to flip.
     pub misread: Option<(u64, u32)>,
     pub flip_data: Option<(u64, u32)>,
     pub flip_read_opcode: Option<(u64, u32)>,
     /// What the line reads as while the chip drives nothing, if not FFh.
     pub floating: Option<u8>,
-    /// The programs that are still to pass, and then to be weak.
+    /// How many programs are still to succeed, and how many after them are to be weak.
     pub weak: (u64, u64),
     /// The value of `Stats::operations` before the operation that never ends.
     pub hang: Option<u64>,

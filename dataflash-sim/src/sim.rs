@@ -1,4 +1,4 @@
-//! The simulator as a test sees it.
+//! [`Sim`], the public interface through which a test sets up, inspects and disturbs the chip.
 
 use crate::{
     Breach, Config, Cut, Delay, ReadyPin, ResetPin, Spi, Stats, Tear, WpPin,
@@ -16,7 +16,7 @@ use std::{vec, vec::Vec};
 #[error("{given} bytes were given, but the simulated chip needs {needed}")]
 #[non_exhaustive]
 pub struct SizeError {
-    /// The length that would do.
+    /// The length that is needed.
     pub needed: usize,
     /// The slice's length.
     pub given: usize,
@@ -38,11 +38,11 @@ impl AsMut<[u8]> for Backing<'_> {
     }
 }
 
-/// One simulated chip. It starts blank, idle and long since powered.
+/// One simulated chip. It starts blank, idle and powered, and its power-up delay has already passed.
 ///
-/// Every method takes `&self`, so a test can inspect and disturb the chip while a driver holds its
-/// handles. An offset is `page * page_size + byte`. A method that is given a page or offset beyond
-/// the chip panics.
+/// Every method takes `&self`, so a test can inspect and disturb the chip while a driver holds its handles.
+/// An offset in the array is `page * page_size + byte`. A method panics if it is given a page or an offset
+/// beyond the end of the chip.
 pub struct Sim<'m> {
     pub(crate) state: RefCell<State>,
     memory: RefCell<Backing<'m>>,
@@ -81,7 +81,8 @@ impl<'m> Sim<'m> {
         sim
     }
 
-    /// An independent copy of everything, the clock and the random state included.
+    /// Returns an independent copy of the chip, including its clock and its random state. Use it to try a
+    /// different fault from the same starting point.
     #[cfg(feature = "std")]
     pub fn fork(&self) -> Sim<'static> {
         let memory = Backing::Owned(self.memory.borrow_mut().as_mut().to_vec());
@@ -119,7 +120,7 @@ impl<'m> Sim<'m> {
     /// The RDY/BUSY pin.
     ///
     /// # Panics
-    /// Unless the part is a 161D, 321D or 642D: the others have no such pin.
+    /// If the part is not a 161D, 321D or 642D. The other parts have no such pin.
     #[track_caller]
     pub fn ready_pin(&self) -> ReadyPin<'_> {
         let model = self.state.borrow().config.model;
@@ -140,7 +141,7 @@ impl<'m> Sim<'m> {
     }
 }
 
-/// The array, reached without the bus. An operation shows here once it has ended.
+/// Direct access to the memory array, without the bus. The effect of an operation shows once it has ended.
 impl Sim<'_> {
     /// The bytes of a page in the current page mode.
     pub fn page_size(&self) -> usize {
@@ -157,8 +158,8 @@ impl Sim<'_> {
         self.page_size() * self.pages() as usize
     }
 
-    /// Replaces the whole array as a factory programmer would: nothing is torn and every age is
-    /// zero. Wear and faults stay, and an operation under way is abandoned.
+    /// Replaces the whole array, as a factory programmer would. Afterwards no page is torn and every age is
+    /// zero. Wear and faults stay, and a running operation is abandoned.
     ///
     /// # Errors
     /// If `image` is not exactly [`capacity`](Self::capacity) bytes long.
@@ -195,13 +196,14 @@ impl Sim<'_> {
         });
     }
 
-    /// Overwrites cells behind the chip's back, to model damage. Nothing else about them changes.
+    /// Overwrites cells directly, to model damage. Their age, wear and torn state do not change.
     #[track_caller]
     pub fn poke(&self, offset: usize, data: &[u8]) {
         self.by_page(offset, data.len(), |chip, page, byte, part| chip.overwrite(page, byte, &data[part]));
     }
 
-    /// Visits each page of a span, with the first byte there and its share of `0..len`.
+    /// Calls `visit` for each page of a span. It passes the page, the span's first byte in that page, and the
+    /// part of `0..len` that lies in the page.
     #[track_caller]
     fn by_page(
         &self,
@@ -231,7 +233,7 @@ impl Sim<'_> {
     }
 }
 
-/// The referee.
+/// Checks against the datasheet, and counts of age, wear and activity.
 impl Sim<'_> {
     /// The first 16 breaches, oldest first.
     pub fn breaches(&self) -> impl Iterator<Item = Breach> + use<> {
@@ -263,9 +265,10 @@ impl Sim<'_> {
 
     /// The operations in a page's sector since the page's last completed erase.
     ///
-    /// Each page erased is one operation and so is each program: a block erase is eight, and a
-    /// program with built-in erase is two. Sectors 0a and 0b count as one. An erase that fails
-    /// still restarts the age. An erase that is itself torn only counts as operations.
+    /// Each erased page counts as one operation, and so does each program. A block erase is thus eight
+    /// operations, and a program with built-in erase is two. Sectors 0a and 0b count as one sector. An erase
+    /// that fails still resets the age. An erase that is torn counts as operations, but does not reset the
+    /// age.
     #[track_caller]
     pub fn age(&self, page: u32) -> u32 {
         self.check_page(page);
@@ -304,7 +307,8 @@ impl Sim<'_> {
 
 /// Power.
 impl Sim<'_> {
-    /// Arms one power cut, in place of any other. It tears whatever is then running or suspended.
+    /// Schedules one power cut, which replaces any cut that was scheduled before. The cut tears any operation
+    /// that is running or suspended at that moment.
     pub fn cut_power(&self, cut: Cut, tear: Tear) {
         self.with(|chip| chip.arm(cut, tear));
     }
@@ -320,8 +324,9 @@ impl Sim<'_> {
         self.with(|chip| chip.state.mode != Mode::Off)
     }
 
-    /// Powers the chip up: the buffers hold noise, volatile state resets, tPUW starts and no cut is
-    /// armed. If it has power already, this is [`power_cycle`](Self::power_cycle).
+    /// Powers the chip up. The buffers then hold random bytes, the volatile state is reset, the power-up
+    /// delay tPUW starts, and no cut is scheduled. If the chip already has power, this call does a
+    /// [`power_cycle`](Self::power_cycle).
     pub fn power_on(&self) {
         self.power_cycle();
     }
