@@ -200,35 +200,36 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// False if enough records to confirm a move could have followed the head and been lost.
     async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
-        let (head, extent) = (self.state.head, self.table.extent);
-        let near = self.aftermath(head.after(head.index, &extent), page).await?;
+        let near = self.aftermath(self.state.head.after(self.state.head.index, &self.table.extent), page).await?;
         self.state.pages_behind_head = near.pages;
         // Once no page is left, further tries leave no trace. Only the boot that made them knows how many.
-        if self.state.debt == 0 && near.attempts >= head.free_pages(&extent) / 2 {
+        if self.state.debt == 0 && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2 {
             self.state.debt = MAX_AGE;
         }
         // The writer may have given up on that block.
         let far = match near.pages {
             0 => Aftermath::default(),
-            _ => self.aftermath(head.after_block(near.last, &extent), page).await?,
+            _ => self.aftermath(self.state.head.after_block(near.last, &self.table.extent), page).await?,
         };
         Ok(near.records.max(far.records) < COPIES)
     }
 
     /// Looks at the pages from `index` on, up to one that has not been written since the head.
     async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
-        let (head, extent) = (self.state.head, self.table.extent);
+        let (sequence, crc) = (self.state.head.sequence, self.state.head.crc);
         let (mut after, mut unbroken) = (Aftermath::default(), true);
-        while after.pages < extent.journal_pages() {
+        while after.pages < self.table.extent.journal_pages() {
             // The label is all that is needed of any other page, and a whole blank page is slow to prove.
-            let (at, label) = (extent.journal_page(index), &mut [0; label::WITH_LINK]);
+            let (at, label) = (self.table.extent.journal_page(index), &mut [0; label::WITH_LINK]);
             let is_record = self.read_label(at, Blank::Proven, label).await?.is_record();
-            let trace = match if is_record { self.record(at, page).await? } else { None } {
-                Some(record) if record.sequence() == head.sequence + 1 => Trace::Attempt,
-                Some(record) if record.sequence() > head.sequence => Trace::Unknown,
-                Some(record) if head.sequence - record.sequence() < bytes::needed(&extent) => Trace::Earlier,
+            let record = if is_record { self.record(at, page).await? } else { None };
+            let (head, extent) = (&self.state.head, &self.table.extent);
+            let trace = match record.map(Record::sequence) {
+                Some(found) if found == sequence + 1 => Trace::Attempt,
+                Some(found) if found > sequence => Trace::Unknown,
+                Some(found) if sequence - found < bytes::needed(extent) => Trace::Earlier,
                 Some(_) => break,
-                None => Trace::of(label, head.sequence.wrapping_add(1), head.crc),
+                None => Trace::of(label, sequence.wrapping_add(1), crc),
             };
             match trace {
                 Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,
@@ -238,7 +239,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 Trace::Attempt => (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true),
                 Trace::Blank | Trace::Unknown => after.records += usize::from(unbroken),
             }
-            (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, &extent));
+            (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, extent));
         }
         Ok(after)
     }

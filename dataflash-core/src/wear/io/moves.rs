@@ -83,6 +83,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Fills an erased spare through buffer 1.
+    #[inline(never)]
     pub(super) async fn copy(&mut self, from: Slot, to: Slot, mut edit: Edit<'_>) -> Result<Outcome, B> {
         let size = self.page_size();
         edit.keep = edit.keep.min(self.table[from].blank_from().unwrap_or(BLOCK_PAGES) * size);
