@@ -21,13 +21,12 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// and does not start the check again.
     #[inline(never)]
     pub(super) async fn write_first_record(&mut self, focus: Slot) -> Result<(), B> {
-        let extent = self.table.extent;
         // An earlier try at the record has passed the check already, and may have left anything behind.
-        let (is_unchecked, page) = (!self.state.has_tried, extent.journal_page(0));
+        let (is_unchecked, page) = (!self.state.has_tried, self.page(0));
         if is_unchecked && (self.finds_other_data().await? || self.holds_other_data(page).await?) {
             return Err(Error::JournalDamaged);
         }
-        self.state.head.advance(None, &extent);
+        self.state.head.advance(None, &self.table.extent);
         self.write_head(focus).await?;
         let has_used_one_page = self.state.operations <= TRIES * RECORD_OPERATIONS;
         if is_unchecked && has_used_one_page && self.finds_other_data().await? {
@@ -41,9 +40,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Looks at the spares, and at the journal without its first page.
     async fn finds_other_data(&mut self) -> Result<bool, B> {
-        let extent = self.table.extent;
         self.chip.fill_buffer(0, 0xFF).await?;
-        for page in extent.first_page(Physical(extent.data_blocks))..extent.journal_page(0) {
+        for page in self.table.extent.first_page(Physical(self.table.extent.data_blocks))..self.page(0) {
             // A compare is quicker than a reading, and almost every page passes it.
             if !self.chip.compare_and_poll(Buffer::One, Page(page), POLLS).await?
                 && self.holds_other_data(page).await?
@@ -55,7 +53,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     async fn holds_other_data(&mut self, page: u32) -> Result<bool, B> {
-        let (extent, size) = (self.table.extent, self.chip.page_size() as usize);
+        let size = self.chip.page_size() as usize;
         let (chunk, mut wrong_bits) = (&mut [0; CHUNK], 0);
         for start in (0..size).step_by(CHUNK) {
             let chunk = &mut chunk[..CHUNK.min(size - start)];
@@ -63,9 +61,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             self.chip.read_confirmed(address, chunk).await?;
             for (offset, byte) in (start..).zip(&*chunk) {
                 // A power cut can have left any part of the first record in the journal's first page.
-                let is_first = page == extent.journal_page(0);
-                let mut wrong =
-                    !byte & if is_first { bytes::set_in_first_record(&extent, offset) } else { 0xFF };
+                let is_first = page == self.page(0);
+                let mut wrong = !byte
+                    & if is_first { bytes::set_in_first_record(&self.table.extent, offset) } else { 0xFF };
                 while wrong != 0 {
                     (wrong, wrong_bits) = (wrong & (wrong - 1), wrong_bits + 1);
                 }

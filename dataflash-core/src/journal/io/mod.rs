@@ -7,7 +7,7 @@ mod write;
 use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
-use crate::journal::State;
+use crate::journal::{State, bytes};
 use crate::map::table::Table;
 
 /// An erase and a program.
@@ -18,4 +18,20 @@ pub struct Journal<'a, B, G: Geometry> {
     pub chip: &'a mut Chip<B, G>,
     pub table: &'a mut Table<G>,
     pub state: &'a mut State,
+}
+
+impl<B, G: Geometry> Journal<'_, B, G> {
+    /// The number of pages in the journal.
+    fn pages(&self) -> u16 {
+        self.table.extent.journal_pages()
+    }
+
+    /// The chip page of the journal page with this index.
+    fn page(&self, index: u16) -> u32 {
+        self.table.extent.journal_page(index)
+    }
+
+    fn record_size(&self) -> usize {
+        bytes::size(&self.table.extent)
+    }
 }

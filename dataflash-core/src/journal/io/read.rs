@@ -86,12 +86,12 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Proves what the first page holds. If the journal is blank, noise there would make it unreadable. The
     /// spares are then known, so one of them is the decoy.
     async fn starts_with_a_record(&mut self, survey: &Survey) -> Result<bool, B> {
-        let (extent, mut bytes) = (self.table.extent, [0; label::SIZE]);
-        let page = extent.journal_page(0);
+        let mut bytes = [0; label::SIZE];
+        let page = self.page(0);
         self.chip.set_decoy(if survey.highest.is_some() {
             page
         } else {
-            extent.first_page(Physical(extent.slots - 1))
+            self.table.extent.first_page(Physical(self.table.extent.slots - 1))
         });
         self.chip
             .read_as(Readings::TwoThatAgree(Blank::Proven), page * self.chip.page_size(), &mut bytes)
@@ -102,9 +102,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// `blank` is for the first page.
     async fn survey(&mut self, mut blank: Blank) -> Result<Survey, B> {
         let (mut survey, mut behind_a_try) = (Survey::default(), false);
-        for index in 0..self.table.extent.journal_pages() {
+        for index in 0..self.pages() {
             let mut bytes = [0; label::WITH_LINK];
-            let page = self.table.extent.journal_page(index);
+            let page = self.page(index);
             let label = self.read_label(page, blank, &mut bytes).await?;
             // Records are written in order, so only the page behind one can hide the newest.
             blank = if label.is_record() { Blank::Proven } else { Blank::Believed };
@@ -138,15 +138,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         start: u16,
         page: &mut [u8; MAX_SIZE],
     ) -> Result<Option<u16>, B> {
-        let extent = self.table.extent;
         for round in u32::from(crc.is_none())..=COPIES as u32 {
             let Some(sequence) = sequence.checked_sub(round.saturating_sub(1)) else { break };
             let suits = |record: Record<'_>| {
                 record.sequence() == sequence && (round > 0 || crc == Some(record.crc()))
             };
-            for back in 0..extent.journal_pages() {
-                let index = (start + extent.journal_pages() - back) % extent.journal_pages();
-                let at = extent.journal_page(index);
+            for back in 0..self.pages() {
+                let index = (start + self.pages() - back) % self.pages();
+                let at = self.page(index);
                 if (back == 0 || self.label(at).await? == Label::Record(sequence))
                     && let Some(record) = self.record(at, page).await?.filter(|&record| suits(record))
                     && !(crc.is_none() && record.has_change() && self.is_torn(at).await?)
@@ -160,10 +159,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Walks back from the record in `page` until every entry of the table is known.
     async fn replay_from(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
-        let extent = self.table.extent;
         let mut oldest = 0;
         loop {
-            let record = Record::checked(&page[..bytes::size(&extent)]);
+            let record = Record::checked(&page[..self.record_size()]);
             self.check_origin(record)?;
             let (sequence, link) = (record.sequence(), record.previous_crc());
             let orphaned = oldest == self.state.head.sequence
@@ -174,8 +172,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 (self.state.recorded_limit, self.state.job) = (record.limit(), record.job());
             }
             if record.has_job() && self.state.records_to_outlive_job == 0 {
-                self.state.records_to_outlive_job =
-                    bytes::needed(&extent).saturating_sub(self.state.head.sequence - sequence) as u16;
+                self.state.records_to_outlive_job = bytes::needed(&self.table.extent)
+                    .saturating_sub(self.state.head.sequence - sequence)
+                    as u16;
             }
             oldest = sequence;
             record.replay(self.table).ok_or(Error::JournalDamaged)?;
@@ -184,7 +183,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 break;
             }
             // A longer gap could hide a change.
-            let before = (index + extent.journal_pages() - 1) % extent.journal_pages();
+            let before = (index + self.pages() - 1) % self.pages();
             let Some(next) = self.find(sequence - 1, Some(link), before, page).await? else { break };
             index = next;
         }
@@ -200,7 +199,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// False if enough records to confirm a move could have followed the head and been lost.
     async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
-        let near = self.aftermath(self.state.head.after(self.state.head.index, &self.table.extent), page).await?;
+        let near =
+            self.aftermath(self.state.head.after(self.state.head.index, &self.table.extent), page).await?;
         self.state.pages_behind_head = near.pages;
         // Once no page is left, further tries leave no trace. Only the boot that made them knows how many.
         if self.state.debt == 0 && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2 {
@@ -218,16 +218,16 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
         let (sequence, crc) = (self.state.head.sequence, self.state.head.crc);
         let (mut after, mut unbroken) = (Aftermath::default(), true);
-        while after.pages < self.table.extent.journal_pages() {
+        while after.pages < self.pages() {
             // The label is all that is needed of any other page, and a whole blank page is slow to prove.
-            let (at, label) = (self.table.extent.journal_page(index), &mut [0; label::WITH_LINK]);
+            let (at, label) = (self.page(index), &mut [0; label::WITH_LINK]);
             let is_record = self.read_label(at, Blank::Proven, label).await?.is_record();
             let record = if is_record { self.record(at, page).await? } else { None };
-            let (head, extent) = (&self.state.head, &self.table.extent);
+            let head = &self.state.head;
             let trace = match record.map(Record::sequence) {
                 Some(found) if found == sequence + 1 => Trace::Attempt,
                 Some(found) if found > sequence => Trace::Unknown,
-                Some(found) if sequence - found < bytes::needed(extent) => Trace::Earlier,
+                Some(found) if sequence - found < bytes::needed(&self.table.extent) => Trace::Earlier,
                 Some(_) => break,
                 None => Trace::of(label, sequence.wrapping_add(1), crc),
             };
@@ -239,7 +239,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 Trace::Attempt => (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true),
                 Trace::Blank | Trace::Unknown => after.records += usize::from(unbroken),
             }
-            (after.pages, after.last, index) = (after.pages + 1, index, head.after(index, extent));
+            (after.pages, after.last, index) =
+                (after.pages + 1, index, head.after(index, &self.table.extent));
         }
         Ok(after)
     }
@@ -260,29 +261,30 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         end: u8,
         page: &'a mut [u8; MAX_SIZE],
     ) -> Result<Option<Record<'a>>, B> {
-        let (shape, extent) = (self.chip.shape(), self.table.extent);
+        let shape = self.chip.shape();
         // The first two records, or the first after a dead block.
         for &index in &[0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
             if let Label::Record(_) = self.read_label(at, Blank::Believed, &mut [0; label::WITH_LINK]).await?
                 && let Some(record) = self.record(at, page).await?
                 && record.volume().1 == end
-                && record.volume().0 < extent.first_sector + extent.sectors
+                && record.volume().0 < self.table.extent.first_sector + self.table.extent.sectors
             {
-                return Ok(Some(Record::checked(&page[..bytes::size(&extent)])));
+                return Ok(Some(Record::checked(&page[..self.record_size()])));
             }
         }
         Ok(None)
     }
 
     fn check_origin(&self, record: Record<'_>) -> Result<(), B> {
-        let extent = &self.table.extent;
         let (start, end) = record.volume();
         if record.version() != label::VERSION && !record.has_job() {
             Err(Error::NewerFormat { version: record.version() })
-        } else if record.page_size() != extent.page_size {
-            Err(Error::WrongPageSize { found: extent.page_size })
-        } else if (start, end) != (extent.first_sector, extent.first_sector + extent.sectors) {
+        } else if record.page_size() != self.table.extent.page_size {
+            Err(Error::WrongPageSize { found: self.table.extent.page_size })
+        } else if (start, end)
+            != (self.table.extent.first_sector, self.table.extent.first_sector + self.table.extent.sectors)
+        {
             Err(Error::WrongSectors { start, end })
         } else {
             Ok(())
@@ -318,7 +320,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         page: u32,
         buffer: &'a mut [u8; MAX_SIZE],
     ) -> Result<Option<Record<'a>>, B> {
-        let bytes = &mut buffer[..bytes::size(&self.table.extent)];
+        let bytes = &mut buffer[..self.record_size()];
         self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if Record::decode(bytes).is_none() {
             self.confirm_read(page, Blank::Proven, bytes).await?;

@@ -33,37 +33,36 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Appends a record. A `change` always follows a lease, so it is never in the first record of a
     /// boot. Of the unsaved entries, those from `focus` on come first.
     pub async fn append(&mut self, change: Change, focus: Slot) -> Result<(), B> {
-        let extent = self.table.extent;
         if !self.state.recorded {
             if !self.state.head.exists() {
                 // A second record follows at once, because a lone record that was lost would look like foreign data.
                 self.write_first_record(focus).await?;
-            } else if self.is_torn(extent.journal_page(self.state.head.index)).await? {
+            } else if self.is_torn(self.page(self.state.head.index)).await? {
                 // Do not build on a torn record: a run of them could fail together.
                 self.write_head(focus).await?;
             }
             self.state.recorded = true;
         }
         let before = self.state.head.index;
-        self.state.head.advance(change, &extent);
-        if self.state.head.index != (before + 1) % extent.journal_pages() {
+        self.state.head.advance(change, &self.table.extent);
+        if self.state.head.index != (before + 1) % self.pages() {
             // Ahead, for trying the dead block again.
-            self.table.clock(Physical(extent.slots)).add(BLOCK_PAGES * RECORD_OPERATIONS);
+            self.table.clock(Physical(self.table.extent.slots)).add(BLOCK_PAGES * RECORD_OPERATIONS);
         }
         self.write_head(focus).await?;
         if self.retry_dead_blocks(before).await? {
-            self.state.head.advance(None, &extent);
+            self.state.head.advance(None, &self.table.extent);
             self.write_head(focus).await?;
         }
 
         // On the first lap, records wiped to FFh would look as if they had never been written.
-        let last = extent.journal_pages() - 1;
+        let last = self.pages() - 1;
         let confirmed_a_move = self.state.head.recent[COPIES - 1].is_some();
         if confirmed_a_move
             && self.state.head.on_first_lap()
             && self.state.head.index < last
             && !self.state.head.is_dead(last)
-            && !self.label(extent.journal_page(last)).await?.is_record()
+            && !self.label(self.page(last)).await?.is_record()
         {
             // The journal is whole without it.
             let _ = self.write_floor(last).await?;
@@ -85,15 +84,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Writes the head's record to the first page from its index on that takes it.
     pub(super) async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
-        let (extent, recorded) = (self.table.extent, self.state.head);
-        let pages = extent.journal_pages();
+        let recorded = self.state.head;
+        let pages = self.pages();
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
             self.state.head.index = index;
             if self.prospect(&recorded).await? == Prospect::Free {
                 if self.try_record(focus).await? == Outcome::Done {
                     return Ok(());
                 } else if self.is_unrecognisable(&recorded, index).await? {
-                    self.state.head.abandon_block(&extent);
+                    self.state.head.abandon_block(&self.table.extent);
                 }
             }
         }
@@ -119,20 +118,22 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
     async fn prospect(&mut self, recorded: &Head) -> Result<Prospect, B> {
-        let (extent, head) = (self.table.extent, self.state.head);
-        if head.is_dead(head.index) || self.is_needed(head.index).await? {
+        let index = self.state.head.index;
+        if self.state.head.is_dead(index) || self.is_needed(index).await? {
             return Ok(Prospect::Kept);
         }
-        if self.is_unrecognisable(recorded, head.index).await? {
+        if self.is_unrecognisable(recorded, index).await? {
             return Ok(Prospect::Free);
         }
-        for &beside in &[recorded.before(head.index, &extent), recorded.after(head.index, &extent)] {
+        for &beside in
+            &[recorded.before(index, &self.table.extent), recorded.after(index, &self.table.extent)]
+        {
             if self.is_unrecognisable(recorded, beside).await? {
                 return Ok(Prospect::Kept);
             }
         }
-        let page = extent.journal_page(head.index);
-        let spoilt = self.trace(head.index).await? == Trace::Attempt
+        let page = self.page(index);
+        let spoilt = self.trace(index).await? == Trace::Attempt
             && !self.is_sound(page).await?
             && self.chip.reads_steadily(page).await?;
         Ok(if spoilt { Prospect::Spoilt } else { Prospect::Free })
@@ -140,7 +141,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Whether a page holds a record before the head that the map may depend on.
     async fn is_needed(&mut self, index: u16) -> Result<bool, B> {
-        let (page, needed) = (self.table.extent.journal_page(index), 1..=bytes::needed(&self.table.extent));
+        let (page, needed) = (self.page(index), 1..=bytes::needed(&self.table.extent));
         Ok(match self.label(page).await? {
             Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
                 self.is_sound(page).await?
@@ -151,7 +152,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     async fn trace(&mut self, index: u16) -> Result<Trace, B> {
         let mut label = [0; label::WITH_LINK];
-        self.read_label(self.table.extent.journal_page(index), Blank::Proven, &mut label).await?;
+        self.read_label(self.page(index), Blank::Proven, &mut label).await?;
         Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
     }
 
@@ -163,9 +164,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     async fn try_record(&mut self, focus: Slot) -> Result<Outcome, B> {
-        let (extent, index) = (self.table.extent, self.state.head.index);
-        let (page, extras) =
-            (Page(extent.journal_page(index)), Extras::choose(self.table, self.state, focus));
+        let index = self.state.head.index;
+        let (page, extras) = (Page(self.page(index)), Extras::choose(self.table, self.state, focus));
         let mut has_only_dipped = true;
         for _ in 0..TRIES {
             self.count_write(index);
@@ -173,13 +173,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             // Always with an erase, since the page may be torn and still read as blank.
             let outcome = self
                 .chip
-                .program_loaded(
-                    Check::ReadBack,
-                    page,
-                    Cells::Unknown,
-                    bytes::size(&extent),
-                    &RECORD_MAGIC[..3],
-                )
+                .program_loaded(Check::ReadBack, page, Cells::Unknown, self.record_size(), &RECORD_MAGIC[..3])
                 .await?;
             if outcome == Outcome::Done
                 && self.crc_at(page.0, Readings::One).await? == Some(self.state.head.crc)
@@ -187,7 +181,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 extras.note_saved(self.state.head.sequence, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
                 self.state.records_to_outlive_job = if self.state.has_job() {
-                    bytes::needed(&extent) as u16
+                    bytes::needed(&self.table.extent) as u16
                 } else {
                     self.state.records_to_outlive_job.saturating_sub(1)
                 };
@@ -202,7 +196,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     #[inline(never)]
     async fn load_record(&mut self, extras: &Extras) -> Result<(), B> {
-        for from in (0..bytes::size(&self.table.extent)).step_by(PIECE) {
+        for from in (0..self.record_size()).step_by(PIECE) {
             let piece = &mut [0xFF; PIECE];
             bytes::encode(piece, from, self.table, self.state, extras);
             self.chip.write_buffer(Buffer::One, from as u32, piece).await?;
@@ -219,11 +213,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Whether the journal page with this index holds bytes that belong to no record. A write that loses frames
     /// programs whatever the chip's buffer held before, and that can be the user's data.
     pub async fn has_stray_bytes(&mut self, index: u16) -> Result<bool, B> {
-        let (page, size) = (self.table.extent.journal_page(index), self.chip.page_size());
+        let (page, size) = (self.page(index), self.chip.page_size());
         let used = match self.label(page).await? {
             // A dead block cannot be written any more.
             _ if self.state.head.is_dead(index) => return Ok(false),
-            Label::Record(_) if self.is_sound(page).await? => bytes::size(&self.table.extent),
+            Label::Record(_) if self.is_sound(page).await? => self.record_size(),
             Label::Floor(_) => label::SIZE,
             _ => 0,
         } as u32;
@@ -234,7 +228,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     #[inline(never)]
     async fn crc_at(&mut self, page: u32, readings: Readings) -> Result<Option<u32>, B> {
         let (piece, mut crc) = (&mut [0; PIECE], 0);
-        for from in (0..bytes::size(&self.table.extent) as u32).step_by(PIECE) {
+        for from in (0..self.record_size() as u32).step_by(PIECE) {
             self.chip.read_as(readings, page * self.chip.page_size() + from, piece).await?;
             crc = extend_crc(crc, piece);
         }
@@ -260,11 +254,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Takes back the dead blocks that the head has passed since page `before`, if all their pages can be
     /// written now that a record could. Says whether there was one.
     async fn retry_dead_blocks(&mut self, before: u16) -> Result<bool, B> {
-        let (extent, head) = (self.table.extent, self.state.head);
-        let distance = |index: u16| (index + extent.journal_pages() - before) % extent.journal_pages();
-        for first in (0..extent.journal_pages()).step_by(BLOCK_PAGES as usize) {
+        let (head_index, was_dead, pages) = (self.state.head.index, self.state.head.dead, self.pages());
+        let distance = |index: u16| (index + pages - before) % pages;
+        for first in (0..pages).step_by(BLOCK_PAGES as usize) {
             let last = first + BLOCK_PAGES as u16 - 1;
-            let mut works = head.is_dead(first) && distance(last) < distance(head.index);
+            let mut works = self.state.head.is_dead(first) && distance(last) < distance(head_index);
             for index in first..=last {
                 works = works
                     && (self.is_needed(index).await? || self.write_floor(index).await? == Outcome::Done);
@@ -273,13 +267,13 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 self.state.head.revive_block(first);
             }
         }
-        Ok(self.state.head.dead != head.dead)
+        Ok(self.state.head.dead != was_dead)
     }
 
     async fn write_floor(&mut self, index: u16) -> Result<Outcome, B> {
         self.count_write(index);
         let floor = label::floor(self.state.head.sequence.saturating_sub(COPIES as u32 - 1));
-        self.chip.write_page(Page(self.table.extent.journal_page(index)), Cells::Unknown, &floor).await
+        self.chip.write_page(Page(self.page(index)), Cells::Unknown, &floor).await
     }
 
     /// Counts and permits an erase and a program in `block`, which no lease covers.
