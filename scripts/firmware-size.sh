@@ -20,19 +20,28 @@ sections() {
     arm-none-eabi-size "$1" | awk 'NR == 2 { print $1, $2, $3 }'
 }
 
-# Prints the bytes that each function pushes and reserves, largest first.
+# Prints two figures for each function, sorted by the first: the bytes that the function pushes and reserves, and
+# the bytes of the deepest chain of direct calls that starts with it.
 frames() {
     arm-none-eabi-objdump --disassemble --demangle --no-show-raw-insn "$1" | awk -F '\t' '
-        /^[0-9a-f]+ <.*>:$/ { name = substr($0, 11, length($0) - 12) " @" substr($0, 1, 8) }
-        $2 ~ /^push/ || ($2 ~ /^stmdb/ && $3 ~ /^sp!/) { sub(/.*\{/, "", $3); bytes[name] += 4 * split($3, _, ",") }
-        $2 ~ /^str/ && $3 ~ /\[sp, #-4\]!/ { bytes[name] += 4 }
-        $2 ~ /^sub/ && $3 ~ /^sp, (sp, )?#/ { sub(/.*#/, "", $3); bytes[name] += $3 }
-        END { for (name in bytes) print bytes[name], name }' | sort -rn
+        function chain(at,    callees, count, i, deepest, depth) {
+            if (at in known) return known[at]
+            known[at] = 0
+            count = split(calls[at], callees, " ")
+            for (i = 1; i <= count; i++) if ((depth = chain(callees[i])) > deepest) deepest = depth
+            return known[at] = bytes[at] + deepest
+        }
+        /^[0-9a-f]+ <.*>:$/ { at = substr($0, 1, 8); sub(/^0+/, "", at); name[at] = substr($0, 11, length($0) - 12) }
+        $2 ~ /^push/ || ($2 ~ /^stmdb/ && $3 ~ /^sp!/) { sub(/.*\{/, "", $3); bytes[at] += 4 * split($3, _, ",") }
+        $2 ~ /^str/ && $3 ~ /\[sp, #-4\]!/ { bytes[at] += 4 }
+        $2 ~ /^sub/ && $3 ~ /^sp, (sp, )?#/ { sub(/.*#/, "", $3); bytes[at] += $3 }
+        $2 ~ /^b(l|\.w|\.n)$/ && $3 !~ /\+0x[0-9a-f]+>$/ { split($3, target, " "); calls[at] = calls[at] " " target[1] }
+        END { for (at in name) print bytes[at] + 0, chain(at), name[at] " @" at }' | sort -rn
 }
 
 # row LAYER TITLE
 row() {
-    local elf=$results/$1-flash.elf stack=- published binary text data bss
+    local elf=$results/$1-flash.elf stack=- chain=- published binary text data bss
     build size $M4 --features "$1" "${binaries[@]/#/--bin=}"
     for binary in "${binaries[@]}"; do cp "$out/$M4/release/$binary" "$results/$1-$binary.elf"; done
     arm-none-eabi-nm --demangle --size-sort --reverse-sort --radix=d "$elf" >"$results/$1-symbols.txt"
@@ -40,10 +49,11 @@ row() {
     if [ -f "$results/$1-stack.elf" ]; then
         run_in_qemu "$results/$1-stack.elf" >"$results/$1-stack.txt" || { cat "$results/$1-stack.txt" >&2; exit 1; }
         stack=$(awk '$1 == "stack" && $2 > most { most = $2 } END { print most }' "$results/$1-stack.txt")
+        chain=$(awk '$3 ~ /^size::calls::/ && $2 > most { most = $2 } END { print most }' "$results/$1-frames.txt")
     fi
     read -r text data bss < <(sections "$elf")
     text=$((text - base_text)) data=$((data - base_data)) bss=$((bss - base_bss))
-    printf "$format" "$2" $((text + data)) $text $data $((data + bss)) "$stack"
+    printf "$format" "$2" $((text + data)) $text $data $((data + bss)) "$stack" "$chain"
     published=$(awk -F ' *[|] *' -v title="$2" '$2 == title { print $3; exit }' docs/firmware.md)
     [ $((100 * (text + data))) -le $((102 * ${published:-0})) ] || grown+=("$2")
 }
@@ -53,9 +63,9 @@ cp "$out/$M4/release/flash" "$results/baseline-flash.elf"
 read -r base_text base_data base_bss < <(sections "$results/baseline-flash.elf")
 
 grown=()
-format='| %-22s | %6s | %12s | %19s | %10s | %10s |\n'
-printf "$format" Bytes Flash "of that code" "of that initial RAM" "Static RAM" "Peak stack"
-echo '|---|--:|--:|--:|--:|--:|'
+format='| %-22s | %6s | %12s | %19s | %10s | %10s | %13s |\n'
+printf "$format" Bytes Flash "of that code" "of that initial RAM" "Static RAM" "Peak stack" "Deepest chain"
+echo '|---|--:|--:|--:|--:|--:|--:|'
 row driver '`DataFlash`'
 row records 'with store and log'
 row files 'with files too'

@@ -6,6 +6,7 @@ pub mod boots;
 pub mod bulk;
 pub mod files;
 pub mod latency;
+pub mod rare_calls;
 pub mod records;
 
 use dataflash_core::geometry::At45db161;

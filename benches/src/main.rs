@@ -2,7 +2,8 @@
 
 use dataflash_bench::files::{self, Stack};
 use dataflash_bench::records::{self, Base, KEYS, KvTimes, VALUE};
-use dataflash_bench::{Setup, boots, bulk, latency};
+use dataflash_bench::{Setup, boots, bulk, latency, rare_calls};
+use dataflash_sim::Model;
 use dataflash_tests::flash_model::workloads;
 use dataflash_tests::{D_AND_E, part};
 
@@ -198,5 +199,9 @@ fn main() {
     println!("\n{}", latency::Table::HEAD);
     for model in D_AND_E.into_iter().rev() {
         latency::Table::measure(Setup { model, mhz: 8 }).rows().for_each(|row| println!("{row}"));
+    }
+    println!("\n| Call | Chip time on a 161E |\n|---|--:|");
+    for (call, time) in rare_calls::measure(Setup { model: Model::At45db161e, mhz: 8 }) {
+        println!("| {call} | {} |", seconds(time));
     }
 }
