@@ -9,6 +9,7 @@ use crate::SimBus;
 pub struct TamperedBus<'a, F>(SimBus<'a>, F);
 
 impl<'a, F: FnMut(&mut [u8], &mut [u8]) -> bool> TamperedBus<'a, F> {
+    /// A bus to `sim`.
     pub fn new(sim: &'a dataflash_sim::Sim<'_>, tamper: F) -> Self {
         Self(crate::bus(sim), tamper)
     }
