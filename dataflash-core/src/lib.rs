@@ -47,21 +47,23 @@ mod bridge;
 mod checksum;
 mod chip;
 mod error;
+pub mod extension;
 mod journal;
 mod map;
+mod partition;
+mod validity;
 mod wear;
 
 #[cfg(feature = "bridge")]
 pub use blocking::Bridge;
 pub use blocking::{Bus, Bytes, Chip, DataFlash, Partition, PartitionHost, PartitionWriter};
-/// For `dataflash-storage`, so that firmware has one CRC routine.
-#[doc(hidden)]
-pub use checksum::extend_crc;
 pub use chip::command::{Block, Buffer, Operation, Page, Permanent, PowerDown, ReadCommand, Sector};
 pub use chip::geometry;
 pub use chip::part::Part;
 pub use chip::registers::{SectorSet, Status};
 pub use chip::spi::{Lanes, NoPin, Spi};
 pub use error::Error;
+#[doc(no_inline)]
+pub use extension::extend_crc;
 pub use wear::config::Config;
 pub use wear::health::{BlockHealth, BlockRole, Health};

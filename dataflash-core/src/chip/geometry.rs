@@ -96,15 +96,13 @@ pub trait Geometry: sealed::Sealed + Copy {
     /// A page of zeros, to initialise buffers in a `const`.
     const ZERO_PAGE: Self::Page;
 
-    /// A byte array with a bit for each block, for `dataflash-storage`.
-    #[doc(hidden)]
+    /// A byte array with one bit for each block. It is part of the [extension](crate::extension).
     type BlockBits: AsMut<[u8]>;
 
-    #[doc(hidden)]
+    /// A [`BlockBits`](Self::BlockBits) with every bit clear. It is part of the [extension](crate::extension).
     const ZERO_BLOCK_BITS: Self::BlockBits;
 
-    /// The bytes of several pages.
-    #[doc(hidden)]
+    /// Returns several pages as one slice of bytes. It is part of the [extension](crate::extension).
     fn flatten(pages: &mut [Self::Page]) -> &mut [u8];
 }
 

@@ -3,70 +3,21 @@
 use crc::CRC_32_ISO_HDLC;
 
 use super::label::{self, Label, RECORD_MAGIC, VERSION, VERSION_WITH_JOB, u16_at, u32_at};
-use super::{Job, NO_JOB, State};
+use super::layout::{
+    CLOCKS_AT, DEAD_AT, EXTRA_SIZE, EXTRAS, EXTRAS_BESIDE_JOB, HEADER_SIZE, JOB_AT, Job, LIMIT_AT, NO_JOB,
+    NO_SLOT, PAGE_SIZE_AT, SECTORS_AT, size, slice, slice_at,
+};
+use super::state::State;
 use crate::checksum::extend_crc;
 use crate::geometry::Geometry;
-use crate::journal::head::{COPIES, Head};
-use crate::map::extent::Extent;
-use crate::map::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
+use crate::journal::head::Head;
+use crate::map::entry::{Entry, TICK, TICK_MASK};
+use crate::map::table::{Clock, Slot, Table};
 
-pub const MAX_SIZE: usize = 512;
 /// The bytes of a record that a writer has on the stack at a time. Writes are the deepest calls.
 pub const PIECE: usize = 128;
 /// The CRC of any bytes together with their own.
 pub const WHOLE_CRC: u32 = !CRC_32_ISO_HDLC.residue;
-
-const PAGE_SIZE_AT: usize = 16;
-const SECTORS_AT: usize = 18;
-const DEAD_AT: usize = 20;
-const LIMIT_AT: usize = 24;
-const HEADER_SIZE: usize = 26;
-/// Entries out of rotation: the recent changes, then four whose wear or age has changed.
-const EXTRAS: usize = 2 * COPIES + 4;
-const EXTRA_SIZE: usize = 2 + Entry::SIZE;
-const CHANGES_END: usize = HEADER_SIZE + 2 * COPIES * EXTRA_SIZE;
-const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
-/// A job takes the place of the last few of them.
-const EXTRAS_BESIDE_JOB: usize = EXTRAS - size_of::<Job>() / EXTRA_SIZE;
-const JOB_AT: usize = CLOCKS_AT - size_of::<Job>();
-const NO_SLOT: u16 = 0xFFFF;
-
-pub fn size(extent: &Extent) -> usize {
-    if usize::from(extent.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }
-}
-
-fn slice_at(extent: &Extent) -> usize {
-    CLOCKS_AT + 2 * usize::from(extent.sectors)
-}
-
-fn slice_len(extent: &Extent) -> u32 {
-    ((size(extent) - slice_at(extent) - 4) / Entry::SIZE) as u32
-}
-
-/// The records that it takes to write out the whole table.
-pub fn rotation(extent: &Extent) -> u32 {
-    u32::from(extent.slots).div_ceil(slice_len(extent))
-}
-
-/// How many of the newest records the map may depend on.
-pub fn needed(extent: &Extent) -> u32 {
-    rotation(extent) + COPIES as u32
-}
-
-fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
-    let first = sequence % rotation(extent) * slice_len(extent);
-    (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
-}
-
-/// The bits of a byte that are set in every first record. A power cut can leave any other bit of it clear.
-pub fn set_in_first_record(extent: &Extent, offset: usize) -> u8 {
-    match offset.checked_sub(slice_at(extent)) {
-        _ if offset >= size(extent) => 0xFF,
-        Some(at) if at % Entry::SIZE == 0 && offset < size(extent) - 4 => (at / Entry::SIZE) as u8,
-        None if matches!(offset, DEAD_AT..LIMIT_AT | HEADER_SIZE..CHANGES_END) => 0xFF,
-        _ => 0,
-    }
-}
 
 /// The slots that a record has out of rotation.
 pub struct Extras([u16; EXTRAS]);

@@ -1,13 +1,9 @@
 //! The journal's position in its ring of pages.
 
-use super::bytes;
+use super::layout::{self, COPIES};
 use crate::geometry::BLOCK_PAGES;
 use crate::map::extent::Extent;
 use crate::map::table::Slot;
-
-/// Each map change stands in this many records before anything depends on it. So a torn record
-/// and a lost one beside it still leave the map.
-pub const COPIES: usize = 3;
 
 const BLOCK: u16 = BLOCK_PAGES as u16;
 const UNUSED: u8 = 0xFF;
@@ -63,7 +59,7 @@ impl Head {
 
     /// The pages that the next record could go to.
     pub fn free_pages(&self, extent: &Extent) -> u16 {
-        let taken = self.dead_blocks() as u16 * BLOCK + bytes::needed(extent) as u16;
+        let taken = self.dead_blocks() as u16 * BLOCK + layout::needed(extent) as u16;
         extent.journal_pages().saturating_sub(taken)
     }
 

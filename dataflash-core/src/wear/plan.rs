@@ -1,11 +1,11 @@
 //! Which block moves next, where to, and how much to lease.
 
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::journal::bytes;
 use crate::journal::head::Head;
-use crate::map::extent::Extent;
-use crate::map::extent::Physical;
-use crate::map::table::{Slot, TICK, Table};
+use crate::journal::layout;
+use crate::map::entry::TICK;
+use crate::map::extent::{Extent, Physical};
+use crate::map::table::{Slot, Table};
 
 /// The most operations in one step: a block erased and filled, or eight pages replaced.
 pub const STEP: u32 = 16;
@@ -64,7 +64,7 @@ impl Rule {
     pub fn new(limit: u32, extent: &Extent) -> Self {
         let blocks = extent.sector_blocks();
         let (lost_lease, cut_moves) = (limit / 20, limit / 32);
-        let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / bytes::rotation(extent));
+        let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / layout::rotation(extent));
         let overdue = limit - lost_lease - cut_moves - (2 * LONGEST_ERASE + BLOCK_PAGES) * blocks;
         // The journal must go round once within the limit, at one record for each lease.
         let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());

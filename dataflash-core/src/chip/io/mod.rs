@@ -9,7 +9,7 @@ mod power;
 mod read;
 mod readings;
 mod settings;
-mod witness;
+mod supply;
 
 pub use bus::Bus;
 pub(super) use evidence::{Cells, Check, Outcome, Run, TRIES};
@@ -17,11 +17,12 @@ pub(super) use readings::{Blank, CHUNK, Readings};
 
 use core::marker::PhantomData;
 
-use self::witness::Protection;
+use self::supply::Protection;
 use super::{DelayNs, NorFlash, ReadNorFlash, Result, SpiDevice, bisync};
 use crate::chip::command::{Buffers, Job};
 use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER, WIDE};
 use crate::geometry::{Geometry, Shape};
+use crate::validity::Validity;
 use crate::{Buffer, Error, Lanes, Part, Status};
 
 /// One may be misread, and the chip may turn ready during the next.
@@ -52,7 +53,7 @@ pub struct Chip<B, G> {
     quad_off: bool,
     /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
     /// that an error or a dropped future leads to a fresh start-up.
-    known: bool,
+    validity: Validity,
     /// tPUW has passed since the last start-up.
     warm: bool,
     /// What the next start-up has to get the chip out of.
@@ -105,7 +106,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             },
             shape: if G::SHAPE.is_some() { Shape::ZERO } else { Shape::UNKNOWN },
             quad_off: false,
-            known: false,
+            validity: Validity::LOST,
             warm: false,
             left: Left::Unknown,
             running: None,
@@ -138,7 +139,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Finds the chip and checks its size and page mode. An unnamed AT45DQ161 is reported as
     /// the AT45DB161E, whose ID it shares.
     pub async fn identify(&mut self) -> Result<Part, B> {
-        if !self.known {
+        if !self.validity.is_valid() {
             self.start_up().await?;
         }
         Ok(self.part)
@@ -166,7 +167,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Makes the next call start up afresh, as after a power cut.
     pub(super) fn forget(&mut self) {
-        self.known = false;
+        self.validity.lose();
     }
 
     /// Finds the chip, and refuses if it lacks `features`.
@@ -193,16 +194,16 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
         self.staged = Buffers::NONE;
-        let known = core::mem::replace(&mut self.known, false);
+        let frame = self.validity.begin_frame();
         self.bus.write(header, lanes, data).await.map_err(Error::Bus)?;
-        self.known = known;
+        self.validity.end_frame(frame);
         Ok(())
     }
 
     async fn fetch_wide(&mut self, header: &[u8], lanes: Lanes, data: &mut [u8]) -> Result<(), B> {
-        let known = core::mem::replace(&mut self.known, false);
+        let frame = self.validity.begin_frame();
         self.bus.read(header, lanes, data).await.map_err(Error::Bus)?;
-        self.known = known;
+        self.validity.end_frame(frame);
         Ok(())
     }
 
@@ -225,7 +226,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let status = Status([copies[0], if len == 2 { copies[1] } else { 0 }]);
             // All ones has the density of a 64-Mbit part, but also sets the reserved bits of an E
             // part and the page size bit.
-            let mode_changed = self.known && status.binary_pages() != self.shape().is_binary();
+            let mode_changed = self.validity.is_valid() && status.binary_pages() != self.shape().is_binary();
             let plausible = status.density() == self.part.density() && status.0[1] != 0xFF && !mode_changed;
             // A 642D can truly answer so, but a frame that was lost does too.
             let is_repeated = core::mem::replace(&mut last, copies[0]) == copies[0];

@@ -130,10 +130,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             return Ok(false);
         }
         // Dropped from here on, the next call starts up, which resumes the operation.
-        self.known = false;
+        let change = self.validity.begin();
         self.send(&[0xB0]).await?;
         let status = self.poll_until_ready(SUSPEND_US, job.timeout_us()).await?;
-        self.known = true;
+        self.validity.end(change);
         if status.program_suspended().is_some() {
             self.suspended_program = self.running.take();
         } else if status.erase_suspended() && self.suspended_erase.is_none() {

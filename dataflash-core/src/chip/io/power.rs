@@ -42,7 +42,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             PowerDown::UltraDeep => (0x79, E_SERIES, Left::Unknown),
         };
         self.exclusive(needs).await?;
-        self.known = false;
+        self.forget();
         self.left = left;
         self.send(&[opcode]).await
     }
@@ -57,13 +57,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     ///
     /// After [`Error::Timeout`], the next call of any kind does this by itself.
     pub async fn reset(&mut self) -> Result<(), B> {
-        if !self.known {
+        if !self.validity.is_valid() {
             self.find_part().await?;
         }
         if !self.part.has(E_SERIES) {
             return Err(Error::Unsupported);
         }
-        self.known = false;
+        self.forget();
         self.left = Left::Stuck;
         if self.running.is_some_and(|job| job.kind == Kind::Register) {
             self.finish().await?;
@@ -73,7 +73,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Pulses the RESET pin, which aborts any operation and leaves its pages undefined.
     pub async fn reset_with_pin(&mut self, pin: &mut impl OutputPin) -> Result<(), B> {
-        self.known = false;
+        self.forget();
         let pulse = Pulse(pin);
         pulse.0.set_low().map_err(|_| Error::Pin)?;
         self.bus.delay_us(RESET_US).await;
@@ -83,6 +83,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Brings the chip to idle from any state: asleep, busy, suspended or halfway through a frame.
     pub(super) async fn start_up(&mut self) -> Result<(), B> {
+        let change = self.validity.begin();
         let found = self.find_part().await?;
         let mut status = self.finish_leftovers().await?;
         // All ones is a status of a 642D with binary pages, and also a dead line. A fixed geometry would
@@ -117,14 +118,15 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if self.lanes() == Lanes::Four {
             self.write_quad_bit(Lanes::Four).await?;
         }
-        self.known = true;
+        self.validity.end(change);
         Ok(())
     }
 
     /// Checks the ID, which a busy chip gives too, and returns the part that has it.
     async fn find_part(&mut self) -> Result<Part, B> {
+        self.forget();
         // Nothing tells a chip that slept from one whose supply has only just come up.
-        (self.known, self.warm, self.protection.is_empty) = (false, false, false);
+        (self.warm, self.protection.is_empty) = (false, false);
         (self.running, self.suspended_erase, self.suspended_program) = (None, None, None);
         self.bus.delay_us(SELECT_US).await;
         // Ends a frame that a dropped future left open, and ultra-deep power-down.

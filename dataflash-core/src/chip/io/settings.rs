@@ -115,7 +115,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if self.shape().is_binary() == binary {
             return Ok(());
         }
-        self.known = false;
+        self.forget();
         let command = [0x3D, 0x2A, 0x80, if binary { 0xA6 } else { 0xA7 }];
         self.write_register(&command, &[], Timed::EraseAndProgram).await?;
         confirm(self.checked_status().await?.binary_pages() == binary, Error::WriteFailed)?;
@@ -149,11 +149,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// data lines. Start-up on a quad bus sets it again.
     pub async fn set_quad_enabled(&mut self, enabled: bool) -> Result<(), B> {
         self.exclusive(WIDE).await?;
-        self.known = false;
+        let change = self.validity.begin();
         let most = if enabled { Lanes::Four } else { Lanes::Two };
         self.write_quad_bit(most).await?;
         self.quad_off = !enabled;
-        self.known = true;
+        self.validity.end(change);
         Ok(())
     }
 

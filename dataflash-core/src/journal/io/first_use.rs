@@ -2,7 +2,7 @@
 
 use super::{Bus, CHUNK, Cells, Check, Journal, RECORD_OPERATIONS, Result, TRIES, bisync};
 use crate::geometry::Geometry;
-use crate::journal::bytes;
+use crate::journal::layout;
 use crate::map::extent::Physical;
 use crate::map::table::Slot;
 use crate::{Buffer, Error, Page};
@@ -63,7 +63,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 // A power cut can have left any part of the first record in the journal's first page.
                 let is_first = page == self.page(0);
                 let mut wrong = !byte
-                    & if is_first { bytes::set_in_first_record(&self.table.extent, offset) } else { 0xFF };
+                    & if is_first { layout::set_in_first_record(&self.table.extent, offset) } else { 0xFF };
                 while wrong != 0 {
                     (wrong, wrong_bits) = (wrong & (wrong - 1), wrong_bits + 1);
                 }

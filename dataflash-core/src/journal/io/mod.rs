@@ -7,7 +7,7 @@ mod write;
 use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
-use crate::journal::{State, bytes};
+use crate::journal::{State, layout};
 use crate::map::table::Table;
 
 /// An erase and a program.
@@ -32,6 +32,6 @@ impl<B, G: Geometry> Journal<'_, B, G> {
     }
 
     fn record_size(&self) -> usize {
-        bytes::size(&self.table.extent)
+        layout::size(&self.table.extent)
     }
 }

@@ -3,11 +3,12 @@
 use super::{Blank, Bus, Journal, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::Error;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::journal::bytes::{self, MAX_SIZE, Record};
-use crate::journal::head::COPIES;
+use crate::journal::bytes::Record;
 use crate::journal::label::{self, Label, Trace};
+use crate::journal::layout::{self, COPIES, MAX_SIZE};
+use crate::map::entry::TICK;
 use crate::map::extent::Physical;
-use crate::map::table::{MAX_AGE, TICK};
+use crate::map::table::MAX_AGE;
 
 /// What the labels of all journal pages add up to.
 #[derive(Default)]
@@ -172,7 +173,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 (self.state.recorded_limit, self.state.job) = (record.limit(), record.job());
             }
             if record.has_job() && self.state.records_to_outlive_job == 0 {
-                self.state.records_to_outlive_job = bytes::needed(&self.table.extent)
+                self.state.records_to_outlive_job = layout::needed(&self.table.extent)
                     .saturating_sub(self.state.head.sequence - sequence)
                     as u16;
             }
@@ -227,7 +228,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             let trace = match record.map(Record::sequence) {
                 Some(found) if found == sequence + 1 => Trace::Attempt,
                 Some(found) if found > sequence => Trace::Unknown,
-                Some(found) if sequence - found < bytes::needed(&self.table.extent) => Trace::Earlier,
+                Some(found) if sequence - found < layout::needed(&self.table.extent) => Trace::Earlier,
                 Some(_) => break,
                 None => Trace::of(label, sequence.wrapping_add(1), crc),
             };

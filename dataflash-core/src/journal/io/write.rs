@@ -3,9 +3,10 @@
 use super::{Blank, Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::checksum::extend_crc;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::journal::bytes::{self, Extras, MAX_SIZE, PIECE, Record, WHOLE_CRC};
-use crate::journal::head::{COPIES, Change, Head};
+use crate::journal::bytes::{self, Extras, PIECE, Record, WHOLE_CRC};
+use crate::journal::head::{Change, Head};
 use crate::journal::label::{self, Label, RECORD_MAGIC, Trace};
+use crate::journal::layout::{self, COPIES, MAX_SIZE};
 use crate::map::extent::{Extent, Physical};
 use crate::map::table::Slot;
 use crate::{Buffer, Error, Page};
@@ -141,7 +142,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Whether a page holds a record before the head that the map may depend on.
     async fn is_needed(&mut self, index: u16) -> Result<bool, B> {
-        let (page, needed) = (self.page(index), 1..=bytes::needed(&self.table.extent));
+        let (page, needed) = (self.page(index), 1..=layout::needed(&self.table.extent));
         Ok(match self.label(page).await? {
             Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
                 self.is_sound(page).await?
@@ -181,7 +182,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 extras.note_saved(self.state.head.sequence, self.table);
                 (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
                 self.state.records_to_outlive_job = if self.state.has_job() {
-                    bytes::needed(&self.table.extent) as u16
+                    layout::needed(&self.table.extent) as u16
                 } else {
                     self.state.records_to_outlive_job.saturating_sub(1)
                 };

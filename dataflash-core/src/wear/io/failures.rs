@@ -4,10 +4,11 @@
 //! Only a block that fails twice more, each time just after a record was written well, is retired,
 //! and it is tried again whenever the rule has it erased.
 
-use super::moves::Edit;
+use super::copy::Edit;
 use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
+use crate::map::entry::PageSampling;
+use crate::map::table::Slot;
 use crate::{Block, Operation, Page};
 
 /// What is done to a block, in a way that can be repeated.
@@ -28,7 +29,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             outcome = match work {
                 Work::Erase => self.erase_block(slot).await?,
                 Work::Overwrite(index, data, check) => {
-                    let page = self.charge_page_erase(slot, index, 2, Watch::ByChance).await?;
+                    let page = self.charge_page_erase(slot, index, 2, PageSampling::ByChance).await?;
                     self.chip.program_pages(page, 1, Cells::Unknown, &mut Run::new(data, check)).await?
                 }
                 Work::Copy(from, edit) => {
@@ -50,7 +51,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) async fn examine(&mut self, spare: Slot, page: Page) -> Result<(), B> {
         for _ in 0..TRIES {
             self.commit(None, spare).await?;
-            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, Watch::ByChance).await?;
+            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, PageSampling::ByChance).await?;
             if self.chip.probe(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
                 return Ok(());
             }
@@ -96,7 +97,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if outcome == Outcome::Done && !self.table[slot].is_retired() {
             self.table[slot].stamp(began);
         } else {
-            self.table[slot].distrust();
+            self.table[slot].forget_erase();
         }
         Ok(outcome)
     }

@@ -16,7 +16,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// This is the way out when [`mount`](Self::mount) refuses the chip's contents. To clear a
     /// healthy volume, [`erase`](Self::erase) it instead. Repeat a format that was interrupted.
     pub async fn format(&mut self) -> Result<(), B> {
-        (self.mounted, self.torn_pages) = (false, Recent::EMPTY);
+        self.validity.lose();
+        self.torn_pages = Recent::EMPTY;
         self.configure().await?;
         let extent = self.table.extent;
         let blocks = extent.slots + extent.journal_blocks;

@@ -26,15 +26,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(began)
     }
 
-    /// For `dataflash-storage`: says that this boot is likely to write to the block at `offset`. One record can then
-    /// lease for several sectors. If no write follows, that sector looks a few operations older than it is.
-    #[doc(hidden)]
-    pub fn expect_write(&mut self, offset: u32) {
-        if offset < self.table.extent.capacity() {
-            self.boot.expected_slots.push(self.locate(offset).0.0);
-        }
-    }
-
     /// Records a new lease of at least `operations` for the sector of `slot`.
     pub(super) async fn lease(&mut self, slot: Slot, operations: u32) -> Result<(), B> {
         let block = self.table[slot].physical();

@@ -9,7 +9,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// The driver forgets the chip before this call returns. So the next call mounts afresh however the loan ends,
     /// also when a future is dropped. If the flash belongs to a `Storage`, call `Storage::lend_bus` instead.
     pub fn lend_bus(&mut self) -> &mut B {
-        (self.mounted, self.torn_pages) = (false, Recent::EMPTY);
+        self.validity.lose();
+        self.torn_pages = Recent::EMPTY;
         self.chip.lend_bus()
     }
 }

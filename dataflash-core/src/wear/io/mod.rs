@@ -1,19 +1,23 @@
 //! The guarded flash: its state and the calls that do not write data.
 
-mod ahead;
+mod change;
+mod copy;
+mod counting;
 mod failures;
 mod format;
-mod jobs;
+mod idle;
 mod leases;
 mod lend;
 mod mount;
 mod moves;
 mod nor_flash;
-mod rearrange;
-mod stale;
+mod purge;
 mod torn;
 mod upkeep;
 mod write;
+
+// This module comes last, so that rustdoc lists its methods after those for firmware.
+mod extension;
 
 pub use nor_flash::Bytes;
 
@@ -25,6 +29,7 @@ use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal;
 use crate::map::extent::Extent;
 use crate::map::table::{Slot, Table};
+use crate::validity::Validity;
 use crate::wear::plan::Rule;
 use crate::wear::recent::Recent;
 use crate::{BlockHealth, Config, Error, Health, PowerDown};
@@ -48,7 +53,7 @@ pub struct DataFlash<B, G: Geometry> {
     torn_pages: Recent,
     /// The other fields match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
-    mounted: bool,
+    validity: Validity,
     rule: Rule,
     journal: journal::State,
     config: Config,
@@ -119,7 +124,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             journal: journal::State::EMPTY,
             boot: Boot::NEW,
             torn_pages: Recent::EMPTY,
-            mounted: false,
+            validity: Validity::LOST,
         }
     }
 
@@ -233,29 +238,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(self.table.slots().map(|slot| self.table.block_health(slot)))
     }
 
-    /// Starts a change. Until [`end`](Self::end), the state in RAM counts as lost.
-    async fn begin(&mut self) -> Result<(), B> {
-        self.mount().await?;
-        if self.journal.failed {
-            return Err(Error::WornOut);
-        }
-        self.chip.wait().await?;
-        self.mounted = false;
-        if self.table.spares().next().is_none() {
-            self.look_for_spare().await?;
-        }
-        // Without a spare the rule cannot be kept, so any write could cost static data.
-        self.mounted = self.table.spares().next().is_none();
-        if self.mounted { Err(Error::WornOut) } else { self.move_torn_pages().await }
-    }
-
     fn journal(&mut self) -> Journal<'_, B, G> {
         Journal { chip: &mut self.chip, table: &mut self.table, state: &mut self.journal }
-    }
-
-    fn end(&mut self) {
-        debug_assert!(!self.mounted, "a change has ended that never began");
-        self.mounted = true;
     }
 
     fn locate(&self, offset: u32) -> (Slot, u32) {
@@ -265,5 +249,20 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// The chip's byte offset of a slot's block.
     fn address(&self, slot: Slot) -> u32 {
         self.table.first_page(slot) * self.page_size()
+    }
+
+    async fn data_slot(&mut self, block: u32) -> Result<Slot, B> {
+        self.mount().await?;
+        if block < self.table.extent.data_blocks.into() {
+            Ok(Slot(block as u16))
+        } else {
+            Err(Error::OutOfBounds)
+        }
+    }
+
+    async fn spare_slot(&mut self, number: u32) -> Result<Option<Slot>, B> {
+        self.mount().await?;
+        let slot = u32::from(self.table.extent.data_blocks).saturating_add(number);
+        Ok((slot < self.table.extent.slots.into()).then_some(Slot(slot as u16)))
     }
 }

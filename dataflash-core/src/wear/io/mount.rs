@@ -23,8 +23,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Every other call does this when it has to; call it to meet any error at start-up.
     pub async fn mount(&mut self) -> Result<(), B> {
         // The page size can be switched through `chip`.
-        if !self.mounted || self.page_size() != u32::from(self.table.extent.page_size) {
-            self.mounted = false;
+        if !self.validity.is_valid() || self.page_size() != u32::from(self.table.extent.page_size) {
+            let change = self.validity.begin();
             let layouts = (
                 layout_of::<&mut Self, _>(|flash| flash.chip.identify()),
                 layout_of::<&mut Self, _>(|flash| flash.chip.probe(Page(0))),
@@ -36,7 +36,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.journal().load().await?;
             self.boot.boot_dice = plan::roll(plan::roll(self.journal.head.sequence));
             self.boot.dice = self.boot.boot_dice;
-            self.mounted = true;
+            self.validity.end(change);
         }
         Ok(())
     }

@@ -4,10 +4,8 @@
 //! flickers is read as erased, so the interrupted write looks undone at every boot. The next change
 //! first moves the block, and its copy holds that same reading.
 
-use super::moves::Edit;
-use super::{Blank, Bus, CHUNK, DataFlash, Outcome, Result, bisync};
-use crate::Buffer;
-use crate::error::check_span;
+use super::copy::Edit;
+use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::geometry::Geometry;
 
 #[bisync]
@@ -22,41 +20,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if !self.is_torn(offset) {
             return Ok(false);
         }
-        self.begin().await?;
-        self.tend(offset, 1).await.map(|()| true)
-    }
-
-    /// For `dataflash-storage`: like [`settle`](Self::settle), but the move waits for the next change, and
-    /// only `len` bytes from `offset` on matter. It says whether the page may read differently than before.
-    #[doc(hidden)]
-    pub async fn settle_reads(&mut self, offset: u32, len: u32) -> Result<bool, B> {
-        self.mount().await?;
-        check_span(offset, 1, self.table.extent.capacity(), 1)?;
-        let (slot, within) = self.locate(offset);
-        if self.is_torn(offset)
-            || self.table[slot].blank_from().is_some()
-            || self.chip.bytes_read_steadily(self.address(slot) + within, len).await?
-        {
-            return Ok(false);
-        }
-        // One cut tears one page that counts, and each change clears the list. Only a torn erase fills it.
-        if self.torn_pages.is_full() {
-            if self.has_failed_to_write() {
-                return Ok(false);
-            }
-            self.begin().await?;
-            self.end();
-        }
-        self.torn_pages.push((offset / self.page_size()) as u16);
-        Ok(true)
-    }
-
-    /// For `dataflash-storage`: whether the last try at a record of the journal failed, in this boot or an
-    /// earlier one. A repair that can wait should then wait, as each try ages the chip.
-    #[doc(hidden)]
-    pub fn has_failed_to_write(&self) -> bool {
-        // A power cut spoils one page, and a supply that is too low spoils all that are tried.
-        !self.journal.recorded && self.journal.pages_behind_head > 2
+        let change = self.begin().await?;
+        self.tend(change, offset, 1).await.map(|()| true)
     }
 
     pub(super) fn is_torn(&self, offset: u32) -> bool {
@@ -69,19 +34,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let (slot, _) = self.locate(u32::from(page) * self.page_size());
             self.move_and_edit(slot, Edit::NONE, Outcome::Done).await?;
             self.torn_pages.pop();
-        }
-        Ok(())
-    }
-
-    /// Fills buffer 1 with the steady reading of the torn page at this address of the chip.
-    #[inline(never)]
-    pub(super) async fn load_torn_page(&mut self, address: u32) -> Result<(), B> {
-        let chunk = &mut [0; CHUNK];
-        for byte in (0..self.page_size()).step_by(CHUNK) {
-            let chunk = &mut chunk[..CHUNK.min((self.page_size() - byte) as usize)];
-            // A proof would overwrite the buffer. The copy is checked against its source afterwards.
-            self.chip.read_unsteady(Blank::Believed, address + byte, chunk).await?;
-            self.chip.write_buffer(Buffer::One, byte, chunk).await?;
         }
         Ok(())
     }

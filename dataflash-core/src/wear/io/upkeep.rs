@@ -3,13 +3,14 @@
 //! Only what the rule cannot wait for comes before the user's change. The rest follows it, so that a
 //! boot that is cut short has still made its write.
 
+use super::copy::Edit;
 use super::failures::Work;
-use super::moves::Edit;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
-use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
+use crate::Error;
+use crate::geometry::Geometry;
+use crate::map::table::Slot;
+use crate::validity::OpenChange;
 use crate::wear::plan::{self, Cargo, Levelling, Refresh};
-use crate::{Error, Page};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
@@ -20,7 +21,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// It moves every block. So other firmware that has left data on the chip can no longer read that data.
     pub async fn refresh(&mut self) -> Result<(), B> {
         self.mount().await?;
-        (self.mounted, self.journal.failed) = (false, false);
+        let change = self.validity.begin();
+        self.journal.failed = false;
         self.boot.demand = plan::MAX_DEMAND;
         for slot in self.table.slots() {
             if self.table[slot].is_retired() {
@@ -36,15 +38,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for _ in self.table.extent.slots..self.table.extent.journal_pages() {
             self.commit(None, Slot(0)).await?;
         }
-        self.end();
+        self.validity.end(change);
         Ok(())
-    }
-
-    /// For `dataflash-storage`: leaves the upkeep of the next erase or write to the one after it. A commit
-    /// that takes several calls then waits for one move at most. Overdue blocks are still refreshed first.
-    #[doc(hidden)]
-    pub fn defer_upkeep(&mut self) {
-        self.boot.defers_upkeep = true;
     }
 
     /// Refreshes all that is overdue. It comes before each step of a change.
@@ -57,9 +52,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
     /// was changed, which bounds the time.
-    pub(super) async fn tend(&mut self, offset: u32, len: usize) -> Result<(), B> {
+    pub(super) async fn tend(&mut self, change: OpenChange, offset: u32, len: usize) -> Result<(), B> {
         if self.boot.defers_upkeep {
-            return self.finish(offset).await;
+            return self.finish(change, offset).await;
         }
         let (has_worn, has_time) =
             (self.boot.has_worn, plan::has_time(self.boot.demand, self.boot.boot_dice));
@@ -75,7 +70,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             }
         }
         self.boot.has_worn = false;
-        self.finish(offset).await
+        self.finish(change, offset).await
     }
 
     pub(super) async fn level(&mut self, slot: Slot, levelling: Levelling) -> Result<(), B> {
@@ -87,56 +82,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Ends a change at `offset`, and records its wear if that is due.
-    pub(super) async fn finish(&mut self, offset: u32) -> Result<(), B> {
+    pub(super) async fn finish(&mut self, change: OpenChange, offset: u32) -> Result<(), B> {
         self.boot.defers_upkeep = false;
         while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
             self.commit(None, self.locate(offset).0).await?;
         }
-        self.end();
+        self.validity.end(change);
         Ok(())
-    }
-
-    /// Counts an erase of a block.
-    pub(super) fn add_wear(&mut self, slot: Slot) {
-        // A longer boot may forget its last erases, and those can be the same ones in each boot. The record of a
-        // sector's own lease saves them.
-        if self.boot.demand > plan::SHARED_LEASES && core::mem::take(&mut self.boot.has_shared_lease) {
-            self.table.clocks().iter_mut().for_each(|clock| clock.lease = 0);
-        }
-        self.boot.dice = plan::roll(self.boot.dice);
-        let erases = if self.samples_wear() { plan::sampled_erases(self.boot.dice) } else { 1 };
-        self.table[slot].add_wear(erases);
-        self.boot.erases = self.boot.erases.saturating_add(1);
-        self.boot.unsaved_erases += u32::from(erases > 0);
-        self.boot.has_worn = true;
-    }
-
-    /// Whether this boot writes so little that one record has leased for all of it. Counting each erase would take
-    /// another record, and the journal would wear out long before the data blocks. `maintain` needs exact counts.
-    fn samples_wear(&self) -> bool {
-        self.boot.has_shared_lease && self.boot.demand <= plan::SHARED_LEASES && !self.boot.is_maintained
-    }
-
-    /// Counts the wear and the `operations` of erasing one page, and perhaps programming it.
-    pub(super) async fn charge_page_erase(
-        &mut self,
-        slot: Slot,
-        index: u32,
-        operations: u32,
-        watch: Watch,
-    ) -> Result<Page, B> {
-        self.boot.dice = plan::roll(self.boot.dice);
-        let wears_block = match watch {
-            Watch::Always => self.table[slot].watches_page(index, 0),
-            // No record would keep the watched page. The storage writes the pages of a block in turn.
-            Watch::ByChance if self.samples_wear() => self.boot.dice < u32::MAX / BLOCK_PAGES,
-            Watch::ByChance => self.table[slot].watches_page(index, self.boot.dice),
-        };
-        if wears_block {
-            self.add_wear(slot);
-        }
-        self.charge(slot, operations).await?;
-        Ok(Page(self.table.first_page(slot) + index % BLOCK_PAGES))
     }
 
     /// Tries a retired block when there is no spare, as a poor supply may have retired them all. Each

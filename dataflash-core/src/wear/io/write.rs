@@ -1,12 +1,13 @@
 //! The calls that change the user's data.
 
+use super::copy::Edit;
 use super::failures::Work;
-use super::moves::Edit;
 use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
-use crate::wear::plan::{self, MAX_DEMAND};
+use crate::map::entry::PageSampling;
+use crate::map::table::Slot;
+use crate::wear::plan;
 use crate::{Error, Operation, Page};
 
 #[bisync]
@@ -14,16 +15,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Erases the whole blocks from offset `from` up to `to`.
     pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), B> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
-        self.begin_span(from, len as usize, BLOCK_PAGES).await?;
+        let change = self.begin_span(from, len as usize, BLOCK_PAGES).await?;
         let (mut block, end) = (from / self.block_size(), to / self.block_size());
         // Ahead, so that the records of the leases save it.
-        let mut was_watching = false;
+        let mut had_sampled_page = false;
         for slot in (block as u16..end as u16).map(Slot) {
             self.add_wear(slot);
-            was_watching |= self.table[slot].stop_watching();
+            had_sampled_page |= self.table[slot].clear_sampled_page();
         }
         // Otherwise a later boot could take the watched page for one that was prepared in vain.
-        if was_watching
+        if had_sampled_page
             && self.boot.is_maintained
             && !plan::records_wear(self.boot.unsaved_erases, self.boot.erases)
         {
@@ -39,9 +40,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         // An erase comes before a write, which a short boot must still reach.
         if plan::is_long(self.boot.demand) {
-            self.tend(from, len as usize).await
+            self.tend(change, from, len as usize).await
         } else {
-            self.finish(from).await
+            self.finish(change, from).await
         }
     }
 
@@ -67,7 +68,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// block, as those cells may be torn.
     pub async fn write_bytes(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.bytes().await?;
-        self.begin_span(offset, data.len(), 0).await?;
+        let change = self.begin_span(offset, data.len(), 0).await?;
         let (len, mut data) = (data.len(), data);
         while !data.is_empty() {
             let (slot, within) = self.locate(offset + (len - data.len()) as u32);
@@ -76,7 +77,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.program_bytes(slot, within, chunk).await?;
             data = rest;
         }
-        self.tend(offset, len).await
+        self.tend(change, offset, len).await
     }
 
     /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
@@ -94,24 +95,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.replace_tail(offset, &[]).await
     }
 
-    /// For `dataflash-storage`: the same, with `data` written at `offset` in the same step.
-    #[doc(hidden)]
-    pub async fn replace_tail(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.mount().await?;
-        let (_, within) = self.locate(offset);
-        check_span(within, data.len(), self.block_size(), 1)?;
-        self.edit_block(offset, Edit::tail(within, data)).await
-    }
-
-    /// Checks a span that must be aligned to so many `pages`, and starts a change to it.
-    async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<(), B> {
-        self.mount().await?;
-        check_span(offset, len, self.table.extent.capacity(), (pages * self.page_size()).max(1))?;
-        self.begin().await?;
-        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
-        Ok(())
-    }
-
     /// Does `work` where the block lies, or else moves the block and makes the same `edit`.
     async fn insist(&mut self, slot: Slot, work: Work<'_>, edit: Edit<'_>) -> Result<(), B> {
         match self.persist(slot, work).await? {
@@ -122,7 +105,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
         let len = run.data.len();
-        self.begin_span(offset, len, 1).await?;
+        let change = self.begin_span(offset, len, 1).await?;
         let size = self.page_size();
         while !run.data.is_empty() {
             let (slot, within) = self.locate(offset + (len - run.data.len()) as u32);
@@ -148,7 +131,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.insist(slot, Work::Overwrite(index, page, run.check), Edit::put(index * size, page)).await?;
             run = Run::new(rest, run.check);
         }
-        self.tend(offset, len).await
+        self.tend(change, offset, len).await
     }
 
     /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
@@ -178,11 +161,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(pages / BLOCK_PAGES)
     }
 
-    async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
-        self.begin_span(offset, 1, 0).await?;
+    pub(super) async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
+        let change = self.begin_span(offset, 1, 0).await?;
         self.catch_up().await?;
         self.move_and_edit(self.locate(offset).0, edit, Outcome::Done).await?;
-        self.tend(offset, 1).await
+        self.tend(change, offset, 1).await
     }
 
     /// Writes bytes within one page.
@@ -198,7 +181,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             _ if !self.is_trusted(slot, index) => {
                 let blank = self.is_surely_blank(page).await?;
                 edit.blank_page = blank.then_some(index);
-                blank && self.erase_page(slot, within, Watch::ByChance).await? == Outcome::Done
+                blank && self.erase_page(slot, within, PageSampling::ByChance).await? == Outcome::Done
             }
             _ => self.chip.is_blank(Blank::Believed, page * size + byte, data.len() as u32).await?,
         };
@@ -227,14 +210,19 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Erases the blank page in which a write is to start, `within` its block.
-    pub(super) async fn erase_page(&mut self, slot: Slot, within: u32, watch: Watch) -> Result<Outcome, B> {
+    pub(super) async fn erase_page(
+        &mut self,
+        slot: Slot,
+        within: u32,
+        sampling: PageSampling,
+    ) -> Result<Outcome, B> {
         let (size, index) = (self.page_size(), within / self.page_size());
-        let page = self.charge_page_erase(slot, index, 1, watch).await?;
+        let page = self.charge_page_erase(slot, index, 1, sampling).await?;
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         let outcome = match outcome {
             Some(outcome) => outcome,
             None => {
-                self.charge_page_erase(slot, index, 2, watch).await?;
+                self.charge_page_erase(slot, index, 2, sampling).await?;
                 self.chip.erase_again(Operation::ErasePage(page), page, 1, within % size).await?
             }
         };

@@ -1,5 +1,9 @@
 //! Sectors outside the volume as a `NorFlash` with power-of-two sizes, for a firmware update.
 
+mod writer;
+
+pub use writer::PartitionWriter;
+
 use core::ops::Range;
 
 use embedded_storage::nor_flash::ErrorType;
@@ -8,6 +12,7 @@ use super::chip::{Cells, Outcome, TRIES};
 use super::{Bus, Chip, DataFlash, NorFlash, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Fixed, Geometry};
+use crate::partition::used_bytes;
 use crate::{Block, Error, Operation, Page};
 
 /// What a [`Partition`] reaches the chip through: a [`Chip`], a [`DataFlash`] or a `Storage`, owned
@@ -187,7 +192,7 @@ async fn locate<'a, H: PartitionHost>(
     if u32::from(sectors.end) > shape.sectors() {
         return Err(Error::OutOfBounds);
     }
-    let size = 1 << shape.page_size.ilog2();
+    let size = used_bytes(shape.page_size);
     check_span(offset, len, sectors.len() as u32 * shape.sector_pages * size, (pages * size).max(1))?;
     Ok((chip, u32::from(sectors.start) * shape.sector_pages + offset / size, size))
 }
@@ -211,7 +216,7 @@ impl<G: Fixed, H: PartitionHost<Geometry = G>> ReadNorFlash for Partition<H> {
 
 #[bisync(AFIT)]
 impl<G: Fixed, H: PartitionHost<Geometry = G>> NorFlash for Partition<H> {
-    const WRITE_SIZE: usize = 1 << G::PAGE_SIZE.ilog2();
+    const WRITE_SIZE: usize = used_bytes(G::PAGE_SIZE as u32) as usize;
     const ERASE_SIZE: usize = Self::WRITE_SIZE * BLOCK_PAGES as usize;
 
     async fn erase(&mut self, from: u32, to: u32) -> Result<(), H::Bus> {

@@ -1,0 +1,55 @@
+//! Starting a change to the volume.
+//!
+//! Each function here returns an [`OpenChange`] token. The state in RAM counts as lost until the caller gives
+//! the token back, either directly or through one of the `end_` functions in `upkeep.rs`. After an error or a
+//! dropped future the token is gone, so the next call mounts again.
+
+use super::{Bus, DataFlash, Result, bisync};
+use crate::Error;
+use crate::error::check_span;
+use crate::geometry::Geometry;
+use crate::map::table::Slot;
+use crate::validity::OpenChange;
+use crate::wear::plan::MAX_DEMAND;
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Starts a change, unless the volume is read-only. It first moves any block that has a torn page.
+    pub(super) async fn begin(&mut self) -> Result<OpenChange, B> {
+        self.mount().await?;
+        if self.journal.failed {
+            return Err(Error::WornOut);
+        }
+        self.chip.wait().await?;
+        let change = self.validity.begin();
+        if self.table.spares().next().is_none() {
+            self.look_for_spare().await?;
+        }
+        // No block can be refreshed without a spare, so a write could destroy the data in other blocks.
+        if self.table.spares().next().is_none() {
+            self.validity.end(change);
+            return Err(Error::WornOut);
+        }
+        self.move_torn_pages().await.map(|()| change)
+    }
+
+    /// Starts a change to `len` bytes at `offset`. Both numbers must be multiples of the size of `pages` pages,
+    /// unless `pages` is zero.
+    pub(super) async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<OpenChange, B> {
+        self.mount().await?;
+        check_span(offset, len, self.table.extent.capacity(), (pages * self.page_size()).max(1))?;
+        let change = self.begin().await?;
+        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
+        Ok(change)
+    }
+
+    /// Starts a change that only writes journal records, and so needs no lease.
+    ///
+    /// This writes one record at once, because the first record of a boot must not hold a map change. In other
+    /// changes, the record of the lease comes first.
+    pub(super) async fn begin_map_change(&mut self) -> Result<OpenChange, B> {
+        let change = self.begin().await?;
+        self.catch_up().await?;
+        self.commit(None, Slot(0)).await.map(|()| change)
+    }
+}

@@ -1,0 +1,151 @@
+//! Copying a block into an erased spare, and checking the copy.
+
+use super::{Blank, Bus, CHUNK, DataFlash, Outcome, Result, bisync};
+use crate::geometry::{BLOCK_PAGES, Geometry};
+use crate::map::table::Slot;
+use crate::{Buffer, Operation, Page};
+
+/// How often a torn page is read in search of each bit that its copy has.
+const TORN_READINGS: u32 = 32;
+
+/// A change that is made to a block as it moves.
+#[derive(Clone, Copy)]
+pub(super) struct Edit<'a> {
+    /// The old bytes from here on are left behind.
+    pub keep: u32,
+    /// So are those of this page, whose erase failed when it held nothing.
+    pub blank_page: Option<u32>,
+    /// Where `data` goes.
+    pub at: u32,
+    pub data: &'a [u8],
+}
+
+impl<'a> Edit<'a> {
+    pub const NONE: Self = Self::put(0, &[]);
+
+    pub const fn put(at: u32, data: &'a [u8]) -> Self {
+        Self { keep: u32::MAX, blank_page: None, at, data }
+    }
+
+    /// The block ends with `data`.
+    pub const fn tail(at: u32, data: &'a [u8]) -> Self {
+        Self { keep: at, blank_page: None, at, data }
+    }
+
+    /// How many of the `len` old bytes from `start`, within a page of `size`, are copied.
+    fn kept(&self, start: u32, len: u32, size: u32) -> u32 {
+        if self.blank_page == Some(start / size) { 0 } else { self.keep.saturating_sub(start).min(len) }
+    }
+
+    /// The part of `data` within the `len` bytes from `start`, and its offset from `start`.
+    fn within(&self, start: u32, len: u32) -> (u32, &'a [u8]) {
+        let from = start.saturating_sub(self.at) as usize;
+        let to = ((start + len).saturating_sub(self.at) as usize).min(self.data.len());
+        (self.at.saturating_sub(start), self.data.get(from..to).unwrap_or_default())
+    }
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Fills an erased spare through buffer 1.
+    #[inline(never)]
+    pub(super) async fn copy(&mut self, from: Slot, to: Slot, mut edit: Edit<'_>) -> Result<Outcome, B> {
+        let size = self.page_size();
+        edit.keep = edit.keep.min(self.table[from].blank_from().unwrap_or(BLOCK_PAGES) * size);
+        if edit.keep > 0 || !edit.data.is_empty() {
+            // Ahead of the copy, as a record would overwrite the buffer.
+            self.charge(to, BLOCK_PAGES).await?;
+        }
+        for index in 0..BLOCK_PAGES {
+            let kept = edit.kept(index * size, size, size);
+            let (offset, data) = edit.within(index * size, size);
+            if kept == 0 && data.is_empty() {
+                continue;
+            }
+            let source = Page(self.table.first_page(from) + index);
+            let target = Page(self.table.first_page(to) + index);
+            let is_torn = self.is_torn((u32::from(from.0) * BLOCK_PAGES + index) * size);
+            // Only a program can have put wrong bytes where the copy is to be blank.
+            let mut blank_copy = Blank::Believed;
+            // A blank page must stay programmable.
+            if data.iter().any(|&byte| byte != 0xFF)
+                || !self.chip.is_blank(Blank::Believed, source.0 * size, kept).await?
+            {
+                if is_torn {
+                    self.load_torn_page(source.0 * size).await?;
+                } else {
+                    self.chip.run(Operation::Transfer(Buffer::One, source)).await?;
+                }
+                self.chip.fill_buffer(kept, 0xFF).await?;
+                if !data.is_empty() {
+                    self.chip.write_buffer(Buffer::One, offset, data).await?;
+                }
+                self.table[to].mark_written(index + 1);
+                blank_copy = Blank::ProvenToTheEnd;
+                if let failed @ Outcome::FailedAt(_) = self.chip.program_buffer(target).await? {
+                    return Ok(failed);
+                }
+            }
+            for start in (index * size..(index + 1) * size).step_by(CHUNK) {
+                let len = ((index + 1) * size - start).min(CHUNK as u32);
+                if !self.reads_the_same(from, to, edit, start, len, blank_copy).await? {
+                    return Ok(self.chip.fail_at(target));
+                }
+            }
+        }
+        Ok(Outcome::Done)
+    }
+
+    /// Whether some bytes of a copy read as those of its source with the edit. The chip's compares
+    /// cannot show that: they know nothing of what became of the buffer.
+    #[inline(never)]
+    async fn reads_the_same(
+        &mut self,
+        from: Slot,
+        to: Slot,
+        edit: Edit<'_>,
+        start: u32,
+        len: u32,
+        blank_copy: Blank,
+    ) -> Result<bool, B> {
+        let [expected, found, unseen] = &mut [[0xFF; CHUNK + 1]; 3];
+        let kept = edit.kept(start, len, self.page_size()) as usize;
+        let (offset, data) = edit.within(start, len);
+        let source = self.address(from) + start;
+        let is_torn = self.is_torn(u32::from(from.0) * self.block_size() + start);
+        // A torn source never reads the same twice, and any one reading of each bit will do. So a reading that a
+        // poor contact has cut short must not count.
+        for _ in 0..TORN_READINGS {
+            if is_torn {
+                // The caller has seen the flickering bits as erased, so the copy must have them so.
+                self.chip.read_unsteady(Blank::Proven, source, &mut expected[..kept]).await?;
+            } else {
+                self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
+            }
+            expected[kept] = 0xFF;
+            expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
+            self.chip.read_chunk(blank_copy, self.address(to) + start, len as usize, found).await?;
+            found[len as usize] = 0xFF;
+            for (unseen, (expected, found)) in unseen.iter_mut().zip(expected.iter().zip(&*found)) {
+                *unseen &= expected ^ found;
+            }
+            if *unseen == [0; CHUNK + 1] {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Fills buffer 1 with the steady reading of the torn page at this address of the chip.
+    #[inline(never)]
+    async fn load_torn_page(&mut self, address: u32) -> Result<(), B> {
+        let chunk = &mut [0; CHUNK];
+        for byte in (0..self.page_size()).step_by(CHUNK) {
+            let chunk = &mut chunk[..CHUNK.min((self.page_size() - byte) as usize)];
+            // A proof would overwrite the buffer. The copy is checked against its source afterwards.
+            self.chip.read_unsteady(Blank::Believed, address + byte, chunk).await?;
+            self.chip.write_buffer(Buffer::One, byte, chunk).await?;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,59 @@
+//! Work that is done in idle time, so that a later call need not wait for it.
+
+use super::copy::Edit;
+use super::{Bus, DataFlash, Outcome, Result, bisync};
+use crate::geometry::Geometry;
+use crate::map::entry::PageSampling;
+use crate::map::table::Slot;
+use crate::wear::plan::{Levelling, Refresh};
+
+#[bisync]
+impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Does one piece of the work that later writes would otherwise have to do, and says whether
+    /// there was any. A step moves at most one block. Calling this is never required.
+    pub async fn maintain(&mut self) -> Result<bool, B> {
+        if self.outlive_job().await? {
+            return Ok(true);
+        }
+        self.boot.is_maintained = true;
+        if self.torn_pages.newest().is_some() {
+            let change = self.begin().await?;
+            return self.finish(change, 0).await.map(|()| true);
+        }
+        let (mut slot, mut work) = match self.table.next_refresh(&self.rule, self.rule.early()) {
+            Refresh::Due(slot) | Refresh::Overdue(slot) => (slot, Levelling::Evict(slot)),
+            Refresh::NotFor(_) => {
+                (Slot(0), self.table.next_eviction().map_or(Levelling::Nothing, Levelling::Evict))
+            }
+        };
+        while work == Levelling::Nothing {
+            let Some(worn) = self.boot.worn_slots.pop() else { return Ok(false) };
+            (slot, work) = (Slot(worn), self.table.levelling(Slot(worn), 0, true));
+        }
+        let change = self.begin().await?;
+        self.level(slot, work).await?;
+        self.validity.end(change);
+        Ok(true)
+    }
+
+    /// Erases a blank page, and makes it the one that stands for its block's wear. The journal keeps
+    /// that. So if it is that one already, an earlier boot prepared it in vain, and a device that never
+    /// writes is spared doing so in each.
+    pub(super) async fn prepare_page(&mut self, slot: Slot, index: u32) -> Result<bool, B> {
+        if self.table[slot].is_sampled_page(index)
+            || !self.is_surely_blank(self.table.first_page(slot) + index).await?
+        {
+            return Ok(false);
+        }
+        let change = self.begin().await?;
+        self.catch_up().await?;
+        // That may have moved the block.
+        if !self.is_trusted(slot, index)
+            && let failed @ Outcome::FailedAt(_) =
+                self.erase_page(slot, index * self.page_size(), PageSampling::Always).await?
+        {
+            self.move_and_edit(slot, Edit { blank_page: Some(index), ..Edit::NONE }, failed).await?;
+        }
+        self.tend(change, u32::from(slot.0) * self.block_size(), 1).await.map(|()| true)
+    }
+}
