@@ -168,7 +168,7 @@ impl ReadCommand {
     ///
     /// 01h, 03h and 1Bh are one bit from 81h, 83h and 9Bh. 0Bh works at any clock at which the chip's
     /// other commands do (§18.4).
-    pub(crate) fn harmless(lanes: Lanes) -> Self {
+    pub(crate) fn bit_error_safe(lanes: Lanes) -> Self {
         match lanes {
             Lanes::Four => Self::Quad,
             Lanes::Two => Self::Dual,
@@ -179,7 +179,7 @@ impl ReadCommand {
     /// The cheapest command for this bus.
     pub(crate) fn choose(part: Part, lanes: Lanes, clock_hz: Option<u32>) -> Self {
         match (lanes, clock_hz) {
-            (Lanes::Four | Lanes::Two, _) => Self::harmless(lanes),
+            (Lanes::Four | Lanes::Two, _) => Self::bit_error_safe(lanes),
             (_, Some(hz)) if part.has(E_SERIES) && Self::LowPower.suits(part, hz) => Self::LowPower,
             (_, Some(hz)) if Self::LowFrequency.suits(part, hz) => Self::LowFrequency,
             (_, Some(hz)) if part.has(E_SERIES) && !Self::HighFrequency.suits(part, hz) => {
@@ -227,7 +227,7 @@ pub enum Operation<'a> {
 
 /// What a running operation does, which decides what may happen beside it (§14, table 6-4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum ActivityKind {
     /// Transfer or compare. Zero is left for `None`.
     Read = 1,
     /// A program without erase.
@@ -243,16 +243,16 @@ pub(crate) enum Kind {
 
 /// What the driver remembers of an operation while it runs.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Job {
-    pub kind: Kind,
+pub(crate) struct Activity {
+    pub kind: ActivityKind,
     pub buffer: Buffers,
     pub page: u32,
     pub typical_us: u32,
 }
 
-impl Job {
+impl Activity {
     pub const fn register(typical_us: u32) -> Self {
-        Self { kind: Kind::Register, buffer: Buffers::NONE, page: 0, typical_us }
+        Self { kind: ActivityKind::Register, buffer: Buffers::NONE, page: 0, typical_us }
     }
 
     /// No sheet's maximum is over six times its typical time, nor is any old revision's over
@@ -263,7 +263,7 @@ impl Job {
 }
 
 pub(crate) struct Command<'a> {
-    pub job: Job,
+    pub activity: Activity,
     pub opcode: u8,
     pub offset: u32,
     pub data: Option<&'a [u8]>,
@@ -278,7 +278,7 @@ impl<'a> Operation<'a> {
         const BYTE_US: u32 = 8;
         let time = |timed| part.typical_us(timed);
         let plain = |opcode, kind, buffer, page, typical_us| Command {
-            job: Job { kind, buffer, page, typical_us },
+            activity: Activity { kind, buffer, page, typical_us },
             opcode,
             offset: 0,
             data: None,
@@ -289,37 +289,45 @@ impl<'a> Operation<'a> {
         };
         let cycle = time(Timed::EraseAndProgram);
         match self {
-            Self::Program(b, page) => via(b, 0x88, 0x89, Kind::Program, page, time(Timed::Program)),
-            Self::EraseAndProgram(b, page) => via(b, 0x83, 0x86, Kind::EraseAndProgram, page, cycle),
-            Self::ProgramThroughBuffer(b, page, offset, data) => {
-                Command { offset, data: Some(data), ..via(b, 0x82, 0x85, Kind::EraseAndProgram, page, cycle) }
-            }
+            Self::Program(b, page) => via(b, 0x88, 0x89, ActivityKind::Program, page, time(Timed::Program)),
+            Self::EraseAndProgram(b, page) => via(b, 0x83, 0x86, ActivityKind::EraseAndProgram, page, cycle),
+            Self::ProgramThroughBuffer(b, page, offset, data) => Command {
+                offset,
+                data: Some(data),
+                ..via(b, 0x82, 0x85, ActivityKind::EraseAndProgram, page, cycle)
+            },
             Self::ProgramBytes(page, offset, data) => {
                 let us = time(Timed::Program).min((data.len() as u32).saturating_mul(BYTE_US));
-                let base = plain(0x02, Kind::Program, Buffers::of(Buffer::One), page.0, us);
+                let base = plain(0x02, ActivityKind::Program, Buffers::of(Buffer::One), page.0, us);
                 Command { offset, data: Some(data), needs: E_SERIES, ..base }
             }
             Self::ReadModifyWrite(b, page, offset, data) => Command {
                 offset,
                 data: Some(data),
                 needs: MODIFY,
-                ..via(b, 0x58, 0x59, Kind::Rewrite, page, cycle)
+                ..via(b, 0x58, 0x59, ActivityKind::Rewrite, page, cycle)
             },
-            Self::Rewrite(b, page) => via(b, 0x58, 0x59, Kind::Rewrite, page, cycle),
-            Self::Transfer(b, page) => via(b, 0x53, 0x55, Kind::Read, page, TRANSFER_US),
-            Self::Compare(b, page) => via(b, 0x60, 0x61, Kind::Read, page, TRANSFER_US),
-            Self::ErasePage(page) => plain(0x81, Kind::Erase, Buffers::NONE, page.0, time(Timed::PageErase)),
+            Self::Rewrite(b, page) => via(b, 0x58, 0x59, ActivityKind::Rewrite, page, cycle),
+            Self::Transfer(b, page) => via(b, 0x53, 0x55, ActivityKind::Read, page, TRANSFER_US),
+            Self::Compare(b, page) => via(b, 0x60, 0x61, ActivityKind::Read, page, TRANSFER_US),
+            Self::ErasePage(page) => {
+                plain(0x81, ActivityKind::Erase, Buffers::NONE, page.0, time(Timed::PageErase))
+            }
             Self::EraseBlock(block) => plain(
                 0x50,
-                Kind::Erase,
+                ActivityKind::Erase,
                 Buffers::NONE,
                 block.0.saturating_mul(BLOCK_PAGES),
                 time(Timed::BlockErase),
             ),
-            Self::EraseSector(sector) => {
-                plain(0x7C, Kind::Erase, Buffers::NONE, sector.first_page(shape), time(Timed::SectorErase))
-            }
-            Self::EraseChip => plain(0xC7, Kind::EraseChip, Buffers::NONE, 0, time(Timed::ChipErase)),
+            Self::EraseSector(sector) => plain(
+                0x7C,
+                ActivityKind::Erase,
+                Buffers::NONE,
+                sector.first_page(shape),
+                time(Timed::SectorErase),
+            ),
+            Self::EraseChip => plain(0xC7, ActivityKind::EraseChip, Buffers::NONE, 0, time(Timed::ChipErase)),
         }
     }
 

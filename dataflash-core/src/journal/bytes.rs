@@ -11,7 +11,7 @@ use super::state::State;
 use crate::checksum::extend_crc;
 use crate::geometry::Geometry;
 use crate::journal::head::Head;
-use crate::map::entry::{Entry, TICK, TICK_MASK};
+use crate::map::entry::{MapEntry, TICK, TICK_MASK};
 use crate::map::table::{Clock, Slot, Table};
 
 /// The bytes of a record that a writer has on the stack at a time. Writes are the deepest calls.
@@ -20,18 +20,18 @@ pub const PIECE: usize = 128;
 pub const WHOLE_CRC: u32 = !CRC_32_ISO_HDLC.residue;
 
 /// The slots that a record has out of rotation.
-pub struct Extras([u16; EXTRAS]);
+pub struct ExtraSlots([u16; EXTRAS]);
 
-impl Extras {
-    /// The search for unsaved entries starts at `focus`.
-    pub fn choose<G: Geometry>(table: &Table<G>, state: &State, focus: Slot) -> Self {
+impl ExtraSlots {
+    /// The search for unsaved entries starts at `save_first`.
+    pub fn choose<G: Geometry>(table: &Table<G>, state: &State, save_first: Slot) -> Self {
         let (slots, head) = (table.extent.slots, &state.head);
-        let mut candidates = (0..slots).map(|step| Slot((focus.0 + step) % slots));
+        let mut candidates = (0..slots).map(|step| Slot((save_first.0 + step) % slots));
         Self(core::array::from_fn(|extra| {
             let slot = match head.recent.get(extra / 2) {
                 Some(change) => change.map(|slots| slots[extra % 2]),
                 None if extra >= EXTRAS_BESIDE_JOB && state.has_job() => None,
-                None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
+                None => candidates.find(|&slot| table[slot].is_unsaved() && !head.is_recently_changed(slot)),
             };
             slot.map_or(NO_SLOT, |slot| slot.0)
         }))
@@ -50,7 +50,7 @@ pub fn encode<G: Geometry>(
     from: usize,
     table: &mut Table<G>,
     state: &mut State,
-    extras: &Extras,
+    extras: &ExtraSlots,
 ) {
     let (extent, has_job) = (table.extent, state.has_job());
     let head = &mut state.head;
@@ -73,7 +73,7 @@ pub fn encode<G: Geometry>(
     put(&state.limit.to_le_bytes());
     for &slot in &extras.0[..if has_job { EXTRAS_BESIDE_JOB } else { EXTRAS }] {
         put(&slot.to_le_bytes());
-        put(&if slot == NO_SLOT { [0xFF; Entry::SIZE] } else { table.encode(Slot(slot)) });
+        put(&if slot == NO_SLOT { [0xFF; MapEntry::SIZE] } else { table.encode(Slot(slot)) });
     }
     if has_job {
         put(&state.job);
@@ -153,7 +153,7 @@ impl<'a> Record<'a> {
     }
 
     /// Takes this record, found at journal page `index`, as the newest.
-    pub fn adopt<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
+    pub fn load_as_head<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
         table.reset();
         for (sector, clock) in table.clocks().iter_mut().enumerate() {
             *clock = Clock { now: u32::from(u16_at(self.0, CLOCKS_AT + 2 * sector)) * TICK, lease: 0 };
@@ -178,7 +178,7 @@ impl<'a> Record<'a> {
         let extent = table.extent;
         let mut learn = |slot: Slot, bytes: &[u8]| {
             if table[slot].is_unsaved() {
-                table[slot] = Entry::decode(bytes);
+                table[slot] = MapEntry::decode(bytes);
             }
         };
         for index in 0..if self.has_job() { EXTRAS_BESIDE_JOB } else { EXTRAS } {
@@ -188,7 +188,7 @@ impl<'a> Record<'a> {
                 _ => return None,
             }
         }
-        let entries = self.0[slice_at(&extent)..].chunks_exact(Entry::SIZE);
+        let entries = self.0[slice_at(&extent)..].chunks_exact(MapEntry::SIZE);
         slice(&extent, self.sequence()).zip(entries).for_each(|(slot, bytes)| learn(slot, bytes));
         Some(())
     }

@@ -9,7 +9,7 @@ const BLOCK: u16 = BLOCK_PAGES as u16;
 const UNUSED: u8 = 0xFF;
 
 /// The two slots that a move swapped. A retired spare is named twice.
-pub type Change = Option<[Slot; 2]>;
+pub type MapChange = Option<[Slot; 2]>;
 
 /// What the newest record says of the journal itself.
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +22,7 @@ pub struct Head {
     /// Journal blocks with a page that failed beyond recognition.
     pub dead: [u8; 4],
     /// The changes that this record and the two before it made, newest first.
-    pub recent: [Change; COPIES],
+    pub recent: [MapChange; COPIES],
 }
 
 impl Head {
@@ -90,7 +90,7 @@ impl Head {
     }
 
     /// Becomes the next record, which introduces `change`.
-    pub fn advance(&mut self, change: Change, extent: &Extent) {
+    pub fn advance(&mut self, change: MapChange, extent: &Extent) {
         self.index = self.after(self.index, extent);
         self.sequence = self.sequence.wrapping_add(1);
         self.previous_crc = self.crc;
@@ -120,7 +120,7 @@ impl Head {
     }
 
     /// Whether one of the recent changes is to this slot.
-    pub fn names(&self, slot: Slot) -> bool {
+    pub fn is_recently_changed(&self, slot: Slot) -> bool {
         self.recent.iter().any(|change| change.is_some_and(|[a, b]| a == slot || b == slot))
     }
 

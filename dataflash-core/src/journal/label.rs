@@ -75,7 +75,7 @@ pub fn floor(sequence: u32) -> [u8; SIZE] {
 
 /// What a page that holds no good record was meant to hold, as seen from one record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Trace {
+pub enum PageContent {
     /// Nothing.
     Blank,
     /// That very record.
@@ -87,7 +87,7 @@ pub enum Trace {
     Unknown,
 }
 
-impl Trace {
+impl PageContent {
     /// For the record with this sequence number, which follows one with `previous_crc`.
     pub fn of(bytes: &[u8], sequence: u32, previous_crc: u32) -> Self {
         let [magic, number, complement, link] = [0, 4, 8, 12].map(|at| u32_at(bytes, at));

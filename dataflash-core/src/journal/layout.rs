@@ -19,7 +19,7 @@
 //!
 //! An extra entry is a slot number of two bytes, followed by the map entry of that slot.
 
-use crate::map::entry::Entry;
+use crate::map::entry::MapEntry;
 use crate::map::extent::Extent;
 use crate::map::table::Slot;
 
@@ -40,7 +40,7 @@ pub const LIMIT_AT: usize = 24;
 pub const HEADER_SIZE: usize = 26;
 /// Entries out of rotation: the recent changes, then four whose wear or age has changed.
 pub const EXTRAS: usize = 2 * COPIES + 4;
-pub const EXTRA_SIZE: usize = 2 + Entry::SIZE;
+pub const EXTRA_SIZE: usize = 2 + MapEntry::SIZE;
 const CHANGES_END: usize = HEADER_SIZE + 2 * COPIES * EXTRA_SIZE;
 pub const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
 /// A job takes the place of the last few of them.
@@ -57,7 +57,7 @@ pub fn slice_at(extent: &Extent) -> usize {
 }
 
 fn slice_len(extent: &Extent) -> u32 {
-    ((size(extent) - slice_at(extent) - 4) / Entry::SIZE) as u32
+    ((size(extent) - slice_at(extent) - 4) / MapEntry::SIZE) as u32
 }
 
 /// The records that it takes to write out the whole table.
@@ -79,7 +79,7 @@ pub fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use
 pub fn set_in_first_record(extent: &Extent, offset: usize) -> u8 {
     match offset.checked_sub(slice_at(extent)) {
         _ if offset >= size(extent) => 0xFF,
-        Some(at) if at % Entry::SIZE == 0 && offset < size(extent) - 4 => (at / Entry::SIZE) as u8,
+        Some(at) if at % MapEntry::SIZE == 0 && offset < size(extent) - 4 => (at / MapEntry::SIZE) as u8,
         None if matches!(offset, DEAD_AT..LIMIT_AT | HEADER_SIZE..CHANGES_END) => 0xFF,
         _ => 0,
     }

@@ -10,19 +10,19 @@ pub struct State {
     pub limit: u16,
     pub recorded_limit: u16,
     /// The pages behind the head that were written to in vain, as the mount found them.
-    pub pages_behind_head: u16,
+    pub pages_after_head: u16,
     /// A record has been written since the mount, so the newest one is not torn.
-    pub recorded: bool,
+    pub has_written_record: bool,
     /// No record could be written. Each further try would age data, and could not be counted.
-    pub failed: bool,
+    pub is_worn_out: bool,
     /// The operations since the last good record, which a new mount must not forget.
-    pub debt: u32,
+    pub unrecorded_ops: u32,
     /// How often a spare has been tried, to tell a poor supply from a worn-out journal.
-    pub probes: u8,
+    pub spare_tests: u8,
     /// All operations on the journal, wrapping round.
     pub operations: u32,
     /// The mount found no record, but signs that we have tried to write one.
-    pub has_tried: bool,
+    pub has_tried_first_record: bool,
     /// What each new record holds.
     pub job: Job,
     /// The records that must still follow before no reader meets one with a job.
@@ -34,13 +34,13 @@ impl State {
         head: Head::ZERO,
         limit: 0,
         recorded_limit: 0,
-        pages_behind_head: 0,
-        recorded: false,
-        failed: false,
-        debt: 0,
-        probes: 0,
+        pages_after_head: 0,
+        has_written_record: false,
+        is_worn_out: false,
+        unrecorded_ops: 0,
+        spare_tests: 0,
         operations: 0,
-        has_tried: false,
+        has_tried_first_record: false,
         job: NO_JOB,
         records_to_outlive_job: 0,
     };

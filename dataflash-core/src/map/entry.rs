@@ -60,13 +60,13 @@ enum BlockState {
 
 /// All that the driver knows about one physical block, in six bytes. A move swaps two entries.
 #[derive(Clone, Copy, Debug)]
-pub struct Entry([u16; 3]);
+pub struct MapEntry([u16; 3]);
 
-impl Zero for Entry {
+impl Zero for MapEntry {
     const ZERO: Self = Self([0; 3]);
 }
 
-impl Entry {
+impl MapEntry {
     pub const SIZE: usize = 6;
 
     /// The entry of a block that no journal record has mentioned.

@@ -3,7 +3,7 @@
 use core::ops::{Index, IndexMut};
 
 use crate::geometry::{Geometry, Zero};
-use crate::map::entry::Entry;
+use crate::map::entry::MapEntry;
 use crate::map::extent::{Extent, Physical};
 
 /// A row of the map. The first rows are the user's logical blocks; the rest are spare or retired.
@@ -37,7 +37,7 @@ impl Zero for Clock {
 pub struct Table<G: Geometry> {
     pub extent: Extent,
     clocks: G::PerSector<Clock>,
-    entries: G::PerBlock<Entry>,
+    entries: G::PerBlock<MapEntry>,
 }
 
 impl<G: Geometry> Table<G> {
@@ -46,7 +46,7 @@ impl<G: Geometry> Table<G> {
     /// The identity map, with no wear and no age.
     pub fn reset(&mut self) {
         for (slot, entry) in self.entries.as_mut().iter_mut().enumerate() {
-            *entry = Entry::initial(Physical(slot as u16));
+            *entry = MapEntry::initial(Physical(slot as u16));
         }
         self.clocks.as_mut().fill(Clock::ZERO);
     }
@@ -90,7 +90,7 @@ impl<G: Geometry> Table<G> {
     }
 
     /// The bytes of an entry. Each is saved long before its age could wrap round from [`MAX_AGE`].
-    pub fn encode(&mut self, slot: Slot) -> [u8; Entry::SIZE] {
+    pub fn encode(&mut self, slot: Slot) -> [u8; MapEntry::SIZE] {
         if self.age(slot) > MAX_AGE {
             let now = self.clock(self[slot].physical()).now;
             self[slot].set_stamp(now.wrapping_sub(MAX_AGE));
@@ -120,15 +120,15 @@ impl<G: Geometry> Table<G> {
 }
 
 impl<G: Geometry> Index<Slot> for Table<G> {
-    type Output = Entry;
+    type Output = MapEntry;
 
-    fn index(&self, slot: Slot) -> &Entry {
+    fn index(&self, slot: Slot) -> &MapEntry {
         &self.entries.as_ref()[usize::from(slot.0)]
     }
 }
 
 impl<G: Geometry> IndexMut<Slot> for Table<G> {
-    fn index_mut(&mut self, slot: Slot) -> &mut Entry {
+    fn index_mut(&mut self, slot: Slot) -> &mut MapEntry {
         &mut self.entries.as_mut()[usize::from(slot.0)]
     }
 }

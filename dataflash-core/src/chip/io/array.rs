@@ -2,7 +2,7 @@
 
 use embedded_storage::nor_flash::ErrorType;
 
-use super::{Bus, Cells, Check, Chip, NorFlash, Outcome, ReadNorFlash, Result, Run, bisync};
+use super::{Bus, Cells, Check, Chip, NorFlash, Outcome, PageRun, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{Fixed, Geometry};
 use crate::{Error, Operation, Page};
@@ -15,7 +15,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let shape = self.shape();
         check_span(offset, data.len(), shape.capacity(), shape.page_size)?;
         let pages = data.len() as u32 / shape.page_size;
-        let (first, mut run) = (Page(offset / shape.page_size), Run::new(data, Check::Compare));
+        let (first, mut run) = (Page(offset / shape.page_size), PageRun::new(data, Check::Compare));
         self.permit(pages);
         let outcome = self.program_pages(first, pages, Cells::Erased, &mut run).await?;
         if outcome == Outcome::Done { Ok(()) } else { Err(Error::WriteFailed) }

@@ -9,7 +9,7 @@
 //! gives when it has counted the operations.
 
 use super::readings::agree;
-use super::{Blank, Bus, CHUNK, Chip, Result, bisync};
+use super::{Bus, CHUNK, Chip, IfBlank, Result, bisync};
 use crate::chip::command::Buffers;
 use crate::chip::part::feature::SECOND_BUFFER;
 use crate::geometry::Geometry;
@@ -49,17 +49,17 @@ pub(crate) enum Cells {
 }
 
 /// Whole pages on their way to the chip.
-pub(crate) struct Run<'a> {
+pub(crate) struct PageRun<'a> {
     /// The pages that are still to be programmed.
     pub data: &'a [u8],
     pub check: Check,
     /// The check that the first of them needs, if it was loaded into the chip's staged buffer.
-    ahead: Option<Check>,
+    preloaded_check: Option<Check>,
 }
 
-impl<'a> Run<'a> {
+impl<'a> PageRun<'a> {
     pub fn new(data: &'a [u8], check: Check) -> Self {
-        Self { data, check, ahead: None }
+        Self { data, check, preloaded_check: None }
     }
 }
 
@@ -105,12 +105,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             || outcome != Outcome::Done
             || last_live_byte(&before).is_some()
                 && self.stays_equal(Buffer::One, first).await?
-                && self.is_blank(Blank::Proven, address, SAMPLE as u32).await?
+                && self.is_blank(IfBlank::Prove, address, SAMPLE as u32).await?
         {
             return Ok(Some(outcome));
         }
         // The chip may have ignored the command because its supply has only just come up.
-        self.warm = false;
+        self.is_ready_to_write = false;
         Ok(None)
     }
 
@@ -127,14 +127,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.fill_buffer(0, 0xFF).await?;
         self.write_buffer(Buffer::One, byte, &[0x5A]).await?;
         if self.program_buffer(first).await? != Outcome::Done
-            || !self.holds(Blank::Believed, address, &[0x5A]).await?
+            || !self.holds(IfBlank::Trust, address, &[0x5A]).await?
         {
             return Ok(self.fail_at(first));
         }
         if let Some(outcome) = self.erase_pages(erase, first, count).await? {
             return Ok(outcome);
         }
-        Ok(if self.is_blank(Blank::Proven, address, 1).await? { Outcome::Done } else { self.fail_at(first) })
+        Ok(if self.is_blank(IfBlank::Prove, address, 1).await? { Outcome::Done } else { self.fail_at(first) })
     }
 
     /// Both of those, for pages whose operations nobody counts.
@@ -157,23 +157,26 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         first: Page,
         count: u32,
         cells: Cells,
-        run: &mut Run<'_>,
+        run: &mut PageRun<'_>,
     ) -> Result<Outcome, B> {
         let size = self.page_size() as usize;
         for page in (first.0..first.0 + count).map(Page) {
             let (bytes, rest) = run.data.split_at(size);
             // Any use of a buffer since it was loaded, such as for a record, ends the claim.
-            let (buffer, other, check) = match run.ahead.take().filter(|_| self.staged != Buffers::NONE) {
-                Some(check) if self.staged == Buffers::of(Buffer::Two) => (Buffer::Two, Buffer::One, check),
-                Some(check) => (Buffer::One, Buffer::Two, check),
-                None => (Buffer::One, Buffer::Two, self.load(bytes).await?),
-            };
+            let (buffer, other, check) =
+                match run.preloaded_check.take().filter(|_| self.preloaded != Buffers::NONE) {
+                    Some(check) if self.preloaded == Buffers::of(Buffer::Two) => {
+                        (Buffer::Two, Buffer::One, check)
+                    }
+                    Some(check) => (Buffer::One, Buffer::Two, check),
+                    None => (Buffer::One, Buffer::Two, self.load(bytes).await?),
+                };
             let check = check.max(run.check);
             let next =
                 rest.get(..size).filter(|_| self.part.has(SECOND_BUFFER) && check != Check::ProvenReadBack);
             // An E part's buffer cannot be read while the chip is busy (§14), so this comes first.
             if let Some(next) = next {
-                run.ahead = Some(self.mark_frames(other, next).await?);
+                run.preloaded_check = Some(self.mark_frames(other, next).await?);
             }
             self.start_program(buffer, page, cells).await?;
             if let Some(next) = next {
@@ -182,7 +185,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             if self.verify(check, cells, buffer, page, 0, bytes).await? != Outcome::Done {
                 return Ok(Outcome::FailedAt(page));
             }
-            (self.staged, run.data) = (Buffers::of(other), rest);
+            (self.preloaded, run.data) = (Buffers::of(other), rest);
         }
         Ok(Outcome::Done)
     }
@@ -221,7 +224,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Sets and clears every bit of a page that holds nothing, in two operations.
-    pub(crate) async fn probe(&mut self, page: Page) -> Result<Outcome, B> {
+    pub(crate) async fn test_page(&mut self, page: Page) -> Result<Outcome, B> {
         match self.erase_pages(Operation::ErasePage(page), page, 1).await? {
             Some(failed @ Outcome::FailedAt(_)) => Ok(failed),
             _ => self.program_zeros(page).await,
@@ -240,7 +243,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if let Some(first) = [0; CHUNK].get_mut(..len as usize) {
             self.read_once(address, first).await?;
             let mut readings = 1;
-            while self.holds(Blank::Believed, address, first).await? {
+            while self.holds(IfBlank::Trust, address, first).await? {
                 readings += 1;
                 if readings == STEADY_READS {
                     return Ok(true);
@@ -263,7 +266,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Gives up on a step, so that the next command starts the chip up again.
     pub(crate) fn fail_at(&mut self, page: Page) -> Outcome {
-        self.forget();
+        self.require_start_up();
         Outcome::FailedAt(page)
     }
 
@@ -314,12 +317,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     async fn start_write(&mut self, operation: Operation<'_>, operations: u32) -> Result<(), B> {
         debug_assert!(self.permitted >= operations, "{operation:?} was not counted");
         self.permitted = self.permitted.checked_sub(operations).ok_or(Error::WriteFailed)?;
-        self.watch_supply().await?;
+        self.begin_supply_check().await?;
         match self.start(operation).await {
             Err(Error::Protected) => {}
             started => return started,
         }
-        self.stop_watching_supply().await?;
+        self.end_supply_check().await?;
         Err(Error::Protected)
     }
 
@@ -352,7 +355,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             self.fetch_buffer(buffer, byte, kept).await?;
             proven &= agree(bytes, kept);
         }
-        let blank = if check == Check::ProvenReadBack { Blank::Proven } else { Blank::Believed };
+        let blank = if check == Check::ProvenReadBack { IfBlank::Prove } else { IfBlank::Trust };
         for frame in bytes.chunks(self.max_transfer()) {
             let skipped = if check == Check::Compare { frame.len().saturating_sub(SAMPLE) } else { 0 };
             proven = proven && self.holds(blank, address + skipped as u32, &frame[skipped..]).await?;

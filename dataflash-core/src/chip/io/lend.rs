@@ -1,6 +1,6 @@
 //! Lending the bus to code that may leave the chip in any state.
 
-use super::{Buffers, Bus, Chip, Left, Protection};
+use super::{Buffers, Bus, Chip, LastState, Protection};
 use crate::geometry::Geometry;
 
 impl<B: Bus, G: Geometry> Chip<B, G> {
@@ -8,9 +8,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     ///
     /// If the chip belongs to a `DataFlash` or a `Storage`, call `lend_bus` on that instead.
     pub fn lend_bus(&mut self) -> &mut B {
-        self.forget();
+        self.require_start_up();
         // An operation or a protection that the next call finds may be the borrower's, so it must not be ended.
-        (self.left, self.protection, self.staged) = (Left::Unknown, Protection::UNKNOWN, Buffers::NONE);
+        (self.last_state, self.protection, self.preloaded) =
+            (LastState::Unknown, Protection::UNKNOWN, Buffers::NONE);
         self.running = None;
         &mut self.bus
     }

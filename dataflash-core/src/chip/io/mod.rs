@@ -12,14 +12,14 @@ mod settings;
 mod supply;
 
 pub use bus::Bus;
-pub(super) use evidence::{Cells, Check, Outcome, Run, TRIES};
-pub(super) use readings::{Blank, CHUNK, Readings};
+pub(super) use evidence::{Cells, Check, Outcome, PageRun, TRIES};
+pub(super) use readings::{CHUNK, IfBlank, Readings};
 
 use core::marker::PhantomData;
 
 use self::supply::Protection;
 use super::{DelayNs, NorFlash, ReadNorFlash, Result, SpiDevice, bisync};
-use crate::chip::command::{Buffers, Job};
+use crate::chip::command::{Activity, Buffers};
 use crate::chip::part::feature::{E_SERIES, MODIFY, SECOND_BUFFER, WIDE};
 use crate::geometry::{Geometry, Shape};
 use crate::validity::Validity;
@@ -55,28 +55,28 @@ pub struct Chip<B, G> {
     /// that an error or a dropped future leads to a fresh start-up.
     validity: Validity,
     /// tPUW has passed since the last start-up.
-    warm: bool,
+    is_ready_to_write: bool,
     /// What the next start-up has to get the chip out of.
-    left: Left,
+    last_state: LastState,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
     protection: Protection,
     /// A page whose loss would do no harm, for the address of a marker.
-    decoy: u16,
+    marker_page: u16,
     /// The buffer that was loaded ahead, until the next frame that could change a buffer.
-    staged: Buffers,
+    preloaded: Buffers,
     /// The operations that have been counted, and not sent yet.
     permitted: u32,
-    running: Option<Job>,
-    suspended_erase: Option<Job>,
-    suspended_program: Option<Job>,
+    running: Option<Activity>,
+    suspended_erase: Option<Activity>,
+    suspended_program: Option<Activity>,
     /// Only used with `Any`.
     shape: Shape,
     geometry: PhantomData<G>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Left {
+enum LastState {
     Unknown,
     /// In deep power-down, which only ABh ends.
     Asleep,
@@ -107,14 +107,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             shape: if G::SHAPE.is_some() { Shape::ZERO } else { Shape::UNKNOWN },
             quad_off: false,
             validity: Validity::LOST,
-            warm: false,
-            left: Left::Unknown,
+            is_ready_to_write: false,
+            last_state: LastState::Unknown,
             running: None,
             seen_busy: false,
             permitted: 0,
-            decoy: 0,
+            marker_page: 0,
             protection: Protection::UNKNOWN,
-            staged: Buffers::NONE,
+            preloaded: Buffers::NONE,
             suspended_erase: None,
             suspended_program: None,
             geometry: PhantomData,
@@ -166,7 +166,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Makes the next call start up afresh, as after a power cut.
-    pub(super) fn forget(&mut self) {
+    pub(super) fn require_start_up(&mut self) {
         self.validity.lose();
     }
 
@@ -193,7 +193,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     async fn send_wide(&mut self, header: &[u8], lanes: Lanes, data: &[u8]) -> Result<(), B> {
-        self.staged = Buffers::NONE;
+        self.preloaded = Buffers::NONE;
         let frame = self.validity.begin_frame();
         self.bus.write(header, lanes, data).await.map_err(Error::Bus)?;
         self.validity.end_frame(frame);

@@ -1,7 +1,7 @@
 //! Starting, waiting for, suspending and resuming self-timed operations.
 
-use super::{Bus, Chip, Left, Result, TICK_US, bisync};
-use crate::chip::command::{Buffers, Job, Kind};
+use super::{Bus, Chip, LastState, Result, TICK_US, bisync};
+use crate::chip::command::{Activity, ActivityKind, Buffers};
 use crate::chip::part::feature::SUSPEND;
 use crate::error::check_span;
 use crate::geometry::Geometry;
@@ -27,45 +27,45 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.identify().await?;
         let shape = self.shape();
         let command = operation.command(self.part, shape);
-        let job = command.job;
-        self.require(command.needs | Self::features_for(job.buffer)).await?;
+        let activity = command.activity;
+        self.require(command.needs | Self::features_for(activity.buffer)).await?;
         let data = command.data.unwrap_or_default();
         check_span(command.offset, data.len(), shape.page_size, 1)?;
         // Without data, 58h would turn into an auto page rewrite.
-        if job.page >= shape.pages || command.data.is_some_and(<[u8]>::is_empty) {
+        if activity.page >= shape.pages || command.data.is_some_and(<[u8]>::is_empty) {
             return Err(Error::OutOfBounds);
         }
         if data.len() > self.max_transfer() {
             return Err(Error::Unsupported);
         }
-        if !self.allowed_in_suspend(job) {
+        if !self.allowed_in_suspend(activity) {
             return Err(Error::Suspended);
         }
         self.wait().await?;
 
-        let mut header = shape.header(command.opcode, job.page, command.offset);
-        if job.kind == Kind::EraseChip {
+        let mut header = shape.header(command.opcode, activity.page, command.offset);
+        if activity.kind == ActivityKind::EraseChip {
             // The chip would skip the protected sectors and report success.
-            if self.is_guarded(None).await? {
+            if self.is_write_protected(None).await? {
                 return Err(Error::Protected);
             }
             header[1..4].copy_from_slice(&[0x94, 0x80, 0x9A]);
         }
-        if job.kind != Kind::Read {
-            self.warm_up().await;
+        if activity.kind != ActivityKind::Read {
+            self.wait_after_power_up().await;
         }
         self.send_wide(&header[..4], Lanes::One, data).await?;
-        self.running = Some(job);
+        self.running = Some(activity);
 
         // A command that protection blocks sets no error bit; it only never makes the chip busy.
         // The operation may also have ended already, if another task had the bus.
         self.seen_busy = !self.checked_status().await?.is_ready();
-        if !self.seen_busy && job.kind != Kind::Read {
+        if !self.seen_busy && activity.kind != ActivityKind::Read {
             self.running = None;
-            if self.is_guarded(Some(Sector::of(job.page, shape))).await? {
+            if self.is_write_protected(Some(Sector::of(activity.page, shape))).await? {
                 return Err(Error::Protected);
             }
-            self.running = Some(job);
+            self.running = Some(activity);
         }
         Ok(())
     }
@@ -75,7 +75,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub async fn poll(&mut self) -> Result<bool, B> {
         let status = self.status().await?;
         if status.is_ready() {
-            self.conclude(status)?;
+            self.take_result(status)?;
         }
         Ok(status.is_ready())
     }
@@ -84,8 +84,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub async fn wait(&mut self) -> Result<(), B> {
         self.identify().await?;
         if self.running.is_some() {
-            let status = self.finish().await?;
-            self.conclude(status)?;
+            let status = self.poll_running().await?;
+            self.take_result(status)?;
         }
         Ok(())
     }
@@ -113,7 +113,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
                 break;
             }
         }
-        let status = self.finish().await?;
+        let status = self.poll_running().await?;
         self.running = None;
         Ok(status.compare_matched())
     }
@@ -122,8 +122,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Calls that table 6-4 of the datasheet forbids meanwhile give [`Error::Suspended`].
     pub async fn suspend(&mut self) -> Result<bool, B> {
         self.require(SUSPEND).await?;
-        let Some(job) = self.running else { return Ok(false) };
-        if matches!(job.kind, Kind::Read | Kind::Rewrite | Kind::Register) {
+        let Some(activity) = self.running else { return Ok(false) };
+        if matches!(activity.kind, ActivityKind::Read | ActivityKind::Rewrite | ActivityKind::Register) {
             return Err(Error::Unsupported);
         }
         if self.poll().await? {
@@ -132,14 +132,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         // Dropped from here on, the next call starts up, which resumes the operation.
         let change = self.validity.begin();
         self.send(&[0xB0]).await?;
-        let status = self.poll_until_ready(SUSPEND_US, job.timeout_us()).await?;
+        let status = self.poll_until_ready(SUSPEND_US, activity.timeout_us()).await?;
         self.validity.end(change);
         if status.program_suspended().is_some() {
             self.suspended_program = self.running.take();
         } else if status.erase_suspended() && self.suspended_erase.is_none() {
             self.suspended_erase = self.running.take();
         } else {
-            self.conclude(status)?;
+            self.take_result(status)?;
             return Ok(false);
         }
         Ok(true)
@@ -149,8 +149,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub async fn resume(&mut self) -> Result<(), B> {
         self.require(SUSPEND).await?;
         self.wait().await?;
-        if let Some(job) = self.suspended_program.take().or_else(|| self.suspended_erase.take()) {
-            self.running = Some(job);
+        if let Some(activity) = self.suspended_program.take().or_else(|| self.suspended_erase.take()) {
+            self.running = Some(activity);
             self.send_resume().await?;
         }
         Ok(())
@@ -163,7 +163,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Waits until the chip is idle, for a command that is not allowed during a suspend.
-    pub(super) async fn exclusive(&mut self, features: u8) -> Result<(), B> {
+    pub(super) async fn require_idle(&mut self, features: u8) -> Result<(), B> {
         self.require(features).await?;
         if self.is_suspended() {
             return Err(Error::Suspended);
@@ -176,8 +176,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Waits only if the running operation rules out a command that uses `buffer` (§14).
-    pub(super) async fn beside(&mut self, buffer: Buffers) -> Result<(), B> {
-        let clashes = |job: Job| job.kind == Kind::Register || job.buffer.meets(buffer);
+    pub(super) async fn wait_for_buffer(&mut self, buffer: Buffers) -> Result<(), B> {
+        let clashes =
+            |activity: Activity| activity.kind == ActivityKind::Register || activity.buffer.meets(buffer);
         if self.running.is_some_and(clashes) {
             self.wait().await?;
         }
@@ -187,28 +188,32 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Whether pages `first..=last` share a sector with a suspended operation.
     pub(super) fn in_suspended_sector(&self, first: u32, last: u32) -> bool {
         let size = self.shape().sector_pages;
-        let hit = |job: &Job| {
-            job.kind == Kind::EraseChip || (first / size..=last / size).contains(&(job.page / size))
+        let hit = |activity: &Activity| {
+            activity.kind == ActivityKind::EraseChip
+                || (first / size..=last / size).contains(&(activity.page / size))
         };
-        [&self.suspended_erase, &self.suspended_program].into_iter().any(|job| job.as_ref().is_some_and(hit))
+        [&self.suspended_erase, &self.suspended_program]
+            .into_iter()
+            .any(|activity| activity.as_ref().is_some_and(hit))
     }
 
     /// Table 6-4.
-    fn allowed_in_suspend(&self, job: Job) -> bool {
+    fn allowed_in_suspend(&self, activity: Activity) -> bool {
         let allowed = match (self.suspended_program, self.suspended_erase) {
             (None, None) => return true,
-            (Some(program), _) => job.kind == Kind::Read && job.buffer != program.buffer,
+            (Some(program), _) => activity.kind == ActivityKind::Read && activity.buffer != program.buffer,
             (None, Some(erase)) => {
-                matches!(job.kind, Kind::Read | Kind::Program) && job.buffer != erase.buffer
+                matches!(activity.kind, ActivityKind::Read | ActivityKind::Program)
+                    && activity.buffer != erase.buffer
             }
         };
-        allowed && !self.in_suspended_sector(job.page, job.page)
+        allowed && !self.in_suspended_sector(activity.page, activity.page)
     }
 
     /// Waits for the running operation, and leaves it to the caller to clear.
-    pub(super) async fn finish(&mut self) -> Result<Status, B> {
-        let job = self.running.unwrap_or(Job::register(0));
-        self.poll_until_ready(job.typical_us, job.timeout_us()).await
+    pub(super) async fn poll_running(&mut self) -> Result<Status, B> {
+        let activity = self.running.unwrap_or(Activity::register(0));
+        self.poll_until_ready(activity.typical_us, activity.timeout_us()).await
     }
 
     pub(super) async fn poll_until_ready(&mut self, typical_us: u32, timeout_us: u32) -> Result<Status, B> {
@@ -222,8 +227,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
                 }
             }
             if late {
-                self.forget();
-                self.left = Left::Stuck;
+                self.require_start_up();
+                self.last_state = LastState::Stuck;
                 return Err(Error::Timeout);
             }
             // Real chips often finish far ahead of the typical time, so poll all the way, and most
@@ -235,9 +240,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
     }
 
-    fn conclude(&mut self, status: Status) -> Result<(), B> {
+    fn take_result(&mut self, status: Status) -> Result<(), B> {
         match self.running.take() {
-            Some(job) if status.write_failed() && !matches!(job.kind, Kind::Read | Kind::Register) => {
+            Some(activity)
+                if status.write_failed()
+                    && !matches!(activity.kind, ActivityKind::Read | ActivityKind::Register) =>
+            {
                 Err(Error::WriteFailed)
             }
             _ => Ok(()),

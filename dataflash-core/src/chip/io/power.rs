@@ -3,8 +3,8 @@
 use embedded_hal::digital::OutputPin;
 
 use super::readings::agree;
-use super::{Bus, Chip, Left, Result, TICK_US, bisync};
-use crate::chip::command::{Job, Kind};
+use super::{Bus, Chip, LastState, Result, TICK_US, bisync};
+use crate::chip::command::{Activity, ActivityKind};
 use crate::chip::identity::ATMEL;
 use crate::chip::part::Timed;
 use crate::chip::part::feature::{ALWAYS, E_SERIES, SUSPEND};
@@ -22,9 +22,9 @@ const REGISTER_US: u32 = 100_000;
 /// How long a silent chip is waited for, as its supply may still be rising.
 const SUPPLY_US: u32 = 20_000;
 /// How long the last run's operation is taken to last, which sets the time between polls.
-const LEFTOVER_US: u32 = 128_000;
+const EARLIER_OPERATION_US: u32 = 128_000;
 /// Enough for two suspends, two resumes, a reset and the wait behind it.
-const LEFTOVER_ROUNDS: u32 = 6;
+const RECOVERY_ROUNDS: u32 = 6;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
@@ -37,13 +37,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Puts the chip to sleep. The next call wakes it. Its supply may be switched off meanwhile, so
     /// the first write after that waits out tPUW.
     pub async fn power_down(&mut self, depth: PowerDown) -> Result<(), B> {
-        let (opcode, needs, left) = match depth {
-            PowerDown::Deep => (0xB9, ALWAYS, Left::Asleep),
-            PowerDown::UltraDeep => (0x79, E_SERIES, Left::Unknown),
+        let (opcode, needs, last_state) = match depth {
+            PowerDown::Deep => (0xB9, ALWAYS, LastState::Asleep),
+            PowerDown::UltraDeep => (0x79, E_SERIES, LastState::Unknown),
         };
-        self.exclusive(needs).await?;
-        self.forget();
-        self.left = left;
+        self.require_idle(needs).await?;
+        self.require_start_up();
+        self.last_state = last_state;
         self.send(&[opcode]).await
     }
 
@@ -63,17 +63,17 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if !self.part.has(E_SERIES) {
             return Err(Error::Unsupported);
         }
-        self.forget();
-        self.left = Left::Stuck;
-        if self.running.is_some_and(|job| job.kind == Kind::Register) {
-            self.finish().await?;
+        self.require_start_up();
+        self.last_state = LastState::Stuck;
+        if self.running.is_some_and(|activity| activity.kind == ActivityKind::Register) {
+            self.poll_running().await?;
         }
         self.start_up().await
     }
 
     /// Pulses the RESET pin, which aborts any operation and leaves its pages undefined.
     pub async fn reset_with_pin(&mut self, pin: &mut impl OutputPin) -> Result<(), B> {
-        self.forget();
+        self.require_start_up();
         let pulse = Pulse(pin);
         pulse.0.set_low().map_err(|_| Error::Pin)?;
         self.bus.delay_us(RESET_US).await;
@@ -85,7 +85,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub(super) async fn start_up(&mut self) -> Result<(), B> {
         let change = self.validity.begin();
         let found = self.find_part().await?;
-        let mut status = self.finish_leftovers().await?;
+        let mut status = self.finish_earlier_operation().await?;
         // All ones is a status of a 642D with binary pages, and also a dead line. A fixed geometry would
         // refuse the wrong size. Otherwise a compare that succeeds gives a status with a zero in it.
         // A torn page fails that compare, so pages in three sectors are tried.
@@ -102,7 +102,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             return Err(Error::NoChip);
         }
         let shape = if status.binary_pages() { Shape::binary(found) } else { Shape::standard(found) };
-        self.left = Left::Unknown;
+        self.last_state = LastState::Unknown;
         if G::SHAPE.is_some_and(|expected| expected.page_size != shape.page_size) {
             return Err(Error::WrongPageSize { found: shape.page_size as u16 });
         }
@@ -113,7 +113,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.check_clock(if has_1bh {
             ReadCommand::HighestFrequency
         } else {
-            ReadCommand::harmless(self.lanes())
+            ReadCommand::bit_error_safe(self.lanes())
         })?;
         if self.lanes() == Lanes::Four {
             self.write_quad_bit(Lanes::Four).await?;
@@ -124,14 +124,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Checks the ID, which a busy chip gives too, and returns the part that has it.
     async fn find_part(&mut self) -> Result<Part, B> {
-        self.forget();
+        self.require_start_up();
         // Nothing tells a chip that slept from one whose supply has only just come up.
-        (self.warm, self.protection.is_empty) = (false, false);
+        (self.is_ready_to_write, self.protection.is_empty) = (false, false);
         (self.running, self.suspended_erase, self.suspended_program) = (None, None, None);
         self.bus.delay_us(SELECT_US).await;
         // Ends a frame that a dropped future left open, and ultra-deep power-down.
         self.send(&[]).await?;
-        let id = self.find_id(self.left == Left::Asleep).await?;
+        let id = self.find_id(self.last_state == LastState::Asleep).await?;
         let found = Part::with_id(id)?;
         if !self.named {
             self.part = found;
@@ -184,18 +184,18 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     ///
     /// A chip erase keeps the chip busy for minutes, and must not be aborted. But it can be suspended
     /// (161E §9.4.10), while a chip that hangs stays busy. Without suspend, only waiting tells them apart.
-    async fn finish_leftovers(&mut self) -> Result<Status, B> {
+    async fn finish_earlier_operation(&mut self) -> Result<Status, B> {
         let chip_erase_us = self.part.typical_us(Timed::ChipErase);
         // It is sent twice, as one frame may be lost.
         let mut suspends: u8 = if self.part.has(SUSPEND) { 2 } else { 0 };
         let mut timeout_us = match (suspends, self.part.has(E_SERIES)) {
             (1.., _) => REGISTER_US,
             (0, true) => 2 * chip_erase_us,
-            (0, false) => Job::register(chip_erase_us).timeout_us(),
+            (0, false) => Activity::register(chip_erase_us).timeout_us(),
         };
         let mut has_asked = false;
-        for _ in 0..LEFTOVER_ROUNDS {
-            if self.left == Left::Stuck {
+        for _ in 0..RECOVERY_ROUNDS {
+            if self.last_state == LastState::Stuck {
                 (suspends, timeout_us) = (0, REGISTER_US);
                 if self.part.has(E_SERIES) {
                     self.send(&[0xF0, 0, 0, 0]).await?;
@@ -203,7 +203,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
                 }
             }
             // The result must not live across an await, or every future above this one gets drop code.
-            let is_suspended = match self.poll_until_ready(LEFTOVER_US, timeout_us).await {
+            let is_suspended = match self.poll_until_ready(EARLIER_OPERATION_US, timeout_us).await {
                 // After our own suspend, a misread bit must not leave the operation suspended.
                 Ok(status) if has_asked || status.is_suspended() && self.part.has(SUSPEND) => true,
                 // The timeout has marked the chip as stuck, so the next round resets it.
@@ -212,10 +212,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             };
             has_asked = !is_suspended && suspends > 0;
             if is_suspended {
-                (suspends, timeout_us) = (0, Job::register(chip_erase_us).timeout_us());
+                (suspends, timeout_us) = (0, Activity::register(chip_erase_us).timeout_us());
                 self.send_resume().await?;
             } else if has_asked {
-                (suspends, self.left) = (suspends - 1, Left::Unknown);
+                (suspends, self.last_state) = (suspends - 1, LastState::Unknown);
                 self.send(&[0xB0]).await?;
             }
         }
@@ -223,10 +223,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// tPUW is only owed before the first write, so mounting does not wait for it.
-    pub(super) async fn warm_up(&mut self) {
-        if !self.warm {
+    pub(super) async fn wait_after_power_up(&mut self) {
+        if !self.is_ready_to_write {
             self.bus.delay_us(if self.part.has(E_SERIES) { 5_000 } else { 20_000 }).await;
-            self.warm = true;
+            self.is_ready_to_write = true;
         }
     }
 }

@@ -1,8 +1,8 @@
 //! Moving data over the bus: array reads, and buffer reads and writes.
 
 use super::readings::is_live;
-use super::{Blank, Bus, Chip, Readings, Result, bisync};
-use crate::chip::command::{Buffers, Job};
+use super::{Bus, Chip, IfBlank, Readings, Result, bisync};
+use crate::chip::command::{Activity, Buffers};
 use crate::error::check_span;
 use crate::geometry::Geometry;
 use crate::{Buffer, Error, Lanes, ReadCommand};
@@ -22,7 +22,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads from a byte offset in the array until two readings agree, so that one wrong bit or one lost frame is not
     /// believed. No single wrong bit turns its command into a write.
     pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
-        self.read_as(Readings::TwoThatAgree(Blank::Believed), offset, data).await
+        self.read_as(Readings::TwoThatAgree(IfBlank::Trust), offset, data).await
     }
 
     /// Reads from a byte offset in the array, with the command that you choose.
@@ -57,11 +57,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     pub async fn write_buffer(&mut self, buffer: Buffer, mut offset: u32, data: &[u8]) -> Result<(), B> {
         self.require(Self::features_for(Buffers::of(buffer))).await?;
         check_span(offset, data.len(), self.page_size(), 1)?;
-        let holds = |job: Job| job.buffer == Buffers::of(buffer);
+        let holds = |activity: Activity| activity.buffer == Buffers::of(buffer);
         if self.suspended_program.is_some_and(holds) || self.suspended_erase.is_some_and(holds) {
             return Err(Error::Suspended);
         }
-        self.beside(Buffers::of(buffer)).await?;
+        self.wait_for_buffer(Buffers::of(buffer)).await?;
         let opcode = buffer.pick(0x04, 0x07)
             | match self.lanes() {
                 Lanes::One => 0x80,

@@ -5,7 +5,7 @@
 //! again through a buffer, in one frame with a marker that is.
 //!
 //! One wrong bit turns the write of such a marker into a write of the page that its address names. So
-//! that address names a page that holds nothing: the chip's `decoy`.
+//! that address names a page that holds nothing: the chip's `marker_page`.
 
 use super::{Bus, Chip, Result, TRIES, bisync};
 use crate::chip::command::Buffers;
@@ -27,18 +27,18 @@ pub(crate) type Scratch = [u8; CHUNK + 1];
 pub(crate) enum Readings {
     One,
     /// What the second of them does about blank bytes.
-    TwoThatAgree(Blank),
+    TwoThatAgree(IfBlank),
 }
 
 /// What is done about a reading that a dead line could have given.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Blank {
+pub(crate) enum IfBlank {
     /// It is believed if the chip then gives its status.
-    Believed,
+    Trust,
     /// It is read again through a buffer, which is overwritten.
-    Proven,
+    Prove,
     /// So is one that only ends like a dead line, because the contact may have opened within the frame.
-    ProvenToTheEnd,
+    ProveToTheEnd,
 }
 
 /// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
@@ -59,7 +59,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads once, with an opcode that one wrong bit cannot turn into an erase or a program.
     pub(crate) async fn read_once(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.identify().await?;
-        self.read_array(ReadCommand::harmless(self.lanes()), offset, data).await
+        self.read_array(ReadCommand::bit_error_safe(self.lanes()), offset, data).await
     }
 
     pub(crate) async fn read_as(
@@ -80,7 +80,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// page may never do so.
     pub(crate) async fn confirm_read(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         mut offset: u32,
         mut data: &mut [u8],
     ) -> Result<(), B> {
@@ -89,7 +89,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
             for left in (0..MORE_READINGS).rev() {
                 // The last reading stands alone, so it must not be the noise that a dip leaves in a buffer.
-                let blank = if left == 0 { Blank::Believed } else { blank };
+                let blank = if left == 0 { IfBlank::Trust } else { blank };
                 self.read_chunk(blank, offset, chunk.len(), again).await?;
                 // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
                 let changes = chunk
@@ -110,7 +110,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     #[inline(never)]
     pub(crate) async fn read_unsteady(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         mut offset: u32,
         mut data: &mut [u8],
     ) -> Result<(), B> {
@@ -120,7 +120,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             twice.fill(0);
             for _ in 0..UNSTEADY_READINGS {
                 // To prove only the blank readings would replace them with new ones, and favour the zeros.
-                if blank == Blank::Believed {
+                if blank == IfBlank::Trust {
                     self.read_once(offset, &mut reading[..twice.len()]).await?;
                 } else {
                     self.read_through_buffer(offset, twice.len(), reading).await?;
@@ -136,7 +136,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether the array holds `expected` at `offset`. It must lie within one page.
-    pub(crate) async fn holds(&mut self, blank: Blank, mut offset: u32, expected: &[u8]) -> Result<bool, B> {
+    pub(crate) async fn holds(
+        &mut self,
+        blank: IfBlank,
+        mut offset: u32,
+        expected: &[u8],
+    ) -> Result<bool, B> {
         let found = &mut [0; CHUNK + 1];
         for chunk in expected.chunks(CHUNK) {
             self.read_chunk(blank, offset, chunk.len(), found).await?;
@@ -149,7 +154,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether `len` bytes at `offset` read as FFh. They must lie within one page.
-    pub(crate) async fn is_blank(&mut self, blank: Blank, mut offset: u32, len: u32) -> Result<bool, B> {
+    pub(crate) async fn is_blank(&mut self, blank: IfBlank, mut offset: u32, len: u32) -> Result<bool, B> {
         let end = offset + len;
         while offset < end {
             let len = CHUNK.min((end - offset) as usize);
@@ -164,14 +169,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads up to a chunk of one page into the start of `scratch`, and may overwrite one byte more.
     pub(crate) async fn read_chunk(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         offset: u32,
         len: usize,
         scratch: &mut Scratch,
     ) -> Result<(), B> {
         self.read_once(offset, &mut scratch[..len]).await?;
-        let start = if blank == Blank::ProvenToTheEnd { len.saturating_sub(1) } else { 0 };
-        if blank == Blank::Believed || is_live(&scratch[start..len]) {
+        let start = if blank == IfBlank::ProveToTheEnd { len.saturating_sub(1) } else { 0 };
+        if blank == IfBlank::Trust || is_live(&scratch[start..len]) {
             return Ok(());
         }
         self.read_through_buffer(offset, len, scratch).await
@@ -195,7 +200,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let (page, byte) = (Page(offset / size), offset % size);
         debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
         // A program that the user has suspended keeps its buffer.
-        let is_held = self.suspended_program.is_some_and(|job| job.buffer == Buffers::of(Buffer::One));
+        let is_held =
+            self.suspended_program.is_some_and(|activity| activity.buffer == Buffers::of(Buffer::One));
         let buffer = if is_held { Buffer::Two } else { Buffer::One };
         // The data may happen to start with a marker, and a torn page with another at each reading.
         for &marker in &[0x5A, 0xA5, 0x3C, 0xC3] {
@@ -227,14 +233,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Names the page that a marker's write overwrites if its opcode arrives wrong.
-    pub(crate) fn set_decoy(&mut self, page: u32) {
-        self.decoy = page as u16;
+    pub(crate) fn set_marker_page(&mut self, page: u32) {
+        self.marker_page = page as u16;
     }
 
     /// The chip ignores the page in the address of a buffer write (§6.1).
     async fn put_marker(&mut self, buffer: Buffer, byte: u32, marker: u8) -> Result<(), B> {
         self.wait().await?;
-        let header = self.shape().header(buffer.pick(0x84, 0x87), self.decoy.into(), byte);
+        let header = self.shape().header(buffer.pick(0x84, 0x87), self.marker_page.into(), byte);
         self.send_wide(&header[..4], Lanes::One, &[marker]).await
     }
 
@@ -245,7 +251,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     pub(super) fn lose_contact(&mut self) -> Error<B::Error> {
-        self.forget();
+        self.require_start_up();
         Error::NoChip
     }
 

@@ -4,7 +4,7 @@
 use embedded_hal::digital::OutputPin;
 
 use super::{Bus, Chip, Result, bisync};
-use crate::chip::command::Job;
+use crate::chip::command::Activity;
 use crate::chip::part::Timed;
 use crate::chip::part::feature::{ALWAYS, E_SERIES, WIDE};
 use crate::geometry::Geometry;
@@ -15,7 +15,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Turns protection of the [`protected_sectors`](Self::protected_sectors) on or off, until
     /// the next power cycle (§7.1). It cannot be turned off while WP is low.
     pub async fn set_protection_enabled(&mut self, enabled: bool) -> Result<(), B> {
-        self.exclusive(ALWAYS).await?;
+        self.require_idle(ALWAYS).await?;
         self.protection.is_ours = false;
         self.switch_protection(enabled).await?;
         let done = self.checked_status().await?.protection_enabled() == enabled;
@@ -42,7 +42,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Follow it with [`set_protection_enabled`](Self::set_protection_enabled), either way. Protection is on
     /// during each verified write, and stays on if the MCU restarted in one while the chip kept its supply.
     pub async fn set_protected_sectors(&mut self, sectors: &SectorSet) -> Result<(), B> {
-        self.exclusive(ALWAYS).await?;
+        self.require_idle(ALWAYS).await?;
         let (used, beyond) = sectors.bytes.split_at(self.shape().sectors() as usize);
         if sectors.invalid || beyond.iter().any(|&byte| byte != 0) {
             return Err(Error::OutOfBounds);
@@ -51,7 +51,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             return Ok(());
         }
         // An interrupted write may have left protection on.
-        self.stop_watching_supply().await?;
+        self.end_supply_check().await?;
         self.protection.is_empty = false;
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xCF], &[], Timed::PageErase).await?;
         self.write_register(&[0x3D, 0x2A, 0x7F, 0xFC], used, Timed::Program).await?;
@@ -66,7 +66,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Makes a sector read-only for ever (§8.1).
     pub async fn lock_down(&mut self, sector: Sector, _: Permanent) -> Result<(), B> {
-        self.exclusive(ALWAYS).await?;
+        self.require_idle(ALWAYS).await?;
         let shape = self.shape();
         let page = sector.first_page(shape);
         if page >= shape.pages {
@@ -79,7 +79,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Forbids any further lockdown, for ever (§8.1.2). E and DQ parts.
     pub async fn freeze_lockdown(&mut self, _: Permanent) -> Result<(), B> {
-        self.exclusive(E_SERIES).await?;
+        self.require_idle(E_SERIES).await?;
         self.write_register(&[0x34, 0x55, 0xAA, 0x40], &[], Timed::Program).await?;
         confirm(!self.checked_status().await?.lockdown_enabled(), Error::WriteFailed)
     }
@@ -101,7 +101,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Programs the one-time half of the security register (§8.2.1). A second call gives
     /// [`Error::Protected`]. Buffer 1 is overwritten.
     pub async fn program_security_register(&mut self, bytes: &[u8; 64], _: Permanent) -> Result<(), B> {
-        self.exclusive(ALWAYS).await?;
+        self.require_idle(ALWAYS).await?;
         confirm(self.security_register().await?[..64] == [0xFF; 64], Error::Protected)?;
         self.write_register(&[0x9B, 0, 0, 0], bytes, Timed::Program).await?;
         confirm(self.security_register().await?[..64] == *bytes, Error::Protected)
@@ -111,11 +111,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// for 10,000 changes. A fixed geometry no longer fits afterwards, so call this with
     /// [`Any`](crate::geometry::Any), or [`release`](Self::release) the bus.
     pub async fn set_binary_pages(&mut self, binary: bool) -> Result<(), B> {
-        self.exclusive(E_SERIES).await?;
+        self.require_idle(E_SERIES).await?;
         if self.shape().is_binary() == binary {
             return Ok(());
         }
-        self.forget();
+        self.require_start_up();
         let command = [0x3D, 0x2A, 0x80, if binary { 0xA6 } else { 0xA7 }];
         self.write_register(&command, &[], Timed::EraseAndProgram).await?;
         confirm(self.checked_status().await?.binary_pages() == binary, Error::WriteFailed)?;
@@ -128,7 +128,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Switches a D part to binary pages for ever, from its next power cycle (161D §13). On a
     /// later part it is [`set_binary_pages`](Self::set_binary_pages).
     pub async fn set_binary_pages_permanently(&mut self, _: Permanent) -> Result<(), B> {
-        self.exclusive(ALWAYS).await?;
+        self.require_idle(ALWAYS).await?;
         if self.part.has(E_SERIES) {
             self.set_binary_pages(true).await
         } else if self.shape().is_binary() {
@@ -148,7 +148,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Writes the DQ161's QE bit, which is kept without power. While it is set, WP and RESET are
     /// data lines. Start-up on a quad bus sets it again.
     pub async fn set_quad_enabled(&mut self, enabled: bool) -> Result<(), B> {
-        self.exclusive(WIDE).await?;
+        self.require_idle(WIDE).await?;
         let change = self.validity.begin();
         let most = if enabled { Lanes::Four } else { Lanes::Two };
         self.write_quad_bit(most).await?;
@@ -176,11 +176,13 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether the chip now ignores erases and programs in `sector`, or else in any sector.
-    pub(super) async fn is_guarded(&mut self, sector: Option<Sector>) -> Result<bool, B> {
+    pub(super) async fn is_write_protected(&mut self, sector: Option<Sector>) -> Result<bool, B> {
         let protection = self.checked_status().await?.protection_enabled();
         for &opcode in &[0x35, 0x32][..1 + usize::from(protection)] {
             // A misread bit must not turn a write that has happened into an error.
-            if self.register_names(opcode, sector).await? && self.register_names(opcode, sector).await? {
+            if self.register_has_sector(opcode, sector).await?
+                && self.register_has_sector(opcode, sector).await?
+            {
                 return Ok(true);
             }
         }
@@ -189,7 +191,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Whether the protection or the lockdown register has `sector`, or else any sector.
     #[inline(never)]
-    pub(super) async fn register_names(&mut self, opcode: u8, sector: Option<Sector>) -> Result<bool, B> {
+    pub(super) async fn register_has_sector(
+        &mut self,
+        opcode: u8,
+        sector: Option<Sector>,
+    ) -> Result<bool, B> {
         let mut set = SectorSet::EMPTY;
         self.read_sectors(opcode, &mut set).await?;
         Ok(sector.map_or(set.bytes.iter().any(|&byte| byte != 0), |sector| set.contains(sector)))
@@ -213,10 +219,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     async fn write_register(&mut self, command: &[u8; 4], data: &[u8], time: Timed) -> Result<(), B> {
-        self.warm_up().await;
+        self.wait_after_power_up().await;
         self.send_wide(command, Lanes::One, data).await?;
-        self.running = Some(Job::register(self.part.typical_us(time)));
-        self.finish().await?;
+        self.running = Some(Activity::register(self.part.typical_us(time)));
+        self.poll_running().await?;
         self.running = None;
         Ok(())
     }

@@ -29,7 +29,7 @@ impl Protection {
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Comes before an erase or a program. Protection cannot be switched during a suspend (table 6-4).
-    pub(super) async fn watch_supply(&mut self) -> Result<(), B> {
+    pub(super) async fn begin_supply_check(&mut self) -> Result<(), B> {
         self.wait().await?;
         // One frame may be lost, so it is tried twice.
         for round in 0..=TRIES {
@@ -38,7 +38,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             }
             // A frame that was lost can read as an empty register, so it is read twice.
             self.protection.is_empty = self.protection.is_empty
-                || !self.register_names(0x32, None).await? && !self.register_names(0x32, None).await?;
+                || !self.register_has_sector(0x32, None).await?
+                    && !self.register_has_sector(0x32, None).await?;
             if self.protection.is_empty {
                 self.protection.is_ours = true;
                 self.switch_protection(true).await?;
@@ -51,7 +52,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Comes after it. The answer is true too where protection could not be on.
     pub(super) async fn supply_has_held(&mut self) -> Result<bool, B> {
         self.protection.has_dipped = self.protection.was_on && !self.protection.is_on;
-        self.stop_watching_supply().await.map(|()| !self.protection.has_dipped)
+        self.end_supply_check().await.map(|()| !self.protection.has_dipped)
     }
 
     /// Whether the last erase or program failed because the supply dipped.
@@ -60,7 +61,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Turns protection off again, unless it is the user's.
-    pub(super) async fn stop_watching_supply(&mut self) -> Result<(), B> {
+    pub(super) async fn end_supply_check(&mut self) -> Result<(), B> {
         if self.protection.is_ours && !self.is_suspended() {
             self.switch_protection(false).await?;
             self.protection.is_ours = false;

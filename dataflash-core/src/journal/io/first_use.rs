@@ -20,14 +20,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// record is written between the two rounds. If this boot is too short for both, the next boot finds the record
     /// and does not start the check again.
     #[inline(never)]
-    pub(super) async fn write_first_record(&mut self, focus: Slot) -> Result<(), B> {
+    pub(super) async fn write_first_record(&mut self, save_first: Slot) -> Result<(), B> {
         // An earlier try at the record has passed the check already, and may have left anything behind.
-        let (is_unchecked, page) = (!self.state.has_tried, self.page(0));
+        let (is_unchecked, page) = (!self.state.has_tried_first_record, self.page(0));
         if is_unchecked && (self.finds_other_data().await? || self.holds_other_data(page).await?) {
             return Err(Error::JournalDamaged);
         }
         self.state.head.advance(None, &self.table.extent);
-        self.write_head(focus).await?;
+        self.write_head(save_first).await?;
         let has_used_one_page = self.state.operations <= TRIES * RECORD_OPERATIONS;
         if is_unchecked && has_used_one_page && self.finds_other_data().await? {
             // Make the page blank again, so that the next call refuses the chip too.

@@ -4,7 +4,7 @@ mod first_use;
 mod read;
 mod write;
 
-use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, TRIES};
+use super::chip::{Bus, CHUNK, Cells, Check, Chip, IfBlank, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::{State, layout};

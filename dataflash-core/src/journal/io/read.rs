@@ -1,10 +1,10 @@
 //! Reading the journal.
 
-use super::{Blank, Bus, Journal, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
+use super::{Bus, IfBlank, Journal, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
 use crate::Error;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::bytes::Record;
-use crate::journal::label::{self, Label, Trace};
+use crate::journal::label::{self, Label, PageContent};
 use crate::journal::layout::{self, COPIES, MAX_SIZE};
 use crate::map::entry::TICK;
 use crate::map::extent::Physical;
@@ -12,7 +12,7 @@ use crate::map::table::MAX_AGE;
 
 /// What the labels of all journal pages add up to.
 #[derive(Default)]
-struct Survey {
+struct LabelScan {
     /// The highest sequence number, and the last journal page that has it.
     highest: Option<(u32, u16)>,
     /// A record with at least this sequence number was written.
@@ -25,7 +25,7 @@ struct Survey {
     may_have_missed_the_start: bool,
 }
 
-impl Survey {
+impl LabelScan {
     /// With a lower head, enough records to confirm a move would be lost.
     fn lowest_head(&self) -> u32 {
         self.highest.map_or(0, |(sequence, _)| sequence.saturating_sub(COPIES as u32 - 1))
@@ -34,7 +34,7 @@ impl Survey {
 
 /// The pages behind the head that were written to after it.
 #[derive(Default)]
-struct Aftermath {
+struct PagesAfterHead {
     pages: u16,
     last: u16,
     /// Those in which the next record has failed.
@@ -49,81 +49,81 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     #[inline(never)]
     pub async fn load(&mut self) -> Result<(), B> {
         let mut page = [0; MAX_SIZE];
-        let mut survey = self.survey(Blank::Believed).await?;
-        if survey.may_have_missed_the_start && self.starts_with_a_record(&survey).await? {
-            survey = self.survey(Blank::Proven).await?;
+        let mut scan = self.scan_labels(IfBlank::Trust).await?;
+        if scan.may_have_missed_the_start && self.starts_with_a_record(&scan).await? {
+            scan = self.scan_labels(IfBlank::Prove).await?;
         }
         // Bad pages can have higher labels than the head.
-        if let Some((highest, place)) = survey.highest
+        if let Some((highest, place)) = scan.highest
             && let Some(index) = self.find(highest, None, place, &mut page).await?
         {
             self.replay_from(index, &mut page).await?;
         }
-        let sound = if self.state.head.exists() {
-            self.state.head.sequence >= survey.lowest_head().max(survey.floor)
+        let is_valid = if self.state.head.exists() {
+            self.state.head.sequence >= scan.lowest_head().max(scan.floor)
                 && self.table.is_consistent(&mut page)
                 && self.head_is_newest(&mut page).await?
         } else {
             self.look_for_other_volume(&mut page).await?;
-            self.state.has_tried = survey.has_try;
-            !survey.used
+            self.state.has_tried_first_record = scan.has_try;
+            !scan.used
         };
 
         self.count_failed_tries();
-        if sound { Ok(()) } else { Err(Error::JournalDamaged) }
+        if is_valid { Ok(()) } else { Err(Error::JournalDamaged) }
     }
 
     /// No record has counted the tries that failed or were cut. There may have been several boots.
     fn count_failed_tries(&mut self) {
-        let tries = u32::from(self.state.pages_behind_head) * TRIES * RECORD_OPERATIONS;
+        let tries = u32::from(self.state.pages_after_head) * TRIES * RECORD_OPERATIONS;
         let journal = Physical(self.table.extent.slots);
         self.table.clock(journal).add(tries.next_multiple_of(TICK));
-        self.table.age_sector(journal, self.state.debt);
-        if let Some(spare) = self.spare_to_probe().filter(|_| self.state.debt >= MAX_AGE) {
+        self.table.age_sector(journal, self.state.unrecorded_ops);
+        if let Some(spare) = self.spare_to_test().filter(|_| self.state.unrecorded_ops >= MAX_AGE) {
             self.table.age_sector(self.table[spare].physical(), MAX_AGE);
         }
     }
 
     /// Proves what the first page holds. If the journal is blank, noise there would make it unreadable. The
     /// spares are then known, so one of them is the decoy.
-    async fn starts_with_a_record(&mut self, survey: &Survey) -> Result<bool, B> {
+    async fn starts_with_a_record(&mut self, scan: &LabelScan) -> Result<bool, B> {
         let mut bytes = [0; label::SIZE];
         let page = self.page(0);
-        self.chip.set_decoy(if survey.highest.is_some() {
+        self.chip.set_marker_page(if scan.highest.is_some() {
             page
         } else {
             self.table.extent.first_page(Physical(self.table.extent.slots - 1))
         });
         self.chip
-            .read_as(Readings::TwoThatAgree(Blank::Proven), page * self.chip.page_size(), &mut bytes)
+            .read_as(Readings::TwoThatAgree(IfBlank::Prove), page * self.chip.page_size(), &mut bytes)
             .await?;
         Ok(Label::decode(&bytes).is_record())
     }
 
     /// `blank` is for the first page.
-    async fn survey(&mut self, mut blank: Blank) -> Result<Survey, B> {
-        let (mut survey, mut behind_a_try) = (Survey::default(), false);
+    async fn scan_labels(&mut self, mut blank: IfBlank) -> Result<LabelScan, B> {
+        let (mut scan, mut follows_a_try) = (LabelScan::default(), false);
         for index in 0..self.pages() {
             let mut bytes = [0; label::WITH_LINK];
             let page = self.page(index);
             let label = self.read_label(page, blank, &mut bytes).await?;
             // Records are written in order, so only the page behind one can hide the newest.
-            blank = if label.is_record() { Blank::Proven } else { Blank::Believed };
-            survey.may_have_missed_the_start |= index == 0 && !label.is_record();
-            match (label, survey.highest) {
+            blank = if label.is_record() { IfBlank::Prove } else { IfBlank::Trust };
+            scan.may_have_missed_the_start |= index == 0 && !label.is_record();
+            match (label, scan.highest) {
                 (Label::Record(sequence), Some((most, _))) if sequence < most => {}
-                (Label::Record(sequence), _) => survey.highest = Some((sequence, index)),
-                (Label::Floor(sequence), _) => survey.floor = survey.floor.max(sequence),
+                (Label::Record(sequence), _) => scan.highest = Some((sequence, index)),
+                (Label::Floor(sequence), _) => scan.floor = scan.floor.max(sequence),
                 _ => {}
             }
             // A dip in the supply can leave noise, which is only known to be ours behind a failed try.
-            let is_try = Trace::of(&bytes, 0, 0) == Trace::Attempt;
-            let is_noise = label == Label::Other && behind_a_try;
-            (behind_a_try, survey.has_try) = (is_try, survey.has_try | is_try);
-            survey.used |=
+            let is_try = PageContent::of(&bytes, 0, 0) == PageContent::Attempt;
+            let is_noise = label == Label::Other && follows_a_try;
+            (follows_a_try, scan.has_try) = (is_try, scan.has_try | is_try);
+            scan.used |=
                 !matches!(label, Label::Blank | Label::Torn | Label::Record(0 | 1)) && !is_try && !is_noise;
         }
-        Ok(survey)
+        Ok(scan)
     }
 
     /// Reads the record with this `sequence` number or one of the two before it, and returns its journal
@@ -169,7 +169,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 && sequence + 1 == oldest
                 && record.crc() != self.state.head.previous_crc;
             if !self.state.head.exists() || orphaned {
-                self.state.head = record.adopt(index, self.table);
+                self.state.head = record.load_as_head(index, self.table);
                 (self.state.recorded_limit, self.state.job) = (record.limit(), record.job());
             }
             if record.has_job() && self.state.records_to_outlive_job == 0 {
@@ -200,45 +200,56 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// False if enough records to confirm a move could have followed the head and been lost.
     async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
-        let near =
-            self.aftermath(self.state.head.after(self.state.head.index, &self.table.extent), page).await?;
-        self.state.pages_behind_head = near.pages;
+        let near = self
+            .scan_after_head(self.state.head.after(self.state.head.index, &self.table.extent), page)
+            .await?;
+        self.state.pages_after_head = near.pages;
         // Once no page is left, further tries leave no trace. Only the boot that made them knows how many.
-        if self.state.debt == 0 && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2 {
-            self.state.debt = MAX_AGE;
+        if self.state.unrecorded_ops == 0
+            && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2
+        {
+            self.state.unrecorded_ops = MAX_AGE;
         }
         // The writer may have given up on that block.
         let far = match near.pages {
-            0 => Aftermath::default(),
-            _ => self.aftermath(self.state.head.after_block(near.last, &self.table.extent), page).await?,
+            0 => PagesAfterHead::default(),
+            _ => {
+                self.scan_after_head(self.state.head.after_block(near.last, &self.table.extent), page).await?
+            }
         };
         Ok(near.records.max(far.records) < COPIES)
     }
 
     /// Looks at the pages from `index` on, up to one that has not been written since the head.
-    async fn aftermath(&mut self, mut index: u16, page: &mut [u8; MAX_SIZE]) -> Result<Aftermath, B> {
+    async fn scan_after_head(
+        &mut self,
+        mut index: u16,
+        page: &mut [u8; MAX_SIZE],
+    ) -> Result<PagesAfterHead, B> {
         let (sequence, crc) = (self.state.head.sequence, self.state.head.crc);
-        let (mut after, mut unbroken) = (Aftermath::default(), true);
+        let (mut after, mut unbroken) = (PagesAfterHead::default(), true);
         while after.pages < self.pages() {
             // The label is all that is needed of any other page, and a whole blank page is slow to prove.
             let (at, label) = (self.page(index), &mut [0; label::WITH_LINK]);
-            let is_record = self.read_label(at, Blank::Proven, label).await?.is_record();
+            let is_record = self.read_label(at, IfBlank::Prove, label).await?.is_record();
             let record = if is_record { self.record(at, page).await? } else { None };
             let head = &self.state.head;
-            let trace = match record.map(Record::sequence) {
-                Some(found) if found == sequence + 1 => Trace::Attempt,
-                Some(found) if found > sequence => Trace::Unknown,
-                Some(found) if sequence - found < layout::needed(&self.table.extent) => Trace::Earlier,
+            let content = match record.map(Record::sequence) {
+                Some(found) if found == sequence + 1 => PageContent::Attempt,
+                Some(found) if found > sequence => PageContent::Unknown,
+                Some(found) if sequence - found < layout::needed(&self.table.extent) => PageContent::Earlier,
                 Some(_) => break,
-                None => Trace::of(label, sequence.wrapping_add(1), crc),
+                None => PageContent::of(label, sequence.wrapping_add(1), crc),
             };
-            match trace {
-                Trace::Blank | Trace::Floor if head.on_first_lap() && index > head.index => break,
+            match content {
+                PageContent::Blank | PageContent::Floor if head.on_first_lap() && index > head.index => break,
                 // What lies beyond may be left from a lap before.
-                Trace::Earlier | Trace::Floor => unbroken = false,
+                PageContent::Earlier | PageContent::Floor => unbroken = false,
                 // So no page before it held a later record.
-                Trace::Attempt => (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true),
-                Trace::Blank | Trace::Unknown => after.records += usize::from(unbroken),
+                PageContent::Attempt => {
+                    (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true)
+                }
+                PageContent::Blank | PageContent::Unknown => after.records += usize::from(unbroken),
             }
             (after.pages, after.last, index) =
                 (after.pages + 1, index, head.after(index, &self.table.extent));
@@ -266,7 +277,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         // The first two records, or the first after a dead block.
         for &index in &[0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
-            if let Label::Record(_) = self.read_label(at, Blank::Believed, &mut [0; label::WITH_LINK]).await?
+            if let Label::Record(_) = self.read_label(at, IfBlank::Trust, &mut [0; label::WITH_LINK]).await?
                 && let Some(record) = self.record(at, page).await?
                 && record.volume().1 == end
                 && record.volume().0 < self.table.extent.first_sector + self.table.extent.sectors
@@ -293,14 +304,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     pub(super) async fn label(&mut self, page: u32) -> Result<Label, B> {
-        self.read_label(page, Blank::Proven, &mut [0; label::WITH_LINK]).await
+        self.read_label(page, IfBlank::Prove, &mut [0; label::WITH_LINK]).await
     }
 
     /// Reads the start of a page. A record's label checks itself, and anything else is read again.
     pub(super) async fn read_label(
         &mut self,
         page: u32,
-        blank: Blank,
+        blank: IfBlank,
         bytes: &mut [u8; label::WITH_LINK],
     ) -> Result<Label, B> {
         self.chip.read_once(page * self.chip.page_size(), bytes).await?;
@@ -311,8 +322,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// Reads the start of a page that seems to hold no record until two readings agree.
-    async fn confirm_read(&mut self, page: u32, blank: Blank, bytes: &mut [u8]) -> Result<(), B> {
-        self.chip.set_decoy(page);
+    async fn confirm_read(&mut self, page: u32, blank: IfBlank, bytes: &mut [u8]) -> Result<(), B> {
+        self.chip.set_marker_page(page);
         self.chip.confirm_read(blank, page * self.chip.page_size(), bytes).await
     }
 
@@ -324,7 +335,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let bytes = &mut buffer[..self.record_size()];
         self.chip.read_once(page * self.chip.page_size(), bytes).await?;
         if Record::decode(bytes).is_none() {
-            self.confirm_read(page, Blank::Proven, bytes).await?;
+            self.confirm_read(page, IfBlank::Prove, bytes).await?;
         }
         Ok(Record::decode(bytes))
     }

@@ -1,48 +1,50 @@
 //! Writing the journal.
 
-use super::{Blank, Bus, Cells, Check, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync};
+use super::{
+    Bus, Cells, Check, IfBlank, Journal, Outcome, RECORD_OPERATIONS, Readings, Result, TRIES, bisync,
+};
 use crate::checksum::extend_crc;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::journal::bytes::{self, Extras, PIECE, Record, WHOLE_CRC};
-use crate::journal::head::{Change, Head};
-use crate::journal::label::{self, Label, RECORD_MAGIC, Trace};
+use crate::journal::bytes::{self, ExtraSlots, PIECE, Record, WHOLE_CRC};
+use crate::journal::head::{Head, MapChange};
+use crate::journal::label::{self, Label, PageContent, RECORD_MAGIC};
 use crate::journal::layout::{self, COPIES, MAX_SIZE};
 use crate::map::extent::{Extent, Physical};
 use crate::map::table::Slot;
 use crate::{Buffer, Error, Page};
 
 /// The pages that are tried again, twice over, when a record has failed in all that it may use.
-const LAST_RESORTS: u16 = 4;
+const FINAL_TRIES: u16 = 4;
 /// The times that a record must read unsteadily to be taken for torn.
-const TORN_LOOKS: u32 = 4;
+const TORN_CHECKS: u32 = 4;
 /// No more spares are tried until a record is written, as only a record saves that count.
-const MAX_PROBES: u8 = 64;
+const MAX_SPARE_TESTS: u8 = 64;
 
 /// Whether a record may be written to a page of the journal.
 #[derive(PartialEq, Eq)]
-enum Prospect {
+enum PageUse {
     Free,
     /// It has failed there, and the page is left as it is until the next lap.
-    Spoilt,
+    FailedThisLap,
     /// The map depends on the record in it, or it lies beside a page that cannot be recognised. A run
     /// of those would look like lost records.
-    Kept,
+    Reserved,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Appends a record. A `change` always follows a lease, so it is never in the first record of a
-    /// boot. Of the unsaved entries, those from `focus` on come first.
-    pub async fn append(&mut self, change: Change, focus: Slot) -> Result<(), B> {
-        if !self.state.recorded {
+    /// boot. Of the unsaved entries, those from `save_first` on come first.
+    pub async fn append(&mut self, change: MapChange, save_first: Slot) -> Result<(), B> {
+        if !self.state.has_written_record {
             if !self.state.head.exists() {
                 // A second record follows at once, because a lone record that was lost would look like foreign data.
-                self.write_first_record(focus).await?;
+                self.write_first_record(save_first).await?;
             } else if self.is_torn(self.page(self.state.head.index)).await? {
                 // Do not build on a torn record: a run of them could fail together.
-                self.write_head(focus).await?;
+                self.write_head(save_first).await?;
             }
-            self.state.recorded = true;
+            self.state.has_written_record = true;
         }
         let before = self.state.head.index;
         self.state.head.advance(change, &self.table.extent);
@@ -50,10 +52,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             // Ahead, for trying the dead block again.
             self.table.clock(Physical(self.table.extent.slots)).add(BLOCK_PAGES * RECORD_OPERATIONS);
         }
-        self.write_head(focus).await?;
+        self.write_head(save_first).await?;
         if self.retry_dead_blocks(before).await? {
             self.state.head.advance(None, &self.table.extent);
-            self.write_head(focus).await?;
+            self.write_head(save_first).await?;
         }
 
         // On the first lap, records wiped to FFh would look as if they had never been written.
@@ -74,23 +76,23 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// Whether the record in a page of the chip reads unsteadily. A restart makes a good record look so,
     /// and rewriting puts it at risk. So one look is not enough.
     pub(super) async fn is_torn(&mut self, page: u32) -> Result<bool, B> {
-        for _ in 0..TORN_LOOKS {
+        for _ in 0..TORN_CHECKS {
             if self.chip.reads_steadily(page).await? {
                 return Ok(false);
             }
-            self.chip.forget();
+            self.chip.require_start_up();
         }
         Ok(true)
     }
 
     /// Writes the head's record to the first page from its index on that takes it.
-    pub(super) async fn write_head(&mut self, focus: Slot) -> Result<(), B> {
+    pub(super) async fn write_head(&mut self, save_first: Slot) -> Result<(), B> {
         let recorded = self.state.head;
         let pages = self.pages();
         for index in (0..pages).map(|step| (recorded.index + step) % pages) {
             self.state.head.index = index;
-            if self.prospect(&recorded).await? == Prospect::Free {
-                if self.try_record(focus).await? == Outcome::Done {
+            if self.page_use(&recorded).await? == PageUse::Free {
+                if self.try_record(save_first).await? == Outcome::Done {
                     return Ok(());
                 } else if self.is_unrecognisable(&recorded, index).await? {
                     self.state.head.abandon_block(&self.table.extent);
@@ -99,45 +101,45 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         }
 
         // Either the supply is poor or the journal is worn out. A spare that works meanwhile tells which.
-        for round in 0..LAST_RESORTS {
+        for round in 0..FINAL_TRIES {
             for step in 0..pages {
-                self.state.head.index = (recorded.index + pages / LAST_RESORTS * round + step) % pages;
-                if self.prospect(&recorded).await? != Prospect::Kept {
-                    if self.try_record(focus).await? == Outcome::Done {
+                self.state.head.index = (recorded.index + pages / FINAL_TRIES * round + step) % pages;
+                if self.page_use(&recorded).await? != PageUse::Reserved {
+                    if self.try_record(save_first).await? == Outcome::Done {
                         return Ok(());
                     }
                     break;
                 }
             }
-            if round % 2 == 1 && !self.is_worn_out().await? {
+            if round % 2 == 1 && !self.diagnose_wear_out().await? {
                 return Err(Error::WriteFailed);
             }
         }
-        self.state.failed = true;
+        self.state.is_worn_out = true;
         Err(Error::WornOut)
     }
 
     /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
-    async fn prospect(&mut self, recorded: &Head) -> Result<Prospect, B> {
+    async fn page_use(&mut self, recorded: &Head) -> Result<PageUse, B> {
         let index = self.state.head.index;
         if self.state.head.is_dead(index) || self.is_needed(index).await? {
-            return Ok(Prospect::Kept);
+            return Ok(PageUse::Reserved);
         }
         if self.is_unrecognisable(recorded, index).await? {
-            return Ok(Prospect::Free);
+            return Ok(PageUse::Free);
         }
         for &beside in
             &[recorded.before(index, &self.table.extent), recorded.after(index, &self.table.extent)]
         {
             if self.is_unrecognisable(recorded, beside).await? {
-                return Ok(Prospect::Kept);
+                return Ok(PageUse::Reserved);
             }
         }
         let page = self.page(index);
-        let spoilt = self.trace(index).await? == Trace::Attempt
-            && !self.is_sound(page).await?
+        let has_failed = self.page_content(index).await? == PageContent::Attempt
+            && !self.has_valid_crc(page).await?
             && self.chip.reads_steadily(page).await?;
-        Ok(if spoilt { Prospect::Spoilt } else { Prospect::Free })
+        Ok(if has_failed { PageUse::FailedThisLap } else { PageUse::Free })
     }
 
     /// Whether a page holds a record before the head that the map may depend on.
@@ -145,28 +147,28 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (page, needed) = (self.page(index), 1..=layout::needed(&self.table.extent));
         Ok(match self.label(page).await? {
             Label::Record(old) if needed.contains(&self.state.head.sequence.wrapping_sub(old)) => {
-                self.is_sound(page).await?
+                self.has_valid_crc(page).await?
             }
             _ => false,
         })
     }
 
-    async fn trace(&mut self, index: u16) -> Result<Trace, B> {
+    async fn page_content(&mut self, index: u16) -> Result<PageContent, B> {
         let mut label = [0; label::WITH_LINK];
-        self.read_label(self.page(index), Blank::Proven, &mut label).await?;
-        Ok(Trace::of(&label, self.state.head.sequence, self.state.head.previous_crc))
+        self.read_label(self.page(index), IfBlank::Prove, &mut label).await?;
+        Ok(PageContent::of(&label, self.state.head.sequence, self.state.head.previous_crc))
     }
 
     async fn is_unrecognisable(&mut self, recorded: &Head, index: u16) -> Result<bool, B> {
-        Ok(match self.trace(index).await? {
-            Trace::Blank => !(recorded.on_first_lap() && index >= recorded.index),
-            trace => trace == Trace::Unknown,
+        Ok(match self.page_content(index).await? {
+            PageContent::Blank => !(recorded.on_first_lap() && index >= recorded.index),
+            content => content == PageContent::Unknown,
         })
     }
 
-    async fn try_record(&mut self, focus: Slot) -> Result<Outcome, B> {
+    async fn try_record(&mut self, save_first: Slot) -> Result<Outcome, B> {
         let index = self.state.head.index;
-        let (page, extras) = (Page(self.page(index)), Extras::choose(self.table, self.state, focus));
+        let (page, extras) = (Page(self.page(index)), ExtraSlots::choose(self.table, self.state, save_first));
         let mut has_only_dipped = true;
         for _ in 0..TRIES {
             self.count_write(index);
@@ -180,7 +182,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 && self.crc_at(page.0, Readings::One).await? == Some(self.state.head.crc)
             {
                 extras.note_saved(self.state.head.sequence, self.table);
-                (self.state.recorded_limit, self.state.debt, self.state.probes) = (self.state.limit, 0, 0);
+                (self.state.recorded_limit, self.state.unrecorded_ops, self.state.spare_tests) =
+                    (self.state.limit, 0, 0);
                 self.state.records_to_outlive_job = if self.state.has_job() {
                     layout::needed(&self.table.extent) as u16
                 } else {
@@ -189,14 +192,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 return Ok(Outcome::Done);
             }
             has_only_dipped &= self.chip.supply_has_dipped();
-            self.chip.forget();
+            self.chip.require_start_up();
         }
         // The page is not to blame for a dip. Going on would garble one page after another.
         if has_only_dipped { Err(Error::WriteFailed) } else { Ok(Outcome::FailedAt(page)) }
     }
 
     #[inline(never)]
-    async fn load_record(&mut self, extras: &Extras) -> Result<(), B> {
+    async fn load_record(&mut self, extras: &ExtraSlots) -> Result<(), B> {
         for from in (0..self.record_size()).step_by(PIECE) {
             let piece = &mut [0xFF; PIECE];
             bytes::encode(piece, from, self.table, self.state, extras);
@@ -206,9 +209,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     }
 
     /// Whether a page's CRC holds. It needs no room for the whole record.
-    async fn is_sound(&mut self, page: u32) -> Result<bool, B> {
+    async fn has_valid_crc(&mut self, page: u32) -> Result<bool, B> {
         Ok(self.crc_at(page, Readings::One).await?.is_some()
-            || self.crc_at(page, Readings::TwoThatAgree(Blank::Proven)).await?.is_some())
+            || self.crc_at(page, Readings::TwoThatAgree(IfBlank::Prove)).await?.is_some())
     }
 
     /// Whether the journal page with this index holds bytes that belong to no record. A write that loses frames
@@ -218,11 +221,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let used = match self.label(page).await? {
             // A dead block cannot be written any more.
             _ if self.state.head.is_dead(index) => return Ok(false),
-            Label::Record(_) if self.is_sound(page).await? => self.record_size(),
+            Label::Record(_) if self.has_valid_crc(page).await? => self.record_size(),
             Label::Floor(_) => label::SIZE,
             _ => 0,
         } as u32;
-        Ok(!self.chip.is_blank(Blank::Proven, page * size + used, size - used).await?)
+        Ok(!self.chip.is_blank(IfBlank::Prove, page * size + used, size - used).await?)
     }
 
     /// A page's CRC, if it holds.
@@ -236,20 +239,20 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok((crc == WHOLE_CRC).then(|| label::u32_at(piece, PIECE - 4)))
     }
 
-    async fn is_worn_out(&mut self) -> Result<bool, B> {
+    async fn diagnose_wear_out(&mut self) -> Result<bool, B> {
         if self.state.head.wear(&self.table.extent) >= self.chip.part().endurance() {
             return Ok(true);
         }
-        let spare = self.spare_to_probe().filter(|_| self.state.probes < MAX_PROBES);
+        let spare = self.spare_to_test().filter(|_| self.state.spare_tests < MAX_SPARE_TESTS);
         let Some(spare) = spare else { return Ok(false) };
-        self.state.probes += 1;
+        self.state.spare_tests += 1;
         self.count(self.table[spare].physical());
-        Ok(self.chip.probe(Page(self.table.first_page(spare))).await? == Outcome::Done)
+        Ok(self.chip.test_page(Page(self.table.first_page(spare))).await? == Outcome::Done)
     }
 
     /// One that a recent move has vacated may yet be needed.
-    pub(super) fn spare_to_probe(&self) -> Option<Slot> {
-        self.table.spares().find(|&slot| !self.state.head.names(slot))
+    pub(super) fn spare_to_test(&self) -> Option<Slot> {
+        self.table.spares().find(|&slot| !self.state.head.is_recently_changed(slot))
     }
 
     /// Takes back the dead blocks that the head has passed since page `before`, if all their pages can be
@@ -285,7 +288,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     pub(super) fn count_write(&mut self, index: u16) {
         self.count(self.table.extent.journal_block(index));
-        self.state.debt = self.state.debt.saturating_add(RECORD_OPERATIONS);
+        self.state.unrecorded_ops = self.state.unrecorded_ops.saturating_add(RECORD_OPERATIONS);
         self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);
     }
 

@@ -10,14 +10,14 @@ use crate::error::check_span;
 use crate::geometry::Geometry;
 use crate::map::table::Slot;
 use crate::validity::OpenChange;
-use crate::wear::plan::MAX_DEMAND;
+use crate::wear::plan::MAX_REQUESTED_OPS;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Starts a change, unless the volume is read-only. It first moves any block that has a torn page.
-    pub(super) async fn begin(&mut self) -> Result<OpenChange, B> {
+    pub(super) async fn begin_change(&mut self) -> Result<OpenChange, B> {
         self.mount().await?;
-        if self.journal.failed {
+        if self.journal.is_worn_out {
             return Err(Error::WornOut);
         }
         self.chip.wait().await?;
@@ -38,8 +38,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<OpenChange, B> {
         self.mount().await?;
         check_span(offset, len, self.table.extent.capacity(), (pages * self.page_size()).max(1))?;
-        let change = self.begin().await?;
-        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
+        let change = self.begin_change().await?;
+        self.boot.requested_ops =
+            (self.boot.requested_ops + (len as u32).div_ceil(self.page_size())).min(MAX_REQUESTED_OPS);
         Ok(change)
     }
 
@@ -47,9 +48,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     ///
     /// This writes one record at once, because the first record of a boot must not hold a map change. In other
     /// changes, the record of the lease comes first.
-    pub(super) async fn begin_map_change(&mut self) -> Result<OpenChange, B> {
-        let change = self.begin().await?;
-        self.catch_up().await?;
-        self.commit(None, Slot(0)).await.map(|()| change)
+    pub(super) async fn begin_with_record(&mut self) -> Result<OpenChange, B> {
+        let change = self.begin_change().await?;
+        self.refresh_overdue().await?;
+        self.write_record(None, Slot(0)).await.map(|()| change)
     }
 }

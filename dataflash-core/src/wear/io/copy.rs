@@ -1,6 +1,6 @@
 //! Copying a block into an erased spare, and checking the copy.
 
-use super::{Blank, Bus, CHUNK, DataFlash, Outcome, Result, bisync};
+use super::{Bus, CHUNK, DataFlash, IfBlank, Outcome, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
 use crate::{Buffer, Operation, Page};
@@ -54,7 +54,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         edit.keep = edit.keep.min(self.table[from].blank_from().unwrap_or(BLOCK_PAGES) * size);
         if edit.keep > 0 || !edit.data.is_empty() {
             // Ahead of the copy, as a record would overwrite the buffer.
-            self.charge(to, BLOCK_PAGES).await?;
+            self.count_operations(to, BLOCK_PAGES).await?;
         }
         for index in 0..BLOCK_PAGES {
             let kept = edit.kept(index * size, size, size);
@@ -66,10 +66,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let target = Page(self.table.first_page(to) + index);
             let is_torn = self.is_torn((u32::from(from.0) * BLOCK_PAGES + index) * size);
             // Only a program can have put wrong bytes where the copy is to be blank.
-            let mut blank_copy = Blank::Believed;
+            let mut blank_copy = IfBlank::Trust;
             // A blank page must stay programmable.
             if data.iter().any(|&byte| byte != 0xFF)
-                || !self.chip.is_blank(Blank::Believed, source.0 * size, kept).await?
+                || !self.chip.is_blank(IfBlank::Trust, source.0 * size, kept).await?
             {
                 if is_torn {
                     self.load_torn_page(source.0 * size).await?;
@@ -81,14 +81,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                     self.chip.write_buffer(Buffer::One, offset, data).await?;
                 }
                 self.table[to].mark_written(index + 1);
-                blank_copy = Blank::ProvenToTheEnd;
+                blank_copy = IfBlank::ProveToTheEnd;
                 if let failed @ Outcome::FailedAt(_) = self.chip.program_buffer(target).await? {
                     return Ok(failed);
                 }
             }
             for start in (index * size..(index + 1) * size).step_by(CHUNK) {
                 let len = ((index + 1) * size - start).min(CHUNK as u32);
-                if !self.reads_the_same(from, to, edit, start, len, blank_copy).await? {
+                if !self.copy_matches(from, to, edit, start, len, blank_copy).await? {
                     return Ok(self.chip.fail_at(target));
                 }
             }
@@ -99,16 +99,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Whether some bytes of a copy read as those of its source with the edit. The chip's compares
     /// cannot show that: they know nothing of what became of the buffer.
     #[inline(never)]
-    async fn reads_the_same(
+    async fn copy_matches(
         &mut self,
         from: Slot,
         to: Slot,
         edit: Edit<'_>,
         start: u32,
         len: u32,
-        blank_copy: Blank,
+        blank_copy: IfBlank,
     ) -> Result<bool, B> {
-        let [expected, found, unseen] = &mut [[0xFF; CHUNK + 1]; 3];
+        let [expected, found, never_matched] = &mut [[0xFF; CHUNK + 1]; 3];
         let kept = edit.kept(start, len, self.page_size()) as usize;
         let (offset, data) = edit.within(start, len);
         let source = self.address(from) + start;
@@ -118,18 +118,20 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for _ in 0..TORN_READINGS {
             if is_torn {
                 // The caller has seen the flickering bits as erased, so the copy must have them so.
-                self.chip.read_unsteady(Blank::Proven, source, &mut expected[..kept]).await?;
+                self.chip.read_unsteady(IfBlank::Prove, source, &mut expected[..kept]).await?;
             } else {
-                self.chip.read_chunk(Blank::ProvenToTheEnd, source, kept, expected).await?;
+                self.chip.read_chunk(IfBlank::ProveToTheEnd, source, kept, expected).await?;
             }
             expected[kept] = 0xFF;
             expected.iter_mut().skip(offset as usize).zip(data).for_each(|(old, new)| *old = *new);
             self.chip.read_chunk(blank_copy, self.address(to) + start, len as usize, found).await?;
             found[len as usize] = 0xFF;
-            for (unseen, (expected, found)) in unseen.iter_mut().zip(expected.iter().zip(&*found)) {
-                *unseen &= expected ^ found;
+            for (never_matched, (expected, found)) in
+                never_matched.iter_mut().zip(expected.iter().zip(&*found))
+            {
+                *never_matched &= expected ^ found;
             }
-            if *unseen == [0; CHUNK + 1] {
+            if *never_matched == [0; CHUNK + 1] {
                 return Ok(true);
             }
         }
@@ -143,7 +145,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for byte in (0..self.page_size()).step_by(CHUNK) {
             let chunk = &mut chunk[..CHUNK.min((self.page_size() - byte) as usize)];
             // A proof would overwrite the buffer. The copy is checked against its source afterwards.
-            self.chip.read_unsteady(Blank::Believed, address + byte, chunk).await?;
+            self.chip.read_unsteady(IfBlank::Trust, address + byte, chunk).await?;
             self.chip.write_buffer(Buffer::One, byte, chunk).await?;
         }
         Ok(())

@@ -1,14 +1,14 @@
 //! The methods that `dataflash-storage` needs beyond those of a `NorFlash`.
 
 use super::copy::Edit;
-use super::moves::MAX_ACQUITTALS;
+use super::moves::MAX_UNEXPLAINED_FAILURES;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::Error;
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::Job;
 use crate::map::table::Slot;
-use crate::wear::plan::Cargo;
+use crate::wear::plan::Temperature;
 
 /// The most operations of a write of a page's length: it may erase and program two.
 const SMALL_WRITE: u32 = 4;
@@ -46,16 +46,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return self.prepare_page(slot, index).await;
         }
         // A short boot may end first. Its write can record the lease itself if it has no page to erase too.
-        let can_wait = self.boot.demand < SHORT_BOOT && self.table[slot].blank_from().is_some();
+        let can_wait = self.boot.requested_ops < SHORT_BOOT && self.table[slot].blank_from().is_some();
         let is_leased = can_wait || self.table.clock(self.table[slot].physical()).lease >= SMALL_WRITE;
         if is_leased && !self.journal.head.is_unconfirmed(slot) {
             return Ok(false);
         }
-        let change = self.begin().await?;
+        let change = self.begin_change().await?;
         if !is_leased {
             self.lease(slot, SMALL_WRITE).await?;
         }
-        self.confirm(slot).await?;
+        self.confirm_move(slot).await?;
         self.validity.end(change);
         Ok(true)
     }
@@ -65,15 +65,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub async fn prepare_burst(&mut self, offset: u32, pages: u32) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
-        let change = self.begin().await?;
-        self.catch_up().await?;
+        let change = self.begin_change().await?;
+        self.refresh_overdue().await?;
         let (slot, _) = self.locate(offset);
         let block = self.table[slot].physical();
         let wanted = self.rule.lease(&self.table.extent, block, pages).min(pages);
         if self.table.clock(block).lease < wanted {
             self.lease(slot, wanted).await?;
         }
-        self.confirm(slot).await?;
+        self.confirm_move(slot).await?;
         self.validity.end(change);
         Ok(())
     }
@@ -111,7 +111,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             if self.has_failed_to_write() {
                 return Ok(false);
             }
-            let change = self.begin().await?;
+            let change = self.begin_change().await?;
             self.validity.end(change);
         }
         self.torn_pages.push((offset / self.page_size()) as u16);
@@ -122,7 +122,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// earlier one. A repair that can wait should then wait, as each try ages the chip.
     pub fn has_failed_to_write(&self) -> bool {
         // A power cut spoils one page, and a supply that is too low spoils all that are tried.
-        !self.journal.recorded && self.journal.pages_behind_head > 2
+        !self.journal.has_written_record && self.journal.pages_after_head > 2
     }
 
     /// For `dataflash-storage`: the same, with `data` written at `offset` in the same step.
@@ -136,12 +136,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// For `dataflash-storage`: gives each of two logical blocks the content of the other. Only the map changes.
     pub async fn swap_blocks(&mut self, one: u32, other: u32) -> Result<(), B> {
         let slots = [self.data_slot(one).await?, self.data_slot(other).await?];
-        let change = self.begin_map_change().await?;
+        let change = self.begin_with_record().await?;
         for slot in slots {
-            self.confirm(slot).await?;
+            self.confirm_move(slot).await?;
         }
         self.table.swap(slots[0], slots[1]);
-        self.commit(Some(slots), slots[0]).await?;
+        self.write_record(Some(slots), slots[0]).await?;
         self.validity.end(change);
         Ok(())
     }
@@ -156,24 +156,25 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         patch: impl Fn(u32, &mut [u8]),
     ) -> Result<(), B> {
         let (from, slot) = (self.data_slot(from).await?, self.data_slot(to).await?);
-        let (buffer, mut failed, mut acquittals) =
+        let (buffer, mut failed, mut unexplained_failures) =
             (&mut buffer.as_mut()[..self.page_size() as usize], None, 0);
-        let change = self.begin().await?;
-        self.catch_up().await?;
-        while acquittals < MAX_ACQUITTALS {
+        let change = self.begin_change().await?;
+        self.refresh_overdue().await?;
+        while unexplained_failures < MAX_UNEXPLAINED_FAILURES {
             let spare = self
                 .table
-                .best_spare(Cargo::Cold, &self.rule, &self.journal.head, failed)
+                .best_spare(Temperature::Cold, &self.rule, &self.journal.head, failed)
                 .ok_or(Error::WornOut)?;
             let Outcome::FailedAt(page) = self.fill_spare(from, spare, buffer, &patch).await? else {
-                self.confirm(slot).await?;
+                self.confirm_move(slot).await?;
                 self.table.swap(slot, spare);
-                self.commit(Some([slot, spare]), slot).await?;
-                self.confirm(slot).await?;
-                return self.finish(change, to * self.block_size()).await;
+                self.write_record(Some([slot, spare]), slot).await?;
+                self.confirm_move(slot).await?;
+                return self.end_without_upkeep(change, to * self.block_size()).await;
             };
-            self.examine(spare, page).await?;
-            (failed, acquittals) = (Some(spare), acquittals + u32::from(!self.table[spare].is_retired()));
+            self.retire_if_faulty(spare, page).await?;
+            (failed, unexplained_failures) =
+                (Some(spare), unexplained_failures + u32::from(!self.table[spare].is_retired()));
         }
         Err(Error::WriteFailed)
     }
@@ -186,11 +187,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// For `dataflash-storage`: starts, replaces or ends the job. A power cut leaves the old one or the new one.
     pub async fn set_job(&mut self, job: &Job) -> Result<(), B> {
-        let change = self.begin_map_change().await?;
+        let change = self.begin_with_record().await?;
         self.journal.job = *job;
         // It is recorded as a swap that changes nothing, and so gets all the guards of a swap.
-        self.commit(Some([Slot(0); 2]), Slot(0)).await?;
-        self.confirm(Slot(0)).await?;
+        self.write_record(Some([Slot(0); 2]), Slot(0)).await?;
+        self.confirm_move(Slot(0)).await?;
         self.validity.end(change);
         Ok(())
     }
@@ -208,7 +209,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if self.journal.has_job() || self.journal.records_to_outlive_job == 0 {
             return Ok(false);
         }
-        let change = self.begin_map_change().await?;
+        let change = self.begin_with_record().await?;
         self.validity.end(change);
         Ok(true)
     }
@@ -225,9 +226,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// is false if there is no such block.
     pub async fn erase_spare(&mut self, number: u32) -> Result<bool, B> {
         let Some(slot) = self.spare_slot(number).await? else { return Ok(false) };
-        let change = self.begin().await?;
-        self.catch_up().await?;
-        self.renew(slot).await?;
+        let change = self.begin_change().await?;
+        self.refresh_overdue().await?;
+        self.refresh_slot(slot).await?;
         self.validity.end(change);
         Ok(true)
     }
@@ -258,7 +259,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             }
             Some(position + BLOCK_PAGES).filter(|&next| next < pages)
         } else {
-            let change = self.begin_map_change().await?;
+            let change = self.begin_with_record().await?;
             self.validity.end(change);
             position.checked_add(1).filter(|&next| next < 2 * pages)
         };

@@ -5,7 +5,7 @@
 //! and it is tried again whenever the rule has it erased.
 
 use super::copy::Edit;
-use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
+use super::{Bus, Cells, Check, DataFlash, Outcome, PageRun, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::entry::PageSampling;
 use crate::map::table::Slot;
@@ -13,7 +13,7 @@ use crate::{Block, Operation, Page};
 
 /// What is done to a block, in a way that can be repeated.
 #[derive(Clone, Copy)]
-pub(super) enum Work<'a> {
+pub(super) enum BlockOperation<'a> {
     Erase,
     /// Erases the page with this index, and programs it.
     Overwrite(u32, &'a [u8], Check),
@@ -23,16 +23,20 @@ pub(super) enum Work<'a> {
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    pub(super) async fn persist(&mut self, slot: Slot, work: Work<'_>) -> Result<Outcome, B> {
+    pub(super) async fn try_in_place(
+        &mut self,
+        slot: Slot,
+        operation: BlockOperation<'_>,
+    ) -> Result<Outcome, B> {
         let mut outcome = Outcome::Done;
         for _ in 0..TRIES {
-            outcome = match work {
-                Work::Erase => self.erase_block(slot).await?,
-                Work::Overwrite(index, data, check) => {
-                    let page = self.charge_page_erase(slot, index, 2, PageSampling::ByChance).await?;
-                    self.chip.program_pages(page, 1, Cells::Unknown, &mut Run::new(data, check)).await?
+            outcome = match operation {
+                BlockOperation::Erase => self.erase_block(slot).await?,
+                BlockOperation::Overwrite(index, data, check) => {
+                    let page = self.count_page_erase(slot, index, 2, PageSampling::ByChance).await?;
+                    self.chip.program_pages(page, 1, Cells::Unknown, &mut PageRun::new(data, check)).await?
                 }
-                Work::Copy(from, edit) => {
+                BlockOperation::Copy(from, edit) => {
                     self.add_wear(slot);
                     match self.erase_block(slot).await? {
                         Outcome::Done => self.copy(from, slot, edit).await?,
@@ -48,16 +52,16 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     /// Retires a spare if its `page`, which has failed, goes on failing while the chip works elsewhere.
-    pub(super) async fn examine(&mut self, spare: Slot, page: Page) -> Result<(), B> {
+    pub(super) async fn retire_if_faulty(&mut self, spare: Slot, page: Page) -> Result<(), B> {
         for _ in 0..TRIES {
-            self.commit(None, spare).await?;
-            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, PageSampling::ByChance).await?;
-            if self.chip.probe(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
+            self.write_record(None, spare).await?;
+            self.count_page_erase(spare, page.0 % BLOCK_PAGES, 2, PageSampling::ByChance).await?;
+            if self.chip.test_page(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
                 return Ok(());
             }
         }
         self.table[spare].retire();
-        self.commit(Some([spare, spare]), spare).await
+        self.write_record(Some([spare, spare]), spare).await
     }
 
     /// Erases a retired block, and makes it a spare again if all of its cells work.
@@ -65,7 +69,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.add_wear(slot);
         let began = self.table.clock(self.table[slot].physical()).now;
         let mut outcome = self.erase_block(slot).await?;
-        self.charge(slot, BLOCK_PAGES).await?;
+        self.count_operations(slot, BLOCK_PAGES).await?;
         for index in 0..BLOCK_PAGES {
             if outcome == Outcome::Done {
                 outcome = self.chip.program_zeros(Page(self.table.first_page(slot) + index)).await?;
@@ -77,12 +81,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if outcome != Outcome::Done {
             self.table[slot].retire();
         }
-        self.commit((outcome == Outcome::Done).then_some([slot, slot]), slot).await
+        self.write_record((outcome == Outcome::Done).then_some([slot, slot]), slot).await
     }
 
     /// Erases a slot's block where it lies. The wear of one erase is the caller's to count.
     async fn erase_block(&mut self, slot: Slot) -> Result<Outcome, B> {
-        let began = self.charge(slot, BLOCK_PAGES).await?;
+        let began = self.count_operations(slot, BLOCK_PAGES).await?;
         let first = self.table.first_page(slot);
         let erase = Operation::EraseBlock(Block(first / BLOCK_PAGES));
         let outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
@@ -90,7 +94,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             Some(outcome) => outcome,
             None => {
                 self.add_wear(slot);
-                self.charge(slot, BLOCK_PAGES + 1).await?;
+                self.count_operations(slot, BLOCK_PAGES + 1).await?;
                 self.chip.erase_again(erase, Page(first), BLOCK_PAGES, 0).await?
             }
         };

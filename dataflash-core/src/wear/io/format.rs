@@ -33,10 +33,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
             // Only a record can say that what is left in a spare or in a dead journal block means nothing.
-            (self.journal.head.index, self.journal.has_tried) = (extent.journal_pages() - 1, true);
-            self.commit(None, Slot(0)).await?;
+            (self.journal.head.index, self.journal.has_tried_first_record) =
+                (extent.journal_pages() - 1, true);
+            self.write_record(None, Slot(0)).await?;
         }
-        self.journal.failed = false;
+        self.journal.is_worn_out = false;
         self.mount().await
     }
 

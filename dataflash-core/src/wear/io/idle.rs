@@ -17,21 +17,21 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         self.boot.is_maintained = true;
         if self.torn_pages.newest().is_some() {
-            let change = self.begin().await?;
-            return self.finish(change, 0).await.map(|()| true);
+            let change = self.begin_change().await?;
+            return self.end_without_upkeep(change, 0).await.map(|()| true);
         }
-        let (mut slot, mut work) = match self.table.next_refresh(&self.rule, self.rule.early()) {
+        let (mut slot, mut levelling) = match self.table.next_refresh(&self.rule, self.rule.idle_due()) {
             Refresh::Due(slot) | Refresh::Overdue(slot) => (slot, Levelling::Evict(slot)),
             Refresh::NotFor(_) => {
                 (Slot(0), self.table.next_eviction().map_or(Levelling::Nothing, Levelling::Evict))
             }
         };
-        while work == Levelling::Nothing {
+        while levelling == Levelling::Nothing {
             let Some(worn) = self.boot.worn_slots.pop() else { return Ok(false) };
-            (slot, work) = (Slot(worn), self.table.levelling(Slot(worn), 0, true));
+            (slot, levelling) = (Slot(worn), self.table.levelling(Slot(worn), 0, true));
         }
-        let change = self.begin().await?;
-        self.level(slot, work).await?;
+        let change = self.begin_change().await?;
+        self.level(slot, levelling).await?;
         self.validity.end(change);
         Ok(true)
     }
@@ -45,8 +45,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         {
             return Ok(false);
         }
-        let change = self.begin().await?;
-        self.catch_up().await?;
+        let change = self.begin_change().await?;
+        self.refresh_overdue().await?;
         // That may have moved the block.
         if !self.is_trusted(slot, index)
             && let failed @ Outcome::FailedAt(_) =
@@ -54,6 +54,6 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         {
             self.move_and_edit(slot, Edit { blank_page: Some(index), ..Edit::NONE }, failed).await?;
         }
-        self.tend(change, u32::from(slot.0) * self.block_size(), 1).await.map(|()| true)
+        self.end_with_upkeep(change, u32::from(slot.0) * self.block_size(), 1).await.map(|()| true)
     }
 }

@@ -2,26 +2,26 @@
 
 use super::{Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
-use crate::journal::head::Change;
+use crate::journal::head::MapChange;
 use crate::map::table::Slot;
-use crate::wear::plan::STEP;
+use crate::wear::plan::MAX_STEP_OPS;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Counts `operations` in the sector of `slot`, and only then permits the chip to send them. It also
     /// makes the slot's block safe to change. Returns the sector's clock from before them.
-    pub(super) async fn charge(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
+    pub(super) async fn count_operations(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
             self.lease(slot, operations).await?;
         }
-        self.confirm(slot).await?;
+        self.confirm_move(slot).await?;
         let clock = self.table.clock(block);
         let began = clock.now;
         debug_assert!(clock.lease >= operations, "no record has counted these operations");
         clock.lease -= operations;
         clock.now = clock.now.wrapping_add(operations);
-        self.boot.calm = self.boot.calm.saturating_sub(operations);
+        self.boot.ops_until_refresh_check = self.boot.ops_until_refresh_check.saturating_sub(operations);
         self.chip.permit(operations);
         Ok(began)
     }
@@ -30,31 +30,34 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub(super) async fn lease(&mut self, slot: Slot, operations: u32) -> Result<(), B> {
         let block = self.table[slot].physical();
         self.table.clock(block).lease =
-            self.rule.lease(&self.table.extent, block, self.boot.demand).max(operations);
+            self.rule.lease(&self.table.extent, block, self.boot.requested_ops).max(operations);
         // `maintain` records each lease in idle time, and only for a region that may need it.
         while !self.boot.is_maintained
             && let Some(expected) = self.boot.expected_slots.pop()
         {
             let clock = self.table.clock(self.table[Slot(expected)].physical());
             self.boot.has_shared_lease |= clock.lease == 0;
-            clock.lease = clock.lease.max(STEP);
+            clock.lease = clock.lease.max(MAX_STEP_OPS);
         }
-        self.commit(None, slot).await
+        self.write_record(None, slot).await
     }
 
     /// Repeats a slot's last move until losing records cannot undo it.
-    pub(super) async fn confirm(&mut self, slot: Slot) -> Result<(), B> {
+    pub(super) async fn confirm_move(&mut self, slot: Slot) -> Result<(), B> {
         while self.journal.head.is_unconfirmed(slot) {
-            self.commit(None, slot).await?;
+            self.write_record(None, slot).await?;
         }
         Ok(())
     }
 
-    /// Appends a record, which saves the entry of `focus` if that has changed.
-    pub(super) async fn commit(&mut self, change: Change, focus: Slot) -> Result<(), B> {
+    /// Appends a record, which saves the entry of `save_first` if that has changed.
+    pub(super) async fn write_record(&mut self, map_change: MapChange, save_first: Slot) -> Result<(), B> {
         let (unsaved, operations) = (self.table.unsaved(), self.journal.operations);
-        self.journal().append(change, focus).await?;
-        self.boot.calm = self.boot.calm.saturating_sub(self.journal.operations.wrapping_sub(operations));
+        self.journal().append(map_change, save_first).await?;
+        self.boot.ops_until_refresh_check = self
+            .boot
+            .ops_until_refresh_check
+            .saturating_sub(self.journal.operations.wrapping_sub(operations));
         // Each entry that was saved stands for its share of the erases, and for one at least.
         let (left, share) = (self.table.unsaved(), self.boot.unsaved_erases.div_ceil(unsaved.max(1)));
         let saved = if left == 0 { u32::MAX } else { unsaved.saturating_sub(left) * share };

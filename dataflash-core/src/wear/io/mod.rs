@@ -21,7 +21,7 @@ mod extension;
 
 pub use nor_flash::Bytes;
 
-use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, Run, TRIES};
+use super::chip::{Bus, CHUNK, Cells, Check, Chip, IfBlank, Outcome, PageRun, Readings, TRIES};
 use super::journal::Journal;
 use super::{NorFlash, ReadNorFlash, Result, bisync};
 use crate::error::check_span;
@@ -30,7 +30,7 @@ use crate::journal;
 use crate::map::extent::Extent;
 use crate::map::table::{Slot, Table};
 use crate::validity::Validity;
-use crate::wear::plan::Rule;
+use crate::wear::plan::RewriteRule;
 use crate::wear::recent::Recent;
 use crate::{BlockHealth, Config, Error, Health, PowerDown};
 
@@ -48,13 +48,13 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 #[repr(C)]
 pub struct DataFlash<B, G: Geometry> {
     chip: Chip<B, G>,
-    boot: Boot,
+    boot: BootState,
     /// The logical pages that were found to read unsteadily, until the next change moves their blocks.
     torn_pages: Recent,
     /// The other fields match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again, just as after a power cut.
     validity: Validity,
-    rule: Rule,
+    rule: RewriteRule,
     journal: journal::State,
     config: Config,
     table: Table<G>,
@@ -62,23 +62,23 @@ pub struct DataFlash<B, G: Geometry> {
 
 /// What is known only until the next mount.
 #[derive(Clone, Copy)]
-struct Boot {
+struct BootState {
     /// The operations that the user has asked for.
-    demand: u32,
+    requested_ops: u32,
     /// The erases that wore a block, and how many of them no record has yet.
     erases: u32,
     unsaved_erases: u32,
     /// The present call has worn a block.
-    has_worn: bool,
+    has_added_wear: bool,
     /// The caller has said that another change follows the present one, and can do the upkeep for both.
     defers_upkeep: bool,
     /// Random numbers: one that stays for the boot, and one that moves on.
-    boot_dice: u32,
-    dice: u32,
+    boot_random: u32,
+    rng_state: u32,
     /// The operations that may pass before any block can fall due.
-    calm: u32,
+    ops_until_refresh_check: u32,
     /// Chip pages erased on their own, which are safe to program.
-    fresh_pages: Recent,
+    erased_pages: Recent,
     /// `maintain` is in use, and these slots wait for it to level them.
     is_maintained: bool,
     worn_slots: Recent,
@@ -88,17 +88,17 @@ struct Boot {
     has_shared_lease: bool,
 }
 
-impl Boot {
+impl BootState {
     const NEW: Self = Self {
-        demand: 0,
+        requested_ops: 0,
         erases: 0,
         unsaved_erases: 0,
-        has_worn: false,
+        has_added_wear: false,
         defers_upkeep: false,
-        boot_dice: 0,
-        dice: 0,
-        calm: 0,
-        fresh_pages: Recent::EMPTY,
+        boot_random: 0,
+        rng_state: 0,
+        ops_until_refresh_check: 0,
+        erased_pages: Recent::EMPTY,
         is_maintained: false,
         worn_slots: Recent::EMPTY,
         expected_slots: Recent::EMPTY,
@@ -120,9 +120,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             chip: Chip::build(bus, geometry, config.named_part()),
             config,
             table: Table::EMPTY,
-            rule: Rule::NONE,
+            rule: RewriteRule::NONE,
             journal: journal::State::EMPTY,
-            boot: Boot::NEW,
+            boot: BootState::NEW,
             torn_pages: Recent::EMPTY,
             validity: Validity::LOST,
         }
@@ -166,7 +166,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// A poor contact reads as all FFh or all 00h. Such bytes are proven through the chip's buffer 1, which
     /// takes 0.3 ms for every 88 of them.
     pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
-        self.read_span(offset, data, Readings::TwoThatAgree(Blank::Proven)).await
+        self.read_span(offset, data, Readings::TwoThatAgree(IfBlank::Prove)).await
     }
 
     /// Whether the volume has been written through this driver. A factory image has not.
@@ -184,8 +184,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
         // A block that a recent move has vacated may yet be needed. There are always more spares than those.
         let mut spares = (self.table.extent.data_blocks..self.table.extent.slots).map(Slot);
-        if let Some(spare) = spares.find(|&slot| !self.journal.head.names(slot)) {
-            self.chip.set_decoy(self.table.first_page(spare));
+        if let Some(spare) = spares.find(|&slot| !self.journal.head.is_recently_changed(slot)) {
+            self.chip.set_marker_page(self.table.first_page(spare));
         }
         while !data.is_empty() {
             let (slot, within) = self.locate(offset);
@@ -193,7 +193,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let len = data.len().min((unit - within % unit) as usize);
             let ((chunk, rest), address) = (data.split_at_mut(len), self.address(slot) + within);
             if self.is_torn(offset) {
-                self.chip.read_unsteady(Blank::Proven, address, chunk).await?;
+                self.chip.read_unsteady(IfBlank::Prove, address, chunk).await?;
             } else {
                 self.chip.read_as(readings, address, chunk).await?;
             }
@@ -229,7 +229,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.rule.limit,
             self.journal.recorded_limit,
         );
-        Ok(if self.journal.failed { Health { spare_blocks: 0, ..health } } else { health })
+        Ok(if self.journal.is_worn_out { Health { spare_blocks: 0, ..health } } else { health })
     }
 
     /// Each block outside the journal: the data blocks in logical order, then the rest.

@@ -1,11 +1,11 @@
 //! Finding the chip, and the volume on it.
 
-use super::{Boot, Bus, DataFlash, Result, bisync};
+use super::{BootState, Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
 use crate::journal::head::Head;
 use crate::map::extent::Extent;
 use crate::map::table::Slot;
-use crate::wear::plan::{self, Rule};
+use crate::wear::plan::{self, RewriteRule};
 use crate::{Error, Page, journal};
 
 /// Makes rustc lay out the future of a `call` that is never made. It takes no bytes and no code.
@@ -27,15 +27,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let change = self.validity.begin();
             let layouts = (
                 layout_of::<&mut Self, _>(|flash| flash.chip.identify()),
-                layout_of::<&mut Self, _>(|flash| flash.chip.probe(Page(0))),
-                layout_of::<&mut Self, _>(|flash| flash.commit(None, Slot(0))),
-                layout_of::<&mut Self, _>(|flash| flash.renew(Slot(0))),
+                layout_of::<&mut Self, _>(|flash| flash.chip.test_page(Page(0))),
+                layout_of::<&mut Self, _>(|flash| flash.write_record(None, Slot(0))),
+                layout_of::<&mut Self, _>(|flash| flash.refresh_slot(Slot(0))),
             );
             self.configure().await?;
             let _held_across_the_await = layouts;
             self.journal().load().await?;
-            self.boot.boot_dice = plan::roll(plan::roll(self.journal.head.sequence));
-            self.boot.dice = self.boot.boot_dice;
+            self.boot.boot_random = plan::next_random(plan::next_random(self.journal.head.sequence));
+            self.boot.rng_state = self.boot.boot_random;
             self.validity.end(change);
         }
         Ok(())
@@ -43,10 +43,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Finds the chip, and takes on the state of a blank volume.
     pub(super) async fn configure(&mut self) -> Result<(), B> {
-        self.chip.forget();
+        self.chip.require_start_up();
         let part = self.chip.identify().await?;
         let extent = Extent::new(self.chip.shape(), self.config.sectors).ok_or(Error::OutOfBounds)?;
-        let min = Rule::min_limit(&extent);
+        let min = RewriteRule::min_limit(&extent);
         let max = if self.config.named_part().is_some() { part.rewrite_limit() } else { part.limit_by_id() };
         let limit = self.config.rewrite_limit.unwrap_or(max);
         if limit < min {
@@ -55,13 +55,19 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return Err(Error::LimitTooHigh { max: max as u16 });
         }
         self.table.extent = extent;
-        self.rule = Rule::new(limit, &extent);
+        self.rule = RewriteRule::new(limit, &extent);
         self.table.reset();
-        let journal::State { failed, debt, probes, .. } = self.journal;
+        let journal::State { is_worn_out, unrecorded_ops, spare_tests, .. } = self.journal;
         let head = Head::before_first(&extent);
-        self.journal =
-            journal::State { head, limit: limit as u16, failed, debt, probes, ..journal::State::EMPTY };
-        self.boot = Boot::NEW;
+        self.journal = journal::State {
+            head,
+            limit: limit as u16,
+            is_worn_out,
+            unrecorded_ops,
+            spare_tests,
+            ..journal::State::EMPTY
+        };
+        self.boot = BootState::NEW;
         Ok(())
     }
 }

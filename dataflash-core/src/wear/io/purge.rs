@@ -1,6 +1,6 @@
 //! Finding and erasing bytes that nobody needs any more.
 
-use super::{Blank, Bus, CHUNK, DataFlash, Readings, Result, bisync};
+use super::{Bus, CHUNK, DataFlash, IfBlank, Readings, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
 
@@ -30,7 +30,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return Ok(false);
         }
         let rest_of_page = within.next_multiple_of(size) - within;
-        if !self.chip.is_blank(Blank::Proven, first * size + within, rest_of_page).await? {
+        if !self.chip.is_blank(IfBlank::Prove, first * size + within, rest_of_page).await? {
             return Ok(false);
         }
         self.chip.fill_buffer(0, 0xFF).await?;
@@ -50,7 +50,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let mut ones = 0;
             for start in (0..size).step_by(CHUNK) {
                 let chunk = &mut chunk[..CHUNK.min((size - start) as usize)];
-                self.chip.read_as(Readings::TwoThatAgree(Blank::Proven), page * size + start, chunk).await?;
+                self.chip.read_as(Readings::TwoThatAgree(IfBlank::Prove), page * size + start, chunk).await?;
                 ones += chunk.iter().map(|byte| byte.count_ones()).sum::<u32>();
             }
             if ones.min(8 * size - ones) > FAILING_BITS {

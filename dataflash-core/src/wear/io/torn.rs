@@ -20,8 +20,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if !self.is_torn(offset) {
             return Ok(false);
         }
-        let change = self.begin().await?;
-        self.tend(change, offset, 1).await.map(|()| true)
+        let change = self.begin_change().await?;
+        self.end_with_upkeep(change, offset, 1).await.map(|()| true)
     }
 
     pub(super) fn is_torn(&self, offset: u32) -> bool {
@@ -30,7 +30,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     pub(super) async fn move_torn_pages(&mut self) -> Result<(), B> {
         while let Some(page) = self.torn_pages.newest() {
-            self.catch_up().await?;
+            self.refresh_overdue().await?;
             let (slot, _) = self.locate(u32::from(page) * self.page_size());
             self.move_and_edit(slot, Edit::NONE, Outcome::Done).await?;
             self.torn_pages.pop();

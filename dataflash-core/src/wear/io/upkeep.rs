@@ -4,13 +4,13 @@
 //! boot that is cut short has still made its write.
 
 use super::copy::Edit;
-use super::failures::Work;
+use super::failures::BlockOperation;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::Error;
 use crate::geometry::Geometry;
 use crate::map::table::Slot;
 use crate::validity::OpenChange;
-use crate::wear::plan::{self, Cargo, Levelling, Refresh};
+use crate::wear::plan::{self, Levelling, Refresh, Temperature};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
@@ -22,70 +22,77 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub async fn refresh(&mut self) -> Result<(), B> {
         self.mount().await?;
         let change = self.validity.begin();
-        self.journal.failed = false;
-        self.boot.demand = plan::MAX_DEMAND;
+        self.journal.is_worn_out = false;
+        self.boot.requested_ops = plan::MAX_REQUESTED_OPS;
         for slot in self.table.slots() {
             if self.table[slot].is_retired() {
                 self.retry_retired(slot).await?;
             }
         }
         for slot in self.table.slots() {
-            self.catch_up().await?;
-            self.refresh_one().await?;
-            self.renew(slot).await?;
+            self.refresh_overdue().await?;
+            self.refresh_oldest_if_due().await?;
+            self.refresh_slot(slot).await?;
         }
         // Each slot got a record. On a small volume, that is less than one lap of the journal.
         for _ in self.table.extent.slots..self.table.extent.journal_pages() {
-            self.commit(None, Slot(0)).await?;
+            self.write_record(None, Slot(0)).await?;
         }
         self.validity.end(change);
         Ok(())
     }
 
     /// Refreshes all that is overdue. It comes before each step of a change.
-    pub(super) async fn catch_up(&mut self) -> Result<(), B> {
+    pub(super) async fn refresh_overdue(&mut self) -> Result<(), B> {
         while let Refresh::Overdue(slot) = self.next_refresh() {
-            self.renew(slot).await?;
+            self.refresh_slot(slot).await?;
         }
         Ok(())
     }
 
     /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
     /// was changed, which bounds the time.
-    pub(super) async fn tend(&mut self, change: OpenChange, offset: u32, len: usize) -> Result<(), B> {
+    pub(super) async fn end_with_upkeep(
+        &mut self,
+        change: OpenChange,
+        offset: u32,
+        len: usize,
+    ) -> Result<(), B> {
         if self.boot.defers_upkeep {
-            return self.finish(change, offset).await;
+            return self.end_without_upkeep(change, offset).await;
         }
-        let (has_worn, has_time) =
-            (self.boot.has_worn, plan::has_time(self.boot.demand, self.boot.boot_dice));
+        let (has_added_wear, may_retry_levelling) = (
+            self.boot.has_added_wear,
+            plan::may_retry_levelling(self.boot.requested_ops, self.boot.boot_random),
+        );
         for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
             let slot = Slot(block as u16);
-            if self.refresh_one().await?.is_none() && has_worn {
-                let grace = if self.boot.is_maintained { plan::GRACE_FOR_MAINTAIN } else { 0 };
-                let levelling = self.table.levelling(slot, grace, has_time);
+            if self.refresh_oldest_if_due().await?.is_none() && has_added_wear {
+                let grace = if self.boot.is_maintained { plan::ERASES_LEFT_TO_MAINTAIN } else { 0 };
+                let levelling = self.table.levelling(slot, grace, may_retry_levelling);
                 if levelling == Levelling::Later && !self.boot.worn_slots.contains(slot.0) {
                     self.boot.worn_slots.push(slot.0);
                 }
                 self.level(slot, levelling).await?;
             }
         }
-        self.boot.has_worn = false;
-        self.finish(change, offset).await
+        self.boot.has_added_wear = false;
+        self.end_without_upkeep(change, offset).await
     }
 
     pub(super) async fn level(&mut self, slot: Slot, levelling: Levelling) -> Result<(), B> {
         match levelling {
             Levelling::Nothing | Levelling::Later => Ok(()),
-            Levelling::Leave => self.relocate(slot, Cargo::Hot, Edit::NONE).await.map(drop),
-            Levelling::Evict(cold) => self.renew(cold).await,
+            Levelling::MoveToSpare => self.relocate(slot, Temperature::Hot, Edit::NONE).await.map(drop),
+            Levelling::Evict(cold) => self.refresh_slot(cold).await,
         }
     }
 
     /// Ends a change at `offset`, and records its wear if that is due.
-    pub(super) async fn finish(&mut self, change: OpenChange, offset: u32) -> Result<(), B> {
+    pub(super) async fn end_without_upkeep(&mut self, change: OpenChange, offset: u32) -> Result<(), B> {
         self.boot.defers_upkeep = false;
-        while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
-            self.commit(None, self.locate(offset).0).await?;
+        while plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases) {
+            self.write_record(None, self.locate(offset).0).await?;
         }
         self.validity.end(change);
         Ok(())
@@ -101,35 +108,35 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     fn next_refresh(&mut self) -> Refresh {
-        if self.boot.calm > 0 {
-            return Refresh::NotFor(self.boot.calm);
+        if self.boot.ops_until_refresh_check > 0 {
+            return Refresh::NotFor(self.boot.ops_until_refresh_check);
         }
         let next = self.table.next_refresh(&self.rule, self.rule.due);
         if let Refresh::NotFor(operations) = next {
-            self.boot.calm = operations;
+            self.boot.ops_until_refresh_check = operations;
         }
         next
     }
 
     /// Refreshes the oldest block if it is due, and returns it.
-    async fn refresh_one(&mut self) -> Result<Option<Slot>, B> {
+    async fn refresh_oldest_if_due(&mut self) -> Result<Option<Slot>, B> {
         let (Refresh::Due(slot) | Refresh::Overdue(slot)) = self.next_refresh() else { return Ok(None) };
-        self.renew(slot).await.map(|()| Some(slot))
+        self.refresh_slot(slot).await.map(|()| Some(slot))
     }
 
     /// Makes the age of a slot zero.
-    pub(super) async fn renew(&mut self, slot: Slot) -> Result<(), B> {
+    pub(super) async fn refresh_slot(&mut self, slot: Slot) -> Result<(), B> {
         if self.table.holds_data(slot) {
-            return self.relocate(slot, Cargo::Cold, Edit::NONE).await.map(drop);
+            return self.relocate(slot, Temperature::Cold, Edit::NONE).await.map(drop);
         }
         if self.table[slot].is_retired() {
             return self.retry_retired(slot).await;
         }
         self.add_wear(slot);
-        match self.persist(slot, Work::Erase).await? {
-            Outcome::Done => self.commit(None, slot).await,
+        match self.try_in_place(slot, BlockOperation::Erase).await? {
+            Outcome::Done => self.write_record(None, slot).await,
             Outcome::FailedAt(page) => {
-                self.examine(slot, page).await?;
+                self.retire_if_faulty(slot, page).await?;
                 if self.table[slot].is_retired() { Ok(()) } else { Err(Error::WriteFailed) }
             }
         }

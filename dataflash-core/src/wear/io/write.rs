@@ -1,8 +1,8 @@
 //! The calls that change the user's data.
 
 use super::copy::Edit;
-use super::failures::Work;
-use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
+use super::failures::BlockOperation;
+use super::{Bus, Cells, Check, DataFlash, IfBlank, Outcome, PageRun, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::entry::PageSampling;
@@ -26,23 +26,26 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         // Otherwise a later boot could take the watched page for one that was prepared in vain.
         if had_sampled_page
             && self.boot.is_maintained
-            && !plan::records_wear(self.boot.unsaved_erases, self.boot.erases)
+            && !plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases)
         {
             self.lease(Slot(block as u16), BLOCK_PAGES).await?;
         }
         while block < end {
             let slot = Slot(block as u16);
-            self.catch_up().await?;
+            self.refresh_overdue().await?;
             block += match self.erase_sector(slot, end - block).await? {
-                0 => self.insist(slot, Work::Erase, Edit::tail(0, &[])).await.map(|()| 1)?,
+                0 => self
+                    .retry_or_relocate(slot, BlockOperation::Erase, Edit::tail(0, &[]))
+                    .await
+                    .map(|()| 1)?,
                 blocks => blocks,
             };
         }
         // An erase comes before a write, which a short boot must still reach.
-        if plan::is_long(self.boot.demand) {
-            self.tend(change, from, len as usize).await
+        if plan::is_long_boot(self.boot.requested_ops) {
+            self.end_with_upkeep(change, from, len as usize).await
         } else {
-            self.finish(change, from).await
+            self.end_without_upkeep(change, from).await
         }
     }
 
@@ -51,14 +54,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Pages that were erased since the mount are only programmed. Any other page is erased on
     /// its own first, which is slower: it may hold data, or be torn and only look blank.
     pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, Check::Compare)).await
+        self.write_pages(offset, PageRun::new(data, Check::Compare)).await
     }
 
     /// Like [`write`](Self::write), but verifies by reading each page back over the bus instead of
     /// by a compare inside the chip. That also catches bits that the wires corrupted. It is slower
     /// below about 20 MHz.
     pub async fn write_and_read_back(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, Check::ReadBack)).await
+        self.write_pages(offset, PageRun::new(data, Check::ReadBack)).await
     }
 
     /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
@@ -77,7 +80,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.program_bytes(slot, within, chunk).await?;
             data = rest;
         }
-        self.tend(change, offset, len).await
+        self.end_with_upkeep(change, offset, len).await
     }
 
     /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
@@ -95,31 +98,36 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.replace_tail(offset, &[]).await
     }
 
-    /// Does `work` where the block lies, or else moves the block and makes the same `edit`.
-    async fn insist(&mut self, slot: Slot, work: Work<'_>, edit: Edit<'_>) -> Result<(), B> {
-        match self.persist(slot, work).await? {
+    /// Does `operation` where the block lies, or else moves the block and makes the same `edit`.
+    async fn retry_or_relocate(
+        &mut self,
+        slot: Slot,
+        operation: BlockOperation<'_>,
+        edit: Edit<'_>,
+    ) -> Result<(), B> {
+        match self.try_in_place(slot, operation).await? {
             Outcome::Done => Ok(()),
             failed => self.move_and_edit(slot, edit, failed).await,
         }
     }
 
-    async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
+    async fn write_pages(&mut self, offset: u32, mut run: PageRun<'_>) -> Result<(), B> {
         let len = run.data.len();
         let change = self.begin_span(offset, len, 1).await?;
         let size = self.page_size();
         while !run.data.is_empty() {
             let (slot, within) = self.locate(offset + (len - run.data.len()) as u32);
             let mut index = within / size;
-            self.catch_up().await?;
+            self.refresh_overdue().await?;
             let erased = match self.table[slot].blank_from() {
                 Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
                 _ if self.is_trusted(slot, index) => {
-                    self.chip.is_blank(Blank::Believed, self.address(slot) + within, size).await?.into()
+                    self.chip.is_blank(IfBlank::Trust, self.address(slot) + within, size).await?.into()
                 }
                 _ => 0,
             };
             if erased > 0 {
-                self.charge(slot, erased).await?;
+                self.count_operations(slot, erased).await?;
                 self.table[slot].mark_written(index + erased);
                 let first = Page(self.table.first_page(slot) + index);
                 match self.chip.program_pages(first, erased, Cells::Erased, &mut run).await? {
@@ -128,10 +136,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
             let (page, rest) = run.data.split_at(size as usize);
-            self.insist(slot, Work::Overwrite(index, page, run.check), Edit::put(index * size, page)).await?;
-            run = Run::new(rest, run.check);
+            self.retry_or_relocate(
+                slot,
+                BlockOperation::Overwrite(index, page, run.check),
+                Edit::put(index * size, page),
+            )
+            .await?;
+            run = PageRun::new(rest, run.check);
         }
-        self.tend(change, offset, len).await
+        self.end_with_upkeep(change, offset, len).await
     }
 
     /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
@@ -150,9 +163,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return Ok(0);
         }
         for slot in slots.clone() {
-            self.confirm(slot).await?;
+            self.confirm_move(slot).await?;
         }
-        let began = self.charge(first, pages).await?;
+        let began = self.count_operations(first, pages).await?;
         if self.chip.erase_pages(operation, Page(page), pages).await? != Some(Outcome::Done) {
             // Each block is now erased on its own.
             return Ok(0);
@@ -163,9 +176,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     pub(super) async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
         let change = self.begin_span(offset, 1, 0).await?;
-        self.catch_up().await?;
+        self.refresh_overdue().await?;
         self.move_and_edit(self.locate(offset).0, edit, Outcome::Done).await?;
-        self.tend(change, offset, 1).await
+        self.end_with_upkeep(change, offset, 1).await
     }
 
     /// Writes bytes within one page.
@@ -173,7 +186,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let size = self.page_size();
         let (index, byte) = (within / size, within % size);
         // Before the page is looked at, since upkeep may move the block.
-        self.catch_up().await?;
+        self.refresh_overdue().await?;
         let page = self.table.first_page(slot) + index;
         let mut edit = Edit::put(within, data);
         let ready = match self.table[slot].blank_from() {
@@ -183,11 +196,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 edit.blank_page = blank.then_some(index);
                 blank && self.erase_page(slot, within, PageSampling::ByChance).await? == Outcome::Done
             }
-            _ => self.chip.is_blank(Blank::Believed, page * size + byte, data.len() as u32).await?,
+            _ => self.chip.is_blank(IfBlank::Trust, page * size + byte, data.len() as u32).await?,
         };
         let mut outcome = Outcome::Done;
         if ready {
-            self.charge(slot, 1).await?;
+            self.count_operations(slot, 1).await?;
             self.table[slot].mark_written(index + 1);
             // These bytes cannot be tried twice.
             outcome = self.chip.program_bytes(Page(page), byte, data).await?;
@@ -201,12 +214,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Whether a page has been erased since the mount, and so cannot be torn.
     pub(super) fn is_trusted(&self, slot: Slot, index: u32) -> bool {
         self.table[slot].blank_from().is_some()
-            || self.boot.fresh_pages.contains((self.table.first_page(slot) + index) as u16)
+            || self.boot.erased_pages.contains((self.table.first_page(slot) + index) as u16)
     }
 
     /// Whether a page of the chip is blank, so that erasing it loses nothing.
     pub(super) async fn is_surely_blank(&mut self, page: u32) -> Result<bool, B> {
-        self.chip.is_blank(Blank::Proven, page * self.page_size(), self.page_size()).await
+        self.chip.is_blank(IfBlank::Prove, page * self.page_size(), self.page_size()).await
     }
 
     /// Erases the blank page in which a write is to start, `within` its block.
@@ -217,17 +230,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         sampling: PageSampling,
     ) -> Result<Outcome, B> {
         let (size, index) = (self.page_size(), within / self.page_size());
-        let page = self.charge_page_erase(slot, index, 1, sampling).await?;
+        let page = self.count_page_erase(slot, index, 1, sampling).await?;
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         let outcome = match outcome {
             Some(outcome) => outcome,
             None => {
-                self.charge_page_erase(slot, index, 2, sampling).await?;
+                self.count_page_erase(slot, index, 2, sampling).await?;
                 self.chip.erase_again(Operation::ErasePage(page), page, 1, within % size).await?
             }
         };
         if outcome == Outcome::Done {
-            self.boot.fresh_pages.push(page.0 as u16);
+            self.boot.erased_pages.push(page.0 as u16);
         }
         Ok(outcome)
     }
