@@ -1,20 +1,25 @@
 //! The driver for async firmware. Calls yield while the chip is busy.
 //!
-//! A future may be dropped at any await point. That counts as a power cut in that call, and the
-//! next call recovers by itself.
+//! You may drop a future at any await point. The effect is that of a power cut during that call, and the next
+//! call recovers by itself.
 //!
 //! ```
 //! use dataflash_core::{Spi, asynch::DataFlash, geometry::At45db161};
-//! # let sim = dataflash_sim::Sim::new(dataflash_sim::Config::new(dataflash_sim::Model::At45db161e));
-//! # let (spi, delay) = (sim.spi(), sim.delay());
-//! # embassy_futures::block_on(async {
+//! use dataflash_sim::{Config, Model, Sim};
 //!
-//! let mut flash = DataFlash::new(Spi::new(spi, delay), At45db161);
-//! flash.erase(0, 4224).await?;
-//! flash.write(0, &[0x5A; 528]).await?;
-//! assert_eq!(flash.health().await?.retired_blocks, 0);
-//! # Ok::<(), Box<dyn std::error::Error>>(())
-//! # }).unwrap();
+//! fn main() -> Result<(), Box<dyn std::error::Error>> {
+//!     // On a board, `spi` and `delay` come from your HAL.
+//!     let sim = Sim::new(Config::new(Model::At45db161e));
+//!     let (spi, delay) = (sim.spi(), sim.delay());
+//!
+//!     embassy_futures::block_on(async {
+//!         let mut flash = DataFlash::new(Spi::new(spi, delay), At45db161);
+//!         flash.erase(0, 4224).await?;
+//!         flash.write(0, &[0x5A; 528]).await?;
+//!         assert_eq!(flash.health().await?.retired_blocks, 0);
+//!         Ok(())
+//!     })
+//! }
 //! ```
 
 mod flavor {

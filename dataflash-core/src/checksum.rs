@@ -1,12 +1,16 @@
 //! CRC-32, as in zip and PNG.
 
-/// The CRC of some bytes and then `more`, from the CRC of those bytes. That of no bytes is 0.
+/// Continues a CRC-32, as used in zip and PNG, over `more` bytes.
+///
+/// `crc` is the CRC of the bytes so far. Pass 0 to start. A storage layer can use this function, so that the
+/// firmware holds only one CRC routine.
 pub fn extend_crc(crc: u32, more: &[u8]) -> u32 {
     // Firmware is short of flash, and the host tool and the tests are short of time.
     if cfg!(target_os = "none") { with_small_table(crc, more) } else { with_large_table(crc, more) }
 }
 
-/// It takes four bits at a time. The `crc` crate offers only one bit, or a table of a kilobyte.
+/// Works on four bits at a time, with a table of 64 bytes. The `crc` crate offers only one bit at a time, or
+/// a table of at least a kilobyte.
 fn with_small_table(crc: u32, more: &[u8]) -> u32 {
     const REFLECTED_POLYNOMIAL: u32 = crc::CRC_32_ISO_HDLC.poly.reverse_bits();
     static TABLE: [u32; 16] = {

@@ -8,7 +8,7 @@ use crate::Part;
 
 /// An error from the driver. `E` is the bus's own error.
 ///
-/// The driver stays usable after any of them: the next call finds out what state the chip is in.
+/// The driver stays usable after any error. The next call finds out what state the chip is in.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -22,10 +22,10 @@ pub enum Error<E> {
     /// Nothing answers, or the chip has stopped answering.
     #[error("no chip answers; check power, wiring and chip select")]
     NoChip,
-    /// Something answers that is not a known AT45.
+    /// A chip answers, but it is not a known AT45.
     #[error("the chip with ID {id:02X?} is not a known AT45")]
     UnknownChip {
-        /// The first bytes of its answer to 9Fh.
+        /// The first bytes of the chip's answer to the ID command, 9Fh.
         id: [u8; 3],
     },
     /// The chip is an AT45, but not of the geometry or the part that was named.
@@ -34,21 +34,21 @@ pub enum Error<E> {
         /// The part that answered.
         found: Part,
     },
-    /// The chip is in another page mode than the geometry type, or the data on it, calls for. The
-    /// driver never changes it unasked.
+    /// The chip's page size differs from that of the geometry type, or from that of the data on the chip. The
+    /// driver never changes the page size by itself.
     #[error("the chip has {found}-byte pages, but {}-byte pages were expected", other_page_size(*found))]
     WrongPageSize {
         /// The size that the chip is set to.
         found: u16,
     },
-    /// The stated SPI clock is more than the part, or the chosen read command, takes.
+    /// The stated SPI clock is too fast for the part, or for the chosen read command.
     #[error("the SPI clock is over the limit of {max_mhz} MHz")]
     ClockTooFast {
         /// The fastest clock allowed.
         max_mhz: u8,
     },
-    /// The chip stayed busy far beyond the datasheet's maximum. The next call resets an E or DQ
-    /// part. A D part needs its RESET pin, or its supply switched.
+    /// The chip stayed busy for far longer than the datasheet allows. The next call resets an E or DQ part. A
+    /// D part needs a pulse on its RESET pin, or a power cycle.
     #[error("the chip stayed busy for too long")]
     Timeout,
     /// An offset or a length is not a multiple of the page (writes) or the block (erases).
@@ -69,8 +69,10 @@ pub enum Error<E> {
     /// Protection, lockdown or the WP pin made the chip ignore the command.
     #[error("the target is protected or locked down")]
     Protected,
-    /// An erase or a program did not take. `DataFlash` moves the data instead, and only gives this
-    /// if writes fail all over the chip, as on a low supply. Nothing is retired then.
+    /// An erase or a program failed its verification.
+    ///
+    /// [`DataFlash`](crate::DataFlash) normally moves the data to another block instead. It gives this error
+    /// only if writes fail all over the chip, as they do on a low supply. It retires no block in that case.
     #[error("an erase or program failed verification")]
     WriteFailed,
     /// The configured rewrite limit is too low to be kept.
@@ -93,8 +95,8 @@ pub enum Error<E> {
         /// One past its last sector.
         end: u8,
     },
-    /// The journal is damaged beyond its redundancy, or other data lies in its place. Nothing
-    /// was written.
+    /// The journal has lost too many records to be read safely, or other data lies in its place. Nothing was
+    /// written.
     #[error("the block journal is damaged, or other data lies in its place")]
     JournalDamaged,
     /// A later release wrote the journal. Nothing was written.
@@ -103,25 +105,26 @@ pub enum Error<E> {
         /// The version on the chip.
         version: u8,
     },
-    /// No spare block or journal page works any more. All data stays readable, but nothing can be
-    /// written. A poor supply can look the same, so try `refresh` once on a good one.
+    /// No spare block or no journal page works any more. All data stays readable, but nothing can be written.
+    /// A poor supply can have the same effect, so try [`DataFlash::refresh`](crate::DataFlash::refresh) once
+    /// on a good supply.
     #[error("the chip is worn out: no spare blocks are left, and it is now read-only")]
     WornOut,
     /// The chip is an AT45 that this driver cannot drive.
     #[error("the chip is an AT45DB{megabits:02}1{}, which is not supported", char::from(*series))]
     UnsupportedChip {
-        /// Its size.
+        /// The size of the chip.
         megabits: u8,
         /// The letter of its series, in ASCII. `B` also stands for the series before it.
         series: u8,
     },
-    /// A partition's sectors overlap the volume, as it is configured or as the chip holds it. Nothing
-    /// was written.
+    /// A partition's sectors overlap the configured volume, or the volume that is on the chip. Nothing was
+    /// written.
     #[error("the partition overlaps the volume; keep its sectors out with `Config::sectors`")]
     InsideVolume,
 }
 
-// An error that fits a register takes a tenth off the driver's code.
+// The driver's code is a tenth smaller when a `Result` fits in one register.
 const _: () = assert!(size_of::<Result<(), Error<u8>>>() == 4);
 
 fn other_page_size(size: u16) -> u16 {

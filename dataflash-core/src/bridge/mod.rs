@@ -1,4 +1,8 @@
-//! The bytes of flashrom's serial programmer protocol (serprog), version 1.
+//! The bridge, which lets a PC reach the chip through the board's own firmware.
+//!
+//! The bridge passes SPI frames between a byte stream and the bus, and knows nothing about the volume. It
+//! speaks version 1 of flashrom's serial programmer protocol (serprog). This file holds the numbers of that
+//! protocol, and `io` holds the server.
 //!
 //! A command is an opcode and its arguments. The answer is `ACK` and any data, or `NAK` alone. Numbers are
 //! little-endian. The command that reaches the chip is:

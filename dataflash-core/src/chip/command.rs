@@ -37,7 +37,7 @@ impl Sector {
         }
     }
 
-    /// Past the end of any chip for the invalid `Number(0)`.
+    /// The first page of the sector. For the invalid `Number(0)`, the result lies past the end of any chip.
     pub(crate) fn first_page(self, shape: Shape) -> u32 {
         match self {
             Self::ZeroA => 0,
@@ -133,8 +133,8 @@ pub(crate) struct ReadSpec {
     pub dummies: u8,
     pub lanes: Lanes,
     pub needs: u8,
-    /// For D parts at 2.7 V or more, and the lowest figure of any later part. `docs/parts.md` has
-    /// the limits that this leaves to the user.
+    /// The clock limit of D parts at 2.7 V or more, and then the lowest limit of any later part.
+    /// `docs/parts.md` lists the limits that the user must check.
     pub max_mhz: [u8; 2],
 }
 
@@ -228,16 +228,16 @@ pub enum Operation<'a> {
 /// What a running operation does, which decides what may happen beside it (§14, table 6-4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum ActivityKind {
-    /// Transfer or compare. Zero is left for `None`.
+    /// A transfer or a compare. The numbers start at 1, so that an `Option` can use zero for `None`.
     Read = 1,
     /// A program without erase.
     Program,
     EraseAndProgram,
-    /// Cannot be suspended.
+    /// A page rewrite, which cannot be suspended.
     Rewrite,
     Erase,
     EraseChip,
-    /// Group D: only the status may be read meanwhile.
+    /// A register write (command group D), during which only the status may be read.
     Register,
 }
 
@@ -255,8 +255,10 @@ impl Activity {
         Self { kind: ActivityKind::Register, buffer: Buffers::NONE, page: 0, typical_us }
     }
 
-    /// No sheet's maximum is over six times its typical time, nor is any old revision's over
-    /// eight. The constant covers the operations that take microseconds.
+    /// The time after which the chip counts as stuck.
+    ///
+    /// No current datasheet gives a maximum of more than six times the typical time, and no old revision
+    /// gives more than eight times. The added constant covers the operations that take only microseconds.
     pub const fn timeout_us(self) -> u32 {
         self.typical_us * 10 + 10_000
     }
@@ -331,7 +333,8 @@ impl<'a> Operation<'a> {
         }
     }
 
-    /// The first step of the fastest exact cover of `page..end`, and the pages that it erases.
+    /// Chooses the first command of the fastest way to erase exactly the pages `page..end`. Returns the
+    /// command and the number of pages that it erases.
     pub(crate) fn first_erase(part: Part, shape: Shape, page: u32, end: u32) -> (Self, u32) {
         let by_blocks = |pages: u32| pages / BLOCK_PAGES * part.typical_us(Timed::BlockErase);
         let sector_us = part.typical_us(Timed::SectorErase);
@@ -339,7 +342,7 @@ impl<'a> Operation<'a> {
         let by_sectors = by_blocks(BLOCK_PAGES)
             + best(shape.sector_pages - BLOCK_PAGES)
             + best(shape.sector_pages) * (shape.sectors() - 1);
-        // Never on a D part, because of the erratum.
+        // A D part never gets a chip erase, because early D parts have an erratum for that command.
         if end - page == shape.pages && part.has(E_SERIES) && part.typical_us(Timed::ChipErase) < by_sectors {
             return (Self::EraseChip, shape.pages);
         }

@@ -57,7 +57,7 @@ pub(crate) use sealed::{Shape, Zero};
 impl Shape {
     pub(crate) const ZERO: Self = Self { pages: 0, page_size: 0, sector_pages: 0 };
 
-    /// Stands in until a chip of [`Any`] geometry has been identified.
+    /// A placeholder until a chip of [`Any`] geometry has been identified.
     pub(crate) const UNKNOWN: Self = Self { pages: 0, page_size: 256, sector_pages: 128 };
 
     pub(crate) const fn standard(part: Part) -> Self {
@@ -80,7 +80,14 @@ impl Shape {
         self.page_size.is_power_of_two()
     }
 
-    /// An opcode, then the page number above the byte bits, then four dummy bytes (161E §4).
+    /// Encodes the start of a command (161E §4). The caller sends as many of the dummy bytes as the command needs.
+    ///
+    /// ```text
+    /// 0        1                                 4             8
+    /// | opcode | page number, then byte in page  | dummy bytes |
+    /// ```
+    ///
+    /// The address is big-endian. The byte takes as many bits as the page size needs: 10 for 528 bytes.
     pub(crate) const fn header(self, opcode: u8, page: u32, byte: u32) -> [u8; 8] {
         let byte_bits = u32::BITS - (self.page_size - 1).leading_zeros();
         let [_, high, middle, low] = (page << byte_bits | byte).to_be_bytes();

@@ -25,7 +25,7 @@ pub(crate) enum Timed {
     ChipErase,
 }
 
-/// What some parts lack.
+/// Bits for the features that only some parts have.
 pub(crate) mod feature {
     pub const ALWAYS: u8 = 0;
     pub const SECOND_BUFFER: u8 = 1;
@@ -84,7 +84,8 @@ macro_rules! parts {
     };
 }
 
-// The 321D borrows the 161D's times. Where a sheet has no chip erase time, it is all sectors'.
+// The row of the 321D uses the times of the 161D. Where a datasheet gives no time for a chip erase, the row
+// has the time for erasing all sectors.
 parts! {
     AT45DB011D [0x22, 0, 0], 0,        512,   264,  128,  20_000, [140, 20, 130, 180, 40, 120];
     AT45DB021E [0x23, 0, 1], E_SERIES, 1024,  264,  128,  50_000, [100, 15, 60, 250, 35, 300];

@@ -96,7 +96,7 @@ impl SectorSet {
         }
     }
 
-    /// 161E tables 7-4 and 7-5.
+    /// The byte and the bits that stand for `sector` (161E tables 7-4 and 7-5).
     const fn place(sector: Sector) -> Option<(usize, u8)> {
         match sector {
             Sector::ZeroA => Some((0, 0xC0)),

@@ -19,7 +19,7 @@ pub enum Lanes {
 
 /// An embedded-hal `SpiDevice` (mode 0 or 3) and a delay, as a [`Bus`](crate::Bus).
 ///
-/// It is a blocking or an async bus, as its parts are.
+/// The bus is blocking if the device and the delay are blocking, and async if they are async.
 #[derive(Debug)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Spi<S, D, R = NoPin> {

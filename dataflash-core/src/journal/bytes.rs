@@ -1,4 +1,4 @@
-//! The bytes of a journal record, as `docs/internals/format.md` gives them.
+//! Encoding and decoding a journal record. `layout` has the diagram of its bytes.
 
 use crc::CRC_32_ISO_HDLC;
 
@@ -14,16 +14,17 @@ use crate::journal::head::Head;
 use crate::map::entry::{MapEntry, TICK, TICK_MASK};
 use crate::map::table::{Clock, Slot, Table};
 
-/// The bytes of a record that a writer has on the stack at a time. Writes are the deepest calls.
+/// The writer encodes this many bytes of a record at a time. That saves stack in the driver's deepest call.
 pub const PIECE: usize = 128;
-/// The CRC of any bytes together with their own.
+/// The CRC of any bytes that end with their own correct CRC.
 pub const WHOLE_CRC: u32 = !CRC_32_ISO_HDLC.residue;
 
-/// The slots that a record has out of rotation.
+/// The slots whose entries a record holds besides its slice.
 pub struct ExtraSlots([u16; EXTRAS]);
 
 impl ExtraSlots {
-    /// The search for unsaved entries starts at `save_first`.
+    /// Chooses the slots of the recent map changes, and then slots with unsaved entries. The search for those
+    /// starts at `save_first`.
     pub fn choose<G: Geometry>(table: &Table<G>, state: &State, save_first: Slot) -> Self {
         let (slots, head) = (table.extent.slots, &state.head);
         let mut candidates = (0..slots).map(|step| Slot((save_first.0 + step) % slots));
@@ -37,14 +38,16 @@ impl ExtraSlots {
         }))
     }
 
-    /// Notes that their record, which has this number, is on the chip.
+    /// Marks all entries of the record with this `sequence` number as saved, once that record is on the chip.
     pub fn note_saved<G: Geometry>(&self, sequence: u32, table: &mut Table<G>) {
         let extras = self.0.iter().filter(|&&slot| slot != NO_SLOT).map(|&slot| Slot(slot));
         extras.chain(slice(&table.extent, sequence)).for_each(|slot| table[slot].mark_saved());
     }
 }
 
-/// Fills in a blank piece at offset `from` of the head's record. Taken in order, they set the head's CRC.
+/// Encodes the piece that starts at offset `from` of the head's record. `piece` must be filled with FFh.
+///
+/// Encode the pieces in order, because each call continues the CRC in `state.head`.
 pub fn encode<G: Geometry>(
     piece: &mut [u8; PIECE],
     from: usize,
@@ -90,8 +93,8 @@ pub fn encode<G: Geometry>(
     trailer.iter_mut().zip(head.crc.to_le_bytes()).for_each(|(place, byte)| *place = byte);
 }
 
-/// A record whose CRC holds. Beyond the version, nothing of it may be used until
-/// [`volume`](Self::volume) and [`page_size`](Self::page_size) match the extent.
+/// A record with a valid CRC. Check its version, [`volume`](Self::volume) and [`page_size`](Self::page_size)
+/// before you use any other field, because the layout depends on them.
 #[derive(Clone, Copy)]
 pub struct Record<'a>(&'a [u8]);
 
@@ -100,7 +103,7 @@ impl<'a> Record<'a> {
         (Label::decode(bytes).is_record() && extend_crc(0, bytes) == WHOLE_CRC).then_some(Self(bytes))
     }
 
-    /// For bytes that [`decode`](Self::decode) has accepted.
+    /// Wraps bytes that [`decode`](Self::decode) has already accepted.
     pub const fn checked(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -142,7 +145,7 @@ impl<'a> Record<'a> {
         self.0[JOB_AT..].first_chunk().filter(|_| self.has_job()).copied().unwrap_or(NO_JOB)
     }
 
-    /// Whether it is the first record of a move or a retirement, or of the start or the end of a job.
+    /// Whether this is the first record of a move, of a retirement, or of the start or the end of a job.
     pub fn has_change(self) -> bool {
         self.extra(0).0 != NO_SLOT
     }
@@ -152,7 +155,8 @@ impl<'a> Record<'a> {
         (u16_at(self.0, at), &self.0[at + 2..at + EXTRA_SIZE])
     }
 
-    /// Takes this record, found at journal page `index`, as the newest.
+    /// Resets the map, loads the clocks from this record, and returns the record as the head. `index` is its
+    /// journal page.
     pub fn load_as_head<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
         table.reset();
         for (sector, clock) in table.clocks().iter_mut().enumerate() {
@@ -172,8 +176,8 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// Fills in the entries that no newer record has given. `None` if it names a slot
-    /// that does not exist.
+    /// Loads the entries that no newer record has given. Returns `None` if the record names a slot that does
+    /// not exist.
     pub fn replay<G: Geometry>(self, table: &mut Table<G>) -> Option<()> {
         let extent = table.extent;
         let mut learn = |slot: Slot, bytes: &[u8]| {

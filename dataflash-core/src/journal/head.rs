@@ -8,7 +8,7 @@ use crate::map::table::Slot;
 const BLOCK: u16 = BLOCK_PAGES as u16;
 const UNUSED: u8 = 0xFF;
 
-/// The two slots that a move swapped. A retired spare is named twice.
+/// The two slots that a move swapped. The retirement of a spare names the same slot twice.
 pub type MapChange = Option<[Slot; 2]>;
 
 /// What the newest record says of the journal itself.
@@ -17,16 +17,18 @@ pub struct Head {
     pub index: u16,
     pub sequence: u32,
     pub crc: u32,
-    /// The CRC of the record before, which exposes a torn record from an abandoned history.
+    /// The CRC of the previous record. It exposes a torn record that an earlier boot ignored, and that now
+    /// reads correctly.
     pub previous_crc: u32,
-    /// Journal blocks with a page that failed beyond recognition.
+    /// The dead blocks of the journal. A block is dead if one of its pages failed so badly that a reader
+    /// cannot recognise it.
     pub dead: [u8; 4],
     /// The changes that this record and the two before it made, newest first.
     pub recent: [MapChange; COPIES],
 }
 
 impl Head {
-    /// Stands in until the mount.
+    /// A placeholder until the first mount.
     pub const ZERO: Self =
         Self { index: 0, sequence: 0, crc: 0, previous_crc: 0, dead: [0; 4], recent: [None; COPIES] };
 
@@ -44,7 +46,7 @@ impl Head {
         self.sequence != u32::MAX
     }
 
-    /// The pages ahead have never been written.
+    /// Whether the pages after the head have never been written.
     pub const fn on_first_lap(&self) -> bool {
         self.sequence <= self.index as u32
     }
@@ -57,7 +59,7 @@ impl Head {
         self.dead.iter().filter(|&&block| block != UNUSED).count()
     }
 
-    /// The pages that the next record could go to.
+    /// The number of pages that are not dead, and hold no record that the map depends on.
     pub fn free_pages(&self, extent: &Extent) -> u16 {
         let taken = self.dead_blocks() as u16 * BLOCK + layout::needed(extent) as u16;
         extent.journal_pages().saturating_sub(taken)
@@ -74,7 +76,7 @@ impl Head {
     }
 
     fn step(&self, mut index: u16, by: u16, extent: &Extent) -> u16 {
-        // Bounded, since a record from the chip could name every block as dead.
+        // The loop is bounded, because a record from the chip could name every block as dead.
         for _ in 0..extent.journal_pages() {
             index = (index + by) % extent.journal_pages();
             if !self.is_dead(index) {
@@ -89,7 +91,7 @@ impl Head {
         self.after(index | (BLOCK - 1), extent)
     }
 
-    /// Becomes the next record, which introduces `change`.
+    /// Turns this head into the head of the next record, which is the first to hold `change`.
     pub fn advance(&mut self, change: MapChange, extent: &Extent) {
         self.index = self.after(self.index, extent);
         self.sequence = self.sequence.wrapping_add(1);
@@ -97,7 +99,7 @@ impl Head {
         self.recent = [change, self.recent[0], self.recent[1]];
     }
 
-    /// Gives up the current block, unless too few would be left.
+    /// Marks the head's block as dead, unless too few blocks would be left.
     pub fn abandon_block(&mut self, extent: &Extent) {
         if self.dead_blocks() < usize::from(extent.journal_blocks / 2)
             && let Some(free) = self.dead.iter_mut().find(|block| **block == UNUSED)
@@ -106,7 +108,7 @@ impl Head {
         }
     }
 
-    /// Takes back the block that has this page.
+    /// Puts the dead block that contains journal page `index` back to use.
     pub fn revive_block(&mut self, index: u16) {
         self.dead = self.dead.map(|block| if u16::from(block) == index / BLOCK { UNUSED } else { block });
     }

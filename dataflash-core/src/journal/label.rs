@@ -1,11 +1,18 @@
-//! What the first bytes of a journal page say, even if the rest of it is bad.
+//! The label: the first bytes of a journal page. They often show what the page was meant to hold, even if the
+//! rest of it is bad.
+//!
+//! ```text
+//! 0       3         4          8            12                       16
+//! | "DFJ" | version | sequence | ! sequence | CRC of previous record |    a record
+//! | "DFM" | version | sequence | ! sequence | FFh                    |    a floor
+//! ```
 
 pub const VERSION: u8 = 1;
 /// The version of a record that holds a job. A release that cannot finish jobs refuses it.
 pub const VERSION_WITH_JOB: u8 = 2;
 /// The magic, the sequence number and its complement.
 pub const SIZE: usize = 12;
-/// Those, and the CRC of the record before.
+/// The size of the label together with the link, which is the CRC of the previous record.
 pub const WITH_LINK: usize = 16;
 
 pub const RECORD_MAGIC: [u8; 4] = [b'D', b'F', b'J', VERSION];
@@ -22,7 +29,8 @@ pub fn u32_at(bytes: &[u8], at: usize) -> u32 {
     u32::from(u16_at(bytes, at)) | u32::from(u16_at(bytes, at + 2)) << 16
 }
 
-/// The bits that differ. A Cortex-M has no instruction for it, and each inlined count takes 40 bytes.
+/// Counts the bits that differ. It is not inlined, because a Cortex-M has no instruction for this and each
+/// copy takes 40 bytes.
 #[inline(never)]
 fn distance(one: u32, other: u32) -> u32 {
     (one ^ other).count_ones()
@@ -33,9 +41,11 @@ pub enum Label {
     Blank,
     /// A record with this sequence number, of any version. Its body may still be bad.
     Record(u32),
-    /// The promise that a record with this sequence number was written.
+    /// A floor, which is a page with only a label. It promises that a record with this sequence number was
+    /// written, so that a mount notices if the newest records are gone.
     Floor(u32),
-    /// What a cut leaves of a record: bits of the magic are still set, but none is wrongly clear.
+    /// The remains of an interrupted write. Some bits of the magic are still erased, but no bit is wrongly
+    /// programmed.
     Torn,
     Other,
 }
@@ -73,28 +83,30 @@ pub fn floor(sequence: u32) -> [u8; SIZE] {
     encode(FLOOR_MAGIC, sequence)
 }
 
-/// What a page that holds no good record was meant to hold, as seen from one record.
+/// What a page without a valid record was meant to hold, in relation to one given record.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum PageContent {
-    /// Nothing.
+    /// The page holds nothing.
     Blank,
-    /// That very record.
+    /// The page holds a failed try at the given record.
     Attempt,
-    /// An earlier record.
+    /// The page holds an earlier record.
     Earlier,
     Floor,
-    /// It could have been any.
+    /// The page is unrecognisable, so it could have held any record.
     Unknown,
 }
 
 impl PageContent {
-    /// For the record with this sequence number, which follows one with `previous_crc`.
+    /// Classifies the first `bytes` of a page. The given record has this `sequence` number, and follows a
+    /// record with `previous_crc`.
     pub fn of(bytes: &[u8], sequence: u32, previous_crc: u32) -> Self {
         let [magic, number, complement, link] = [0, 4, 8, 12].map(|at| u32_at(bytes, at));
         let numbers = [number, !complement];
         let wrong_magic = distance(magic, u32::from_le_bytes(RECORD_MAGIC));
         let wrong_numbers = numbers.map(|number| distance(number, sequence));
-        // A wrong bit can make either number anything, but hardly one of the next few.
+        // A wrong bit can give either number any value, but it is unlikely to give one of the next few
+        // sequence numbers.
         let may_be_later = numbers.iter().any(|number| number.wrapping_sub(sequence) < 3);
         if distance(magic, !0) + distance(number, !0) + distance(complement, !0) <= FEW_BITS {
             Self::Blank

@@ -23,12 +23,12 @@ use crate::map::entry::MapEntry;
 use crate::map::extent::Extent;
 use crate::map::table::Slot;
 
-/// Each map change stands in this many records before anything depends on it. So a torn record
-/// and a lost one beside it still leave the map.
+/// Each map change stands in this many records before anything depends on it. The map then survives even if
+/// one record is torn and the record before it has decayed.
 pub const COPIES: usize = 3;
 
-/// Work of the storage layer that takes many writes, and has to be finished after a power cut. The journal only
-/// keeps these bytes. If the first of them is zero, there is no job.
+/// A task of the storage layer that takes many writes, and has to be finished after a power cut. The journal
+/// only keeps these bytes. If the first byte is zero, there is no job.
 pub type Job = [u8; 24];
 pub const NO_JOB: Job = [0; 24];
 
@@ -38,16 +38,18 @@ pub const SECTORS_AT: usize = 18;
 pub const DEAD_AT: usize = 20;
 pub const LIMIT_AT: usize = 24;
 pub const HEADER_SIZE: usize = 26;
-/// Entries out of rotation: the recent changes, then four whose wear or age has changed.
+/// The number of entries that a record holds besides its slice: those of the recent map changes, and then
+/// four whose wear or stamp has changed.
 pub const EXTRAS: usize = 2 * COPIES + 4;
 pub const EXTRA_SIZE: usize = 2 + MapEntry::SIZE;
 const CHANGES_END: usize = HEADER_SIZE + 2 * COPIES * EXTRA_SIZE;
 pub const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
-/// A job takes the place of the last few of them.
+/// The number of extra entries in a record with a job, which takes the place of the last three.
 pub const EXTRAS_BESIDE_JOB: usize = EXTRAS - size_of::<Job>() / EXTRA_SIZE;
 pub const JOB_AT: usize = CLOCKS_AT - size_of::<Job>();
 pub const NO_SLOT: u16 = 0xFFFF;
 
+/// The bytes in a record.
 pub fn size(extent: &Extent) -> usize {
     if usize::from(extent.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }
 }
@@ -60,7 +62,7 @@ fn slice_len(extent: &Extent) -> u32 {
     ((size(extent) - slice_at(extent) - 4) / MapEntry::SIZE) as u32
 }
 
-/// The records that it takes to write out the whole table.
+/// The number of records whose slices together hold the whole map.
 pub fn rotation(extent: &Extent) -> u32 {
     u32::from(extent.slots).div_ceil(slice_len(extent))
 }
@@ -70,12 +72,14 @@ pub fn needed(extent: &Extent) -> u32 {
     rotation(extent) + COPIES as u32
 }
 
+/// The slots in the slice of the record with this sequence number.
 pub fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
     let first = sequence % rotation(extent) * slice_len(extent);
     (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
 }
 
-/// The bits of a byte that are set in every first record. A power cut can leave any other bit of it clear.
+/// Returns the bits that are 1 in the byte at `offset` of every first record. If a power cut tears the first
+/// record, these bits are still 1, but any other bit may be 0.
 pub fn set_in_first_record(extent: &Extent, offset: usize) -> u8 {
     match offset.checked_sub(slice_at(extent)) {
         _ if offset >= size(extent) => 0xFF,

@@ -3,29 +3,33 @@
 use super::head::Head;
 use super::layout::{Job, NO_JOB};
 
-/// What is remembered of the journal between calls.
+/// The state of the journal in RAM.
 pub struct State {
     pub head: Head,
-    /// The rewrite limit that records are to name, and the one that the newest does.
+    /// The rewrite limit that new records hold.
     pub limit: u16,
+    /// The rewrite limit that the newest record holds.
     pub recorded_limit: u16,
-    /// The pages behind the head that were written to in vain, as the mount found them.
+    /// The number of pages after the head in which the mount found failed or interrupted writes.
     pub pages_after_head: u16,
     /// A record has been written since the mount, so the newest one is not torn.
     pub has_written_record: bool,
-    /// No record could be written. Each further try would age data, and could not be counted.
+    /// No journal page takes a record any more. The driver stops trying, because each try would age data and
+    /// no record could count it.
     pub is_worn_out: bool,
-    /// The operations since the last good record, which a new mount must not forget.
+    /// The operations on the journal since the last good record. A new mount keeps this number, because the
+    /// chip does not hold it.
     pub unrecorded_ops: u32,
-    /// How often a spare has been tried, to tell a poor supply from a worn-out journal.
+    /// How often a spare has been tested since the last good record. The test tells a poor supply from a
+    /// worn-out journal.
     pub spare_tests: u8,
-    /// All operations on the journal, wrapping round.
+    /// The number of all operations on the journal. It wraps round.
     pub operations: u32,
-    /// The mount found no record, but signs that we have tried to write one.
+    /// The mount found no record, but it found a failed try to write the first record.
     pub has_tried_first_record: bool,
-    /// What each new record holds.
+    /// The job that each new record holds.
     pub job: Job,
-    /// The records that must still follow before no reader meets one with a job.
+    /// The number of records that must still be written until a mount reads no record with a job.
     pub records_to_outlive_job: u16,
 }
 

@@ -2,7 +2,8 @@
 
 use crate::geometry::{BLOCK_PAGES, Shape};
 
-/// The journal and the spares get one block in so many, and no fewer than [`FEWEST`] each.
+/// The journal gets one block in `JOURNAL_SHARE`, and the spares get one in `SPARE_SHARE`. Each gets at least
+/// [`FEWEST`] blocks.
 const JOURNAL_SHARE: u32 = 32;
 const SPARE_SHARE: u32 = 64;
 const FEWEST: u32 = 4;
@@ -18,11 +19,11 @@ pub struct Physical(pub u16);
 pub struct Extent {
     pub first_sector: u8,
     pub sectors: u8,
-    /// The blocks in a sector, as a power of two.
+    /// The base-2 logarithm of the number of blocks in a sector.
     sector_shift: u8,
     pub page_size: u16,
     pub data_blocks: u16,
-    /// The data blocks and the spares.
+    /// The number of rows in the map: one for each data block and each spare.
     pub slots: u16,
     pub journal_blocks: u16,
 }
@@ -51,7 +52,8 @@ impl Extent {
         let journal = match blocks / JOURNAL_SHARE {
             0..FEWEST => FEWEST,
             share @ FEWEST..=MOST_BESIDE_DATA => share,
-            // A long journal turns too slowly to share a sector with busy data.
+            // A long journal takes so many records for a lap that writes to data in the same sector would age
+            // its pages past the limit. It therefore gets whole sectors.
             share => share.next_multiple_of(sector_blocks),
         };
         let spares = if blocks / SPARE_SHARE < FEWEST { FEWEST } else { blocks / SPARE_SHARE };

@@ -6,11 +6,13 @@ use crate::geometry::{Geometry, Zero};
 use crate::map::entry::MapEntry;
 use crate::map::extent::{Extent, Physical};
 
-/// A row of the map. The first rows are the user's logical blocks; the rest are spare or retired.
+/// A row of the map. The first rows are the firmware's logical blocks, and the other rows are spare or
+/// retired blocks.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Slot(pub u16);
 
-/// An age is kept from going far beyond this, where it would wrap round. It is above every limit.
+/// The driver stops an age at about this value, so that it cannot wrap round to zero. The value is above
+/// every rewrite limit.
 pub const MAX_AGE: u32 = 65_024;
 
 /// An upper bound on the operations that a sector has seen.
@@ -43,7 +45,7 @@ pub struct Table<G: Geometry> {
 impl<G: Geometry> Table<G> {
     pub const EMPTY: Self = Self { extent: Extent::EMPTY, entries: Zero::ZERO, clocks: Zero::ZERO };
 
-    /// The identity map, with no wear and no age.
+    /// Puts each logical block in the physical block with the same number, and clears all wear and all ages.
     pub fn reset(&mut self) {
         for (slot, entry) in self.entries.as_mut().iter_mut().enumerate() {
             *entry = MapEntry::initial(Physical(slot as u16));
@@ -84,12 +86,13 @@ impl<G: Geometry> Table<G> {
         self.clock(block).add(operations.min(MAX_AGE.saturating_sub(oldest)));
     }
 
-    /// The entries that the journal does not have as they are now.
+    /// Counts the entries that have changed since a journal record last saved them.
     pub fn unsaved(&self) -> u32 {
         self.slots().filter(|&slot| self[slot].is_unsaved()).count() as u32
     }
 
-    /// The bytes of an entry. Each is saved long before its age could wrap round from [`MAX_AGE`].
+    /// Returns the bytes of an entry for a journal record, after limiting its age to [`MAX_AGE`]. Every entry
+    /// is saved so often that its age cannot wrap round between two of these calls.
     pub fn encode(&mut self, slot: Slot) -> [u8; MapEntry::SIZE] {
         if self.age(slot) > MAX_AGE {
             let now = self.clock(self[slot].physical()).now;

@@ -17,7 +17,8 @@ use crate::map::extent::Extent;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Config {
-    /// Not an `Option`, whose `None` would not be zero.
+    /// Whether the user has named `part`. An `Option<Part>` would not be zero when it is `None`, and a static
+    /// `DataFlash` would then need an initial copy in flash.
     named: bool,
     part: Part,
     pub(crate) rewrite_limit: Option<u32>,
@@ -31,34 +32,36 @@ impl Default for Config {
 }
 
 impl Config {
-    /// The whole chip, with the lowest rewrite limit of any part that has its ID.
+    /// Returns the default configuration. It uses the whole chip, and keeps the lowest rewrite limit of all
+    /// parts that have the chip's ID.
     pub const fn new() -> Self {
         Self { named: false, part: Part::AT45DB011D, rewrite_limit: None, sectors: None }
     }
 
-    /// Names the exact part, which then gets its own rewrite limit and commands. A chip with
-    /// another ID is refused.
+    /// Names the exact part, so that the driver can use that part's own rewrite limit and commands. The
+    /// driver refuses a chip with another ID.
     pub const fn part(mut self, part: Part) -> Self {
         (self.named, self.part) = (true, part);
         self
     }
 
-    /// Keeps a lower rewrite limit than the part's. It may differ from one boot to the next.
+    /// Sets a lower rewrite limit than that of the part. The limit may differ from one boot to the next.
     pub const fn rewrite_limit(mut self, operations: u32) -> Self {
         self.rewrite_limit = Some(operations);
         self
     }
 
-    /// Uses only these sectors, with 0a and 0b taken as sector 0. The rest stay at fixed
-    /// addresses, for [`DataFlash::chip`](crate::DataFlash::chip). The choice is recorded on the
-    /// chip at the first write, and any other is then refused.
+    /// Puts the volume on these sectors only. Sectors 0a and 0b together count as sector 0. The other sectors
+    /// stay at fixed addresses, and you can reach them through [`DataFlash::chip`](crate::DataFlash::chip).
+    ///
+    /// The first write records the range on the chip. From then on, the driver refuses any other range.
     pub const fn sectors(mut self, sectors: Range<u8>) -> Self {
         self.sectors = Some((sectors.start, sectors.end));
         self
     }
 
-    /// The logical blocks of a volume with this configuration, on a chip of geometry `G`. It is zero if the
-    /// sectors do not suit the chip.
+    /// Returns the number of logical blocks that this configuration gives on a chip of geometry `G`. The
+    /// number is zero if the sectors do not suit the chip.
     pub const fn blocks<G: Fixed>(&self) -> usize {
         let Some(shape) = G::SHAPE else { return 0 };
         match Extent::new(shape, self.sectors) {

@@ -7,9 +7,12 @@ use crate::{Block, Part};
 
 /// The state of a volume, from [`DataFlash::health`](crate::DataFlash::health).
 ///
-/// Ages are upper bounds within the design page's assumptions, and `u32::MAX` from 65,024 on or when
-/// unknown. Wear is that of a block's most worn page,
-/// and an estimate: a power-off forgets up to a fifth of that boot's erases.
+/// The *age* of a block is the number of page erases and page programs in its sector since the block was last
+/// erased. The reported age is never too low, under the conditions that `docs/safety.md` in the repository
+/// lists. It is `u32::MAX` if the age is unknown, or has reached 65,024.
+///
+/// The *wear* of a block is the erase count of its most worn page. It is an estimate, because a power-off
+/// loses up to a fifth of the erases that were counted in that boot.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -22,18 +25,18 @@ pub struct Health {
     pub total_wear: u32,
     /// The erases of a journal page.
     pub journal_wear: u32,
-    /// The higher of `max_wear` and `journal_wear`, against the rated endurance.
+    /// The higher of `max_wear` and `journal_wear`, as a percentage of the rated endurance.
     pub life_used_percent: u32,
-    /// The operations that the oldest data has seen in its sector.
+    /// The age of the oldest block that holds data.
     pub oldest_age: u32,
-    /// The rewrite limit that is being kept.
+    /// The rewrite limit that the driver keeps.
     pub rewrite_limit: u32,
     /// The limit that was in force at the last write, or `None` for a chip that has no journal.
     pub recorded_limit: Option<u32>,
     /// The spare blocks left. At zero, the volume is read-only.
     pub spare_blocks: u32,
-    /// The blocks that failed, those of the journal included. A journal page that fails is skipped,
-    /// and does not count.
+    /// The number of blocks that have failed, including blocks of the journal. The driver skips a single
+    /// journal page that fails, and does not count it here.
     pub retired_blocks: u32,
 }
 
@@ -42,11 +45,11 @@ pub struct Health {
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum BlockRole {
-    /// It holds this logical block.
+    /// The block holds the logical block with this number.
     Data(u32),
-    /// It waits for the next move.
+    /// The block holds no data. The driver can move data to it.
     Spare,
-    /// It failed.
+    /// The block has failed, and the driver does not move data to it.
     Retired,
 }
 
@@ -55,13 +58,13 @@ pub enum BlockRole {
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct BlockHealth {
-    /// Its number on the chip.
+    /// The number of the block on the chip.
     pub block: Block,
-    /// What it is used for.
+    /// What the block is used for.
     pub role: BlockRole,
-    /// Its erases.
+    /// How often the block has been erased.
     pub wear: u32,
-    /// The operations in its sector since its last erase.
+    /// The number of operations in the block's sector since the block was last erased.
     pub age: u32,
 }
 

@@ -1,4 +1,5 @@
-//! Which block moves next, where to, and how much to lease.
+//! The decisions of the wear layer: which block moves next, which spare it moves to, and how large a lease
+//! is. Nothing here does I/O.
 
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::journal::head::Head;
@@ -7,66 +8,73 @@ use crate::map::entry::TICK;
 use crate::map::extent::{Extent, Physical};
 use crate::map::table::{Slot, Table};
 
-/// The most operations in one step: a block erased and filled, or eight pages replaced.
+/// The most operations that one step of a change takes. The largest steps erase and fill a block, or erase
+/// and program eight single pages.
 pub const MAX_STEP_OPS: u32 = 16;
 
-/// The operations of a block erase that had to be repeated, with the program between the two.
+/// The operations of a block erase that had to be repeated: two erases, and one page program between them.
 const LONGEST_ERASE: u32 = 2 * BLOCK_PAGES + 1;
 
-/// How far a block's wear may run ahead of the least worn one's.
+/// A block is levelled when it has this many more erases than the least worn block.
 const WEAR_GAP: u32 = 256;
 
+/// The rewrite limit must be at least this, and at least `LIMIT_FOR_EACH_BLOCK` for each block of a sector.
 const LOWEST_LIMIT: u32 = 4096;
 const LIMIT_FOR_EACH_BLOCK: u32 = 128;
-/// A stamp must be saved again long before its 13 bits of ticks wrap.
+/// The most operations that may be leased while the journal writes the whole map once. A stamp has only 13
+/// bits, so the journal must save it again long before the clock has gone all the way round.
 const LEASED_IN_A_ROTATION: u32 = 32_768;
 
-/// The erases after each of which levelling is tried in any boot.
+/// When a block needs levelling, the driver tries to level it after each of this many erases. If power cuts
+/// interrupt all of those tries, [`may_retry_levelling`] decides.
 const LEVELLING_TRIES: u32 = 4;
-/// The erases for which levelling is left to `maintain`, in a boot that calls it.
+/// In a boot that calls `maintain`, a write levels a block only after this many further erases. That gives
+/// `maintain` the time to level the block first.
 pub const ERASES_LEFT_TO_MAINTAIN: u32 = 16;
-/// A boot that has asked for this many operations is a long one.
+/// A boot counts as long once the firmware has asked for this many operations.
 const LONG_BOOT: u32 = 256;
-/// Of the other boots, one in so many tries it.
+/// One in this many short boots tries again to level a block whose earlier tries were interrupted.
 const SHORT_BOOT_ODDS: u32 = 16;
-/// A power-off may forget one in so many of its boot's erases.
+/// A power-off may lose the count of one in this many erases of the boot.
 const FORGETTABLE_ERASES: u32 = 5;
-/// What one record leases for the files, the store and the log together.
+/// The operations that one journal record leases for the files, the store and the log together.
 pub const SHARED_LEASES: u32 = 3 * MAX_STEP_OPS;
-/// A boot that writes very little counts one in so many of its erases, and that one so many times.
+/// A boot that writes very little counts only one in this many erases, and multiplies it by this number.
 const SAMPLING_ODDS: u32 = 8;
-/// Demand is not counted beyond this.
+/// The count of requested operations stops here, so that it cannot overflow.
 pub const MAX_REQUESTED_OPS: u32 = u32::MAX / 4;
 
-/// The thresholds that follow from a rewrite limit.
+/// The ages and lease sizes that follow from a rewrite limit.
 #[derive(Clone, Copy, Debug)]
 pub struct RewriteRule {
     pub limit: u32,
-    /// From this age, each call refreshes one block.
+    /// From this age on, a block is due. The driver refreshes one due block after each change.
     pub due: u32,
-    /// From this age, nothing else is written until the block has been refreshed.
+    /// From this age on, a block is overdue. The driver writes nothing else until it has refreshed the block.
     pub overdue: u32,
     pub max_lease: u16,
-    /// For the sector that data shares with the journal.
+    /// The largest lease in the sector that holds both data blocks and the journal.
     shared_lease: u16,
 }
 
 impl RewriteRule {
     pub const NONE: Self = Self { limit: 0, due: 0, overdue: 0, max_lease: 0, shared_lease: 0 };
 
-    /// Below this, refreshing a sector would itself make it due again.
+    /// The lowest rewrite limit that the driver can keep. With a lower limit, the operations that refresh a
+    /// sector would make the same sector due again.
     pub const fn min_limit(extent: &Extent) -> u32 {
         let floor = LIMIT_FOR_EACH_BLOCK * extent.sector_blocks();
         if floor < LOWEST_LIMIT { LOWEST_LIMIT } else { floor }
     }
 
-    /// `docs/internals/design.md` accounts for each margin.
+    /// Computes the thresholds. "Why the rule holds" in `docs/internals/design.md` explains each margin.
     pub fn new(limit: u32, extent: &Extent) -> Self {
         let blocks = extent.sector_blocks();
         let (lost_lease, cut_moves) = (limit / 20, limit / 32);
         let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / layout::rotation(extent));
         let overdue = limit - lost_lease - cut_moves - (2 * LONGEST_ERASE + BLOCK_PAGES) * blocks;
-        // The journal must go round once within the limit, at one record for each lease.
+        // Journal pages age too, and each is rewritten once in a lap. Each lease writes one record, so the
+        // leases of a whole lap must add up to less than the limit.
         let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());
         Self {
             limit,
@@ -77,13 +85,16 @@ impl RewriteRule {
         }
     }
 
-    /// The age from which idle time is used for refreshing.
+    /// The age from which `maintain` refreshes a block. It is lower than `due`.
     pub const fn idle_due(&self) -> u32 {
         self.due - self.limit / 8
     }
 
-    /// The lease for the sector of `block`, after `requested_ops` operations were asked for since the
-    /// mount. A reboot counts all of it as spent, so it starts small.
+    /// The size of the next lease for the sector of `block`. `requested_ops` is the number of operations that
+    /// the firmware has asked for since the mount.
+    ///
+    /// The next boot counts the whole lease as used. A lease therefore starts small, and grows with
+    /// `requested_ops`.
     pub fn lease(&self, extent: &Extent, block: Physical, requested_ops: u32) -> u32 {
         let shared = extent.sector_of(block) == extent.sector_of(Physical(extent.slots));
         let most = if shared { self.shared_lease } else { self.max_lease };
@@ -91,40 +102,41 @@ impl RewriteRule {
     }
 }
 
-/// What a move carries, which decides the spare that suits it.
+/// How often the data of a move changes. This decides which spare suits the data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Temperature {
-    /// Data that is being rewritten: it gets the least worn spare.
+    /// The firmware is rewriting the data, so it gets the least worn spare.
     Hot,
-    /// Data that has lain still: it gives the most worn spare a rest.
+    /// The data rarely changes, so it gets the most worn spare, which can then rest.
     Cold,
 }
 
-/// What levelling asks for before a block is erased.
+/// What levelling asks the driver to do about a block that the firmware has erased.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Levelling {
     Nothing,
-    /// It is due, but can wait for idle time.
+    /// The block needs levelling, but `maintain` can do that later.
     Later,
-    /// Move the block's user to a spare.
+    /// Move the block's data to the least worn spare.
     MoveToSpare,
-    /// No spare is fresh enough. Free this little-worn block to be the next one.
+    /// All spares are well worn too. Move the data out of this little-worn block, so that it becomes a spare.
     Evict(Slot),
 }
 
-/// The answer to "what needs refreshing?".
+/// The block that most needs a refresh, if there is one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refresh {
     Overdue(Slot),
     Due(Slot),
-    /// Nothing, for at least this many operations.
+    /// No block can become due within this many operations.
     NotFor(u32),
 }
 
 impl<G: Geometry> Table<G> {
-    /// The oldest block that has reached `due`.
+    /// Finds the oldest block whose age has reached `due`.
     pub fn next_refresh(&self, rule: &RewriteRule, due: u32) -> Refresh {
-        // A block that was just vacated is old too. Give the next move time to erase it anyway.
+        // A refresh turns an old block into an old spare. A later move will probably erase that spare anyway,
+        // so a spare becomes due later than a data block.
         let grace = MAX_STEP_OPS * self.extent.sector_blocks();
         let (mut ops_until_refresh_check, mut oldest) = (u32::MAX, None);
         for slot in self.slots() {
@@ -142,8 +154,10 @@ impl<G: Geometry> Table<G> {
         }
     }
 
-    /// The spare to move to. One that was just vacated comes last, as it costs records to reuse.
-    /// So does one that has just failed.
+    /// Chooses the spare for a move.
+    ///
+    /// The spare that has just `failed` is the last choice. Cold data also avoids a spare that a recent move
+    /// has freed, because the driver must write more journal records before it may erase that spare.
     pub fn best_spare(
         &self,
         temperature: Temperature,
@@ -158,31 +172,37 @@ impl<G: Geometry> Table<G> {
                 Temperature::Cold if self.age(slot) >= rule.idle_due() => 0,
                 Temperature::Cold => (1 << 20) - wear,
             };
-            // A freshly evicted block is the very one that hot data is waiting for.
+            // Hot data does not avoid such a spare, because levelling may have freed it for exactly that
+            // data.
             let costly = temperature == Temperature::Cold && head.is_unconfirmed(slot);
             u32::from(failed == Some(slot)) << 25 | u32::from(costly) << 24 | rank
         })
         .map(|(slot, _)| slot)
     }
 
-    /// The retired block to try again when there is no spare.
+    /// Chooses the retired block to test again when there is no spare. There is none once a data block is
+    /// overdue.
     pub fn next_to_retry(&self, rule: &RewriteRule) -> Option<Slot> {
         let data = self.extent.data_blocks;
         if (0..data).any(|slot| self.age(Slot(slot)) >= rule.overdue) {
             return None;
         }
-        // The one that has waited longest.
+        // The oldest block is the one whose last test is longest ago.
         lowest(&mut (data..self.extent.slots).map(Slot), &|slot| !self.age(slot)).map(|(slot, _)| slot)
     }
 
-    /// The little-worn data block to free, if every spare is far more worn.
+    /// Returns the least worn data block, if every spare is far more worn. Moving its data gives a
+    /// little-worn spare.
     pub fn next_eviction(&self) -> Option<Slot> {
         let (coldest, least) = self.least_worn_data();
         self.spares().all(|spare| self[spare].wear() > least + WEAR_GAP / 2).then_some(coldest)
     }
 
-    /// A move that is cut in one boot may be cut in all, and keep each from its next write. So it gets a
-    /// few chances, and then waits for a boot that [has time](has_time). They follow so many erases of `grace`.
+    /// Decides whether the block in `slot` needs levelling.
+    ///
+    /// The driver first lets `grace` further erases pass. It then asks for a move after each of the next
+    /// [`LEVELLING_TRIES`] erases. After those, it asks only if `may_retry_levelling` is true. The reason is
+    /// that a device may lose power during the move in every boot, and would then never reach its next write.
     pub fn levelling(&self, slot: Slot, grace: u32, may_retry_levelling: bool) -> Levelling {
         let wear = self[slot].wear();
         let least_spare =
@@ -204,7 +224,8 @@ impl<G: Geometry> Table<G> {
     }
 }
 
-/// `min_by_key` would cost its size in flash for each use.
+/// Returns the slot with the lowest key, and that key. `min_by_key` would be compiled again for each caller,
+/// which costs flash.
 fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> Option<(Slot, u32)> {
     let mut best = None;
     for slot in slots {
@@ -216,17 +237,18 @@ fn lowest(slots: &mut dyn Iterator<Item = Slot>, key: &dyn Fn(Slot) -> u32) -> O
     best
 }
 
-/// The next of a row of numbers that look random.
+/// Returns the pseudo-random number that follows `random`.
 pub const fn next_random(random: u32) -> u32 {
     (random ^ random >> 15).wrapping_add(1).wrapping_mul(0x9E37_79B1)
 }
 
-/// Whether a boot has shown that it has time for upkeep.
+/// Whether this boot has run for so long that it probably has time for upkeep.
 pub const fn is_long_boot(requested_ops: u32) -> bool {
     requested_ops >= LONG_BOOT
 }
 
-/// Whether a boot is taken to have time for levelling that earlier boots did not finish.
+/// Whether this boot may try levelling that power cuts interrupted in earlier boots. Every long boot may, and
+/// so may a random few of the short boots.
 pub const fn may_retry_levelling(requested_ops: u32, boot_random: u32) -> bool {
     is_long_boot(requested_ops) || boot_random < u32::MAX / SHORT_BOOT_ODDS
 }
@@ -236,8 +258,10 @@ pub const fn sampled_erases(random: u32) -> u32 {
     if random < u32::MAX / SAMPLING_ODDS { SAMPLING_ODDS } else { 0 }
 }
 
-/// Whether wear is due for a record of its own. A device that erases once in each boot counts every
-/// erase, and one that erases all day pays almost nothing.
+/// Whether so many erases are unsaved that the driver must write a journal record just to save the wear.
+///
+/// The threshold grows with the `erases` of this boot. A device that erases once in each boot thus saves
+/// every erase, and a device that erases all day writes few extra records.
 pub const fn must_save_wear(unsaved_erases: u32, erases: u32) -> bool {
     unsaved_erases > erases / FORGETTABLE_ERASES
 }

@@ -1,6 +1,6 @@
-//! A memory of the last few pages or slots.
+//! A list of the last four page numbers or slot numbers.
 
-/// Each is stored inverted, so that zero stands for none.
+/// The newest number comes first. Each number is stored inverted, so that zero marks an empty place.
 #[derive(Clone, Copy)]
 pub struct Recent([u16; 4]);
 
@@ -19,7 +19,7 @@ impl Recent {
         self.0[3] != 0
     }
 
-    /// The oldest is forgotten.
+    /// Adds a number. If the list is full, this drops the oldest number.
     pub fn push(&mut self, number: u16) {
         let [a, b, c, _] = self.0;
         self.0 = [!number, a, b, c];

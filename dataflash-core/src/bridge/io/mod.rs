@@ -11,7 +11,8 @@ use crate::bridge::*;
 const WRITE_HEADER: usize = 4;
 /// The most bytes that a [`Bus`] sends before it reads.
 const READ_HEADER: usize = 8;
-/// The bytes of commands that the host may send ahead of their answers. Most UARTs can buffer so many.
+/// The bytes of commands that the host may send before it waits for their answers. Most UARTs can buffer this
+/// many.
 const SERIAL_BUFFER: u32 = 16;
 
 type PortResult<T, P> = Result<T, ReadExactError<<P as embedded_io::ErrorType>::Error>>;
@@ -119,14 +120,15 @@ impl<'a, B: Bus> Bridge<'a, B> {
         Some(self.put_answer(&number.to_le_bytes(), len))
     }
 
-    /// Takes in the rest of an `SPI_FRAME` command, and runs it. The result is as for `control`.
+    /// Receives the rest of an `SPI_FRAME` command, and runs the frame. It returns the length of the answer
+    /// in the buffer, or `None` to refuse the command.
     async fn frame<P: Read + Write>(
         &mut self,
         port: &mut P,
         write_len: usize,
     ) -> PortResult<Option<usize>, P> {
         let read_len = read_number(port, 3).await? as usize;
-        // A frame that is too long is taken in too. Otherwise its data would run as commands.
+        // Receive the frame even if it is too long. Otherwise its data would be read as commands.
         let mut left = write_len;
         while left > 0 {
             let len = left.min(self.buffer.len());

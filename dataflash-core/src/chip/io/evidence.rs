@@ -1,12 +1,12 @@
 //! Erases and programs, each with evidence that it happened.
 //!
-//! The chip can restart alone, miss a command or be misread, and its status then looks like success.
-//! So the cells are always looked at. Where evidence is missing, the next command starts the chip up
-//! again and waits out tPUW.
+//! The chip can restart while the MCU keeps running, it can miss a command, and its status can be misread.
+//! Each of these looks like success, so the driver always checks the cells too. If the evidence is missing,
+//! the next command starts the chip up again and waits for tPUW.
 //!
-//! Any time may pass between two frames, so an idle chip does not mean that it missed the command.
-//! Nothing here sends a command twice. Each one uses up a [permit](Chip::permit), which the caller
-//! gives when it has counted the operations.
+//! Any time may pass between two frames, so an idle chip may have finished the command or may have missed it.
+//! No function here repeats an erase or a program by itself. Each of those commands uses up a
+//! [permit](Chip::permit), which the caller gives when it has counted the operations.
 
 use super::readings::agree;
 use super::{Bus, CHUNK, Chip, IfBlank, Result, bisync};
@@ -15,9 +15,10 @@ use crate::chip::part::feature::SECOND_BUFFER;
 use crate::geometry::Geometry;
 use crate::{Buffer, Error, Operation, Page};
 
-/// The first failure may be the chip's restart, a wrong bit or a low supply.
+/// A step is tried this often, because one failure may come from a restart of the chip, a wrong bit or a low
+/// supply.
 pub(crate) const TRIES: u32 = 2;
-/// A page that a cut left marginal is unlikely to read the same this many times.
+/// A torn page is unlikely to read the same this many times.
 const STEADY_READS: u32 = 16;
 /// The bytes that are looked at to tell a buffer from noise, or a page from a blank one.
 const SAMPLE: usize = 4;
@@ -33,11 +34,12 @@ pub(crate) enum Outcome {
 /// How a program is checked, from the cheapest way to the surest.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Check {
-    /// By a compare inside the chip, and by reading the last bytes of each frame.
+    /// The chip compares the page with the buffer, and the driver reads the last bytes of each frame.
     Compare,
-    /// By reading the page over the bus.
+    /// The driver reads the page over the bus.
     ReadBack,
-    /// The same through buffer 1, for data that a dead line could give too.
+    /// The driver reads the page through buffer 1 with a marker. This is for data that a dead line could give
+    /// too.
     ProvenReadBack,
 }
 
@@ -53,7 +55,7 @@ pub(crate) struct PageRun<'a> {
     /// The pages that are still to be programmed.
     pub data: &'a [u8],
     pub check: Check,
-    /// The check that the first of them needs, if it was loaded into the chip's staged buffer.
+    /// The check that the first of those pages needs, if that page has been preloaded into a buffer.
     preloaded_check: Option<Check>,
 }
 
@@ -77,9 +79,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Runs an erase of `count` pages from `first`.
     ///
-    /// The result is `None` if the pages are blank, but nothing shows that the chip got the command: it
-    /// was idle at the first poll, and the pages looked blank before. Torn cells can look so too, and
-    /// the caller must then call [`erase_again`](Self::erase_again).
+    /// The result is `None` if the pages are blank, but nothing shows that the chip got the command. That
+    /// happens if the chip was idle at the first poll and the pages looked blank before. Torn cells can look
+    /// blank too, so the caller must then call [`erase_again`](Self::erase_again).
     pub(crate) async fn erase_pages(
         &mut self,
         erase: Operation<'_>,
@@ -114,8 +116,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(None)
     }
 
-    /// Follows an erase that gave `None`, and takes one operation more than it. One `byte` of the first page
-    /// is programmed, so that the second erase leaves a trace. A power cut can leave that byte behind.
+    /// Repeats an erase that gave `None`. It first programs one `byte` of the first page, so that the second
+    /// erase has a visible effect. That takes one more operation, and a power cut can leave the byte
+    /// programmed.
     pub(crate) async fn erase_again(
         &mut self,
         erase: Operation<'_>,
@@ -137,7 +140,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(if self.is_blank(IfBlank::Prove, address, 1).await? { Outcome::Done } else { self.fail_at(first) })
     }
 
-    /// Both of those, for pages whose operations nobody counts.
+    /// Erases pages with [`erase_pages`](Self::erase_pages) and, if needed,
+    /// [`erase_again`](Self::erase_again). It gives itself the permit, so it is only for pages whose
+    /// operations no clock counts.
     pub(crate) async fn erase_uncounted(
         &mut self,
         erase: Operation<'_>,
@@ -162,7 +167,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let size = self.page_size() as usize;
         for page in (first.0..first.0 + count).map(Page) {
             let (bytes, rest) = run.data.split_at(size);
-            // Any use of a buffer since it was loaded, such as for a record, ends the claim.
+            // The preloaded page is gone if anything has used a buffer since, such as a journal record.
             let (buffer, other, check) =
                 match run.preloaded_check.take().filter(|_| self.preloaded != Buffers::NONE) {
                     Some(check) if self.preloaded == Buffers::of(Buffer::Two) => {
@@ -196,7 +201,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.program_loaded(check, page, cells, bytes.len(), bytes).await
     }
 
-    /// The same for the first `len` bytes of buffer 1. Only those in `start` are checked.
+    /// Programs the first `len` bytes of buffer 1 into a page, and leaves the rest blank. It checks only that
+    /// the page begins with `start`.
     pub(crate) async fn program_loaded(
         &mut self,
         check: Check,
@@ -217,13 +223,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.verify(check, Cells::Erased, Buffer::One, page, byte, bytes).await
     }
 
-    /// Programs an erased page from buffer 1. That the buffer was right is for the caller to show.
+    /// Programs an erased page from buffer 1. The caller must check that the buffer held the right bytes.
     pub(crate) async fn program_buffer(&mut self, page: Page) -> Result<Outcome, B> {
         self.start_program(Buffer::One, page, Cells::Erased).await?;
         self.verify(Check::Compare, Cells::Erased, Buffer::One, page, 0, &[]).await
     }
 
-    /// Sets and clears every bit of a page that holds nothing, in two operations.
+    /// Tests a page that holds no data, by erasing it and then programming it with zeros. That takes two
+    /// operations.
     pub(crate) async fn test_page(&mut self, page: Page) -> Result<Outcome, B> {
         match self.erase_pages(Operation::ErasePage(page), page, 1).await? {
             Some(failed @ Outcome::FailedAt(_)) => Ok(failed),
@@ -289,8 +296,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
 
     /// Prepares a buffer for `bytes`, and returns the cheapest check that shows whether they arrive.
     ///
-    /// A buffer keeps its old bytes where a frame is lost or cut short. So the last live byte of each
-    /// frame is first made wrong. A compare is only enough if that byte ends its frame.
+    /// A buffer keeps its old bytes where a frame is lost or cut short. This function therefore puts a wrong
+    /// value in the place of each frame's last byte that is neither FFh nor 00h. A lost frame then leaves a
+    /// visible error. A compare is enough only if that byte is the last of its frame.
     async fn mark_frames(&mut self, buffer: Buffer, bytes: &[u8]) -> Result<Check, B> {
         let (mut check, mut start) = (Check::Compare, 0);
         for frame in bytes.chunks(self.max_transfer()) {
@@ -313,7 +321,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
     }
 
-    /// Sends every erase and program of this file. One that was not counted is refused.
+    /// Starts an erase or a program, and refuses it if the permit is too small. Every write in this file goes
+    /// through here.
     async fn start_write(&mut self, operation: Operation<'_>, operations: u32) -> Result<(), B> {
         debug_assert!(self.permitted >= operations, "{operation:?} was not counted");
         self.permitted = self.permitted.checked_sub(operations).ok_or(Error::WriteFailed)?;
@@ -326,8 +335,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Err(Error::Protected)
     }
 
-    /// Ends what [`start_write`](Self::start_write) began. A page that a dip in the supply tore can read
-    /// well, so it fails although it was `proven`.
+    /// Ends what [`start_write`](Self::start_write) began. If the supply dipped, the write fails even if it
+    /// was `proven`, because a torn page can read correctly.
     async fn end_write(&mut self, proven: bool, page: Page) -> Result<Outcome, B> {
         Ok(if self.supply_has_held().await? && proven { Outcome::Done } else { self.fail_at(page) })
     }
@@ -350,7 +359,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if check == Check::Compare {
             proven = proven && self.compare(buffer, page).await?;
         } else {
-            // Most dips lose the buffers, which shows them where sector protection cannot.
+            // Most dips in the supply clear the buffers. That reveals a dip even when sector protection
+            // cannot be used.
             let kept = &mut [0; SAMPLE][..SAMPLE.min(bytes.len())];
             self.fetch_buffer(buffer, byte, kept).await?;
             proven &= agree(bytes, kept);

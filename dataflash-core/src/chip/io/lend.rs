@@ -9,7 +9,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// If the chip belongs to a `DataFlash` or a `Storage`, call `lend_bus` on that instead.
     pub fn lend_bus(&mut self) -> &mut B {
         self.require_start_up();
-        // An operation or a protection that the next call finds may be the borrower's, so it must not be ended.
+        // The borrower may start an operation or turn protection on. The next call must not take either for
+        // the driver's own, and end it.
         (self.last_state, self.protection, self.preloaded) =
             (LastState::Unknown, Protection::UNKNOWN, Buffers::NONE);
         self.running = None;

@@ -25,52 +25,57 @@ use crate::geometry::{Geometry, Shape};
 use crate::validity::Validity;
 use crate::{Buffer, Error, Lanes, Part, Status};
 
-/// One may be misread, and the chip may turn ready during the next.
+/// The status is read at most this often, because one reading may be wrong and the chip may become ready
+/// during the next.
 const STATUS_READINGS: u32 = 4;
-/// A delay on a 32 kHz timer can end one tick early, so this is added to each short one.
+/// A delay on a 32 kHz timer can end one tick early, so this is added to each short delay.
 const TICK_US: u32 = 31;
 
-/// An AT45 chip at fixed addresses, with every command of the datasheet and no guard.
+/// An AT45 chip at fixed addresses, with every command of the datasheet. It does not keep the rewrite rule
+/// for you.
 ///
 /// The first call finds the chip, from whatever state it was left in. Each call waits for the
 /// operation before it, and wakes the chip if it sleeps.
 ///
 /// # What you owe the chip
 ///
-/// With `Chip`, and with its `NorFlash` impl, the rewrite rule is yours to keep: erase and
-/// rewrite every page of a sector within [`Part::rewrite_limit`] page erases and programs in
-/// that sector, counted across reboots. A sector that is only ever rewritten whole, such as one
-/// for a boot image, keeps it. Wear, failing pages and pages torn by a power cut are yours too.
-/// [`DataFlash`](super::DataFlash) does all of this for you.
+/// With `Chip`, and with its `NorFlash` impl, you must keep the rewrite rule yourself. Erase and rewrite
+/// every page of a sector within [`Part::rewrite_limit`] page erases and programs in that sector, counted
+/// across reboots. A sector that is always rewritten as a whole, such as one for a boot image, keeps the
+/// rule.
+///
+/// You must also handle wear, failing pages and pages that a power cut tore. [`DataFlash`](super::DataFlash)
+/// does all of this for you.
 #[repr(C)] // See `DataFlash`.
 pub struct Chip<B, G> {
     // By default each field starts as zeros, so that a static needs no copy in flash.
     bus: B,
-    /// The user named the part. Otherwise it is meaningful once the chip has been found.
+    /// Whether the user named `part`. If not, `part` is valid only after the chip has been found.
     named: bool,
     part: Part,
     /// The QE bit has been cleared since the start-up.
     quad_off: bool,
-    /// The chip is awake, and the fields below are true of it. Cleared during each frame, so
-    /// that an error or a dropped future leads to a fresh start-up.
+    /// Whether the chip is awake and the fields below describe it. The state is lost during each frame, so
+    /// that an error or a dropped future leads to a new start-up.
     validity: Validity,
-    /// tPUW has passed since the last start-up.
+    /// The delay from power-up to the first write, tPUW, has passed since the last start-up.
     is_ready_to_write: bool,
-    /// What the next start-up has to get the chip out of.
+    /// The state in which the driver left the chip, which the next start-up has to end.
     last_state: LastState,
     /// The last operation was seen to make the chip busy, so its command did arrive.
     seen_busy: bool,
     protection: Protection,
-    /// A page whose loss would do no harm, for the address of a marker.
+    /// The page in the address of a marker's write. A bus error can overwrite this page, so it must hold no
+    /// data.
     marker_page: u16,
-    /// The buffer that was loaded ahead, until the next frame that could change a buffer.
+    /// The buffer that already holds the next page. Any frame that could change a buffer clears this field.
     preloaded: Buffers,
-    /// The operations that have been counted, and not sent yet.
+    /// The permit: the number of operations that have been counted and not yet sent.
     permitted: u32,
     running: Option<Activity>,
     suspended_erase: Option<Activity>,
     suspended_program: Option<Activity>,
-    /// Only used with `Any`.
+    /// The shape that was found on the chip. Only the `Any` geometry uses it.
     shape: Shape,
     geometry: PhantomData<G>,
 }
@@ -78,20 +83,21 @@ pub struct Chip<B, G> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum LastState {
     Unknown,
-    /// In deep power-down, which only ABh ends.
+    /// The chip is in deep power-down, which only ABh ends.
     Asleep,
-    /// Busy with what is to be aborted.
+    /// The chip is busy with an operation that must be aborted.
     Stuck,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
-    /// A chip of this geometry and of any generation. Nothing is sent yet.
+    /// Creates a driver for a chip of this geometry and of any generation. This does not use the bus.
     pub const fn new(bus: B, geometry: G) -> Self {
         Self::build(bus, geometry, None)
     }
 
-    /// Exactly this part, with the commands that its ID alone does not promise.
+    /// Creates a driver for exactly this part. That also allows the commands that other parts with the same
+    /// ID lack.
     pub const fn with_part(bus: B, geometry: G, part: Part) -> Self {
         Self::build(bus, geometry, Some(part))
     }
@@ -151,7 +157,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.checked_status().await
     }
 
-    /// A constant for a fixed geometry, which lets the compiler fold the address arithmetic.
+    /// Returns the chip's shape. It is a constant for a fixed geometry, so the compiler can simplify the
+    /// address arithmetic.
     #[inline(always)]
     pub(super) fn shape(&self) -> Shape {
         G::SHAPE.unwrap_or(self.shape)
@@ -178,7 +185,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if promised && self.part.has(features) { Ok(()) } else { Err(Error::Unsupported) }
     }
 
-    /// The lanes for data. With a bus that has one, all else folds away.
+    /// The lanes that carry data. If the bus has only one lane, the compiler removes the code for more.
     fn lanes(&self) -> Lanes {
         match self.bus.lanes() {
             Lanes::One => Lanes::One,
@@ -215,8 +222,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.fetch_wide(header, Lanes::One, data).await
     }
 
-    /// The register repeats, and is only believed when its first byte comes twice alike. The density bits tell it
-    /// from a dead bus, which would read as ready or as busy.
+    /// Reads the status until a reading is plausible.
+    ///
+    /// The chip repeats the register within a frame, and both copies of the first byte must agree. The
+    /// density bits must match the part too, because a dead line would otherwise read as ready or as busy.
     async fn checked_status(&mut self) -> Result<Status, B> {
         let len = if self.part.has(E_SERIES) { 2 } else { 1 };
         let mut last = 0;
@@ -228,7 +237,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             // part and the page size bit.
             let mode_changed = self.validity.is_valid() && status.binary_pages() != self.shape().is_binary();
             let plausible = status.density() == self.part.density() && status.0[1] != 0xFF && !mode_changed;
-            // A 642D can truly answer so, but a frame that was lost does too.
+            // FFh is a real status of a 642D, but a lost frame reads the same. It therefore has to arrive
+            // twice.
             let is_repeated = core::mem::replace(&mut last, copies[0]) == copies[0];
             if plausible && copies[0] == copies[len] && (copies[0] != 0xFF || is_repeated) {
                 self.protection.is_on = status.protection_enabled();

@@ -57,8 +57,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.send_wide(&header[..4], Lanes::One, data).await?;
         self.running = Some(activity);
 
-        // A command that protection blocks sets no error bit; it only never makes the chip busy.
-        // The operation may also have ended already, if another task had the bus.
+        // A command that protection blocks sets no error bit. The only sign is that the chip does not become
+        // busy. But the chip is also idle if the operation has ended while another task had the bus.
         self.seen_busy = !self.checked_status().await?.is_ready();
         if !self.seen_busy && activity.kind != ActivityKind::Read {
             self.running = None;
@@ -95,8 +95,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.compare_and_poll(buffer, page, 0).await
     }
 
-    /// The same, with up to so many `polls` of the status before the first delay. A delay on a slow timer takes
-    /// longer than a compare, which matters where hundreds of compares follow each other.
+    /// Compares a page with a buffer, and reads the status up to `polls` times before the first delay. A
+    /// delay on a slow timer takes longer than a compare, which matters when hundreds of compares follow each
+    /// other.
     pub(crate) async fn compare_and_poll(
         &mut self,
         buffer: Buffer,
@@ -129,7 +130,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if self.poll().await? {
             return Ok(false);
         }
-        // Dropped from here on, the next call starts up, which resumes the operation.
+        // If the future is dropped from here on, the next call starts the chip up, which resumes the
+        // operation.
         let change = self.validity.begin();
         self.send(&[0xB0]).await?;
         let status = self.poll_until_ready(SUSPEND_US, activity.timeout_us()).await?;
@@ -197,7 +199,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             .any(|activity| activity.as_ref().is_some_and(hit))
     }
 
-    /// Table 6-4.
+    /// Whether table 6-4 allows `activity` beside the operations that are suspended.
     fn allowed_in_suspend(&self, activity: Activity) -> bool {
         let allowed = match (self.suspended_program, self.suspended_erase) {
             (None, None) => return true,

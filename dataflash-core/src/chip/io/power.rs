@@ -21,9 +21,9 @@ const RESET_US: u32 = 10 + 3 * TICK_US;
 const REGISTER_US: u32 = 100_000;
 /// How long a silent chip is waited for, as its supply may still be rising.
 const SUPPLY_US: u32 = 20_000;
-/// How long the last run's operation is taken to last, which sets the time between polls.
+/// The assumed length of an operation that began before the start-up. It sets the time between polls.
 const EARLIER_OPERATION_US: u32 = 128_000;
-/// Enough for two suspends, two resumes, a reset and the wait behind it.
+/// This many rounds are enough for two suspends, two resumes, a reset and the wait after the reset.
 const RECOVERY_ROUNDS: u32 = 6;
 
 #[bisync]
@@ -141,8 +141,10 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         if other_size || !self.part.answers(id) { Err(Error::WrongChip { found }) } else { Ok(found) }
     }
 
-    /// A chip that answers 9Fh gets no other opcode from here, so a foreign one is left alone. One that
-    /// does not gets only D7h, and ABh, which wakes 25-series chips too.
+    /// Reads the ID, and wakes the chip or waits for it if it does not answer.
+    ///
+    /// The chip may not be an AT45, so this sends only harmless commands. A chip that answers 9Fh gets no
+    /// other opcode. A chip that does not answer gets only D7h and ABh, which also wakes 25-series chips.
     async fn find_id(&mut self, mut wakes: bool) -> Result<[u8; 5], B> {
         let mut waited_us = 0;
         loop {
@@ -180,13 +182,14 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(id)
     }
 
-    /// Lets whatever the last run started, or suspended, run to its end, and resets a chip that hangs.
+    /// Lets any operation that was started or suspended before the start-up run to its end. Resets a chip
+    /// that hangs.
     ///
     /// A chip erase keeps the chip busy for minutes, and must not be aborted. But it can be suspended
     /// (161E §9.4.10), while a chip that hangs stays busy. Without suspend, only waiting tells them apart.
     async fn finish_earlier_operation(&mut self) -> Result<Status, B> {
         let chip_erase_us = self.part.typical_us(Timed::ChipErase);
-        // It is sent twice, as one frame may be lost.
+        // The suspend command is sent twice, because one frame may be lost.
         let mut suspends: u8 = if self.part.has(SUSPEND) { 2 } else { 0 };
         let mut timeout_us = match (suspends, self.part.has(E_SERIES)) {
             (1.., _) => REGISTER_US,
@@ -222,7 +225,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Err(Error::Timeout)
     }
 
-    /// tPUW is only owed before the first write, so mounting does not wait for it.
+    /// Waits for tPUW, once after each start-up. Only a write needs this delay, so a mount does not wait for
+    /// it.
     pub(super) async fn wait_after_power_up(&mut self) {
         if !self.is_ready_to_write {
             self.bus.delay_us(if self.part.has(E_SERIES) { 5_000 } else { 20_000 }).await;

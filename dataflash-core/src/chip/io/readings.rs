@@ -1,11 +1,12 @@
 //! Reads that can be believed, although the bus may flip a bit or lose a frame.
 //!
-//! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other
-//! reading is called *live*, because only the chip can have given it. Bytes that are not live are read
-//! again through a buffer, in one frame with a marker that is.
+//! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other reading
+//! is called *live*, because only the chip can have given it. To *prove* bytes that are not live, the driver
+//! copies their page to a buffer and writes a live *marker* byte after them. It then reads the bytes and the
+//! marker in one frame.
 //!
-//! One wrong bit turns the write of such a marker into a write of the page that its address names. So
-//! that address names a page that holds nothing: the chip's `marker_page`.
+//! One wrong bit in the opcode turns the write of a marker into a write to the page in its address. That
+//! address therefore names a page that holds no data, the `marker_page`.
 
 use super::{Bus, Chip, Result, TRIES, bisync};
 use crate::chip::command::Buffers;
@@ -14,7 +15,7 @@ use crate::{Buffer, Error, Lanes, Operation, Page, ReadCommand};
 
 /// The bytes that are handled at a time on the stack. It divides a page as shipped.
 pub(crate) const CHUNK: usize = 88;
-/// Readings after the first, so that two can agree although two others were wrong.
+/// The most readings after the first. Two readings in a row can then agree even if two others were wrong.
 const MORE_READINGS: u32 = 6;
 /// A bit that a power cut left halfway is very likely to read as 1 twice in this many readings.
 const UNSTEADY_READINGS: u32 = 40;
@@ -26,22 +27,24 @@ pub(crate) type Scratch = [u8; CHUNK + 1];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Readings {
     One,
-    /// What the second of them does about blank bytes.
+    /// The bytes are read until two readings agree. The value says how the later readings treat blank bytes.
     TwoThatAgree(IfBlank),
 }
 
-/// What is done about a reading that a dead line could have given.
+/// What the driver does if a reading is all FFh or all 00h, which a dead line gives too.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum IfBlank {
-    /// It is believed if the chip then gives its status.
+    /// The reading is trusted if the chip then gives a plausible status.
     Trust,
-    /// It is read again through a buffer, which is overwritten.
+    /// The bytes are read again with a marker, which overwrites a buffer.
     Prove,
-    /// So is one that only ends like a dead line, because the contact may have opened within the frame.
+    /// The bytes are read with a marker even if only the last byte is FFh or 00h, because the contact may
+    /// have opened during the frame.
     ProveToTheEnd,
 }
 
-/// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
+/// Whether the shorter slice equals the start of the longer slice. Unlike `==`, this needs no `memcmp` in a
+/// bootloader.
 pub(super) fn agree(one: &[u8], other: &[u8]) -> bool {
     one.iter().zip(other).fold(0, |bits, (one, other)| bits | one ^ other) == 0
 }
@@ -76,8 +79,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
     }
 
-    /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
-    /// page may never do so.
+    /// Reads the bytes at `offset` again until two readings agree. `data` must hold the first reading. The
+    /// readings of a torn page may never agree, and `data` then holds the last reading.
     pub(crate) async fn confirm_read(
         &mut self,
         blank: IfBlank,
@@ -88,7 +91,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         while !data.is_empty() {
             let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
             for left in (0..MORE_READINGS).rev() {
-                // The last reading stands alone, so it must not be the noise that a dip leaves in a buffer.
+                // The last reading is used unchecked, so it is taken from the array. A buffer could hold
+                // noise after a dip in the supply.
                 let blank = if left == 0 { IfBlank::Trust } else { blank };
                 self.read_chunk(blank, offset, chunk.len(), again).await?;
                 // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
@@ -119,7 +123,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let [once, reading] = &mut [[0; CHUNK + 1]; 2];
             twice.fill(0);
             for _ in 0..UNSTEADY_READINGS {
-                // To prove only the blank readings would replace them with new ones, and favour the zeros.
+                // Prove every reading or none. Repeating only the blank readings would favour the zeros.
                 if blank == IfBlank::Trust {
                     self.read_once(offset, &mut reading[..twice.len()]).await?;
                 } else {
@@ -182,7 +186,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.read_through_buffer(offset, len, scratch).await
     }
 
-    /// The same, in frames that are sure to be live.
+    /// Reads up to a chunk of one page through a buffer, with a marker at the end of each frame.
     async fn read_through_buffer(&mut self, offset: u32, len: usize, scratch: &mut Scratch) -> Result<(), B> {
         let (mut done, most) = (0, self.max_transfer().max(2) - 1);
         while done < len {
@@ -193,7 +197,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(())
     }
 
-    /// The last byte of `scratch` takes the marker.
+    /// Reads bytes and their marker in one frame. The last byte of `scratch` receives the marker.
     async fn read_marked_frame(&mut self, offset: u32, scratch: &mut [u8]) -> Result<(), B> {
         let len = scratch.len() - 1;
         let size = self.page_size();
@@ -203,9 +207,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         let is_held =
             self.suspended_program.is_some_and(|activity| activity.buffer == Buffers::of(Buffer::One));
         let buffer = if is_held { Buffer::Two } else { Buffer::One };
-        // The data may happen to start with a marker, and a torn page with another at each reading.
+        // Try several markers, because the data may start with the same byte as a marker. A torn page may
+        // even start with a different marker at each reading.
         for &marker in &[0x5A, 0xA5, 0x3C, 0xC3] {
-            // The transfer overwrites this marker, so it stays if the command is lost.
+            // The transfer overwrites this marker. If the marker is still there afterwards, the command was
+            // lost.
             self.mark_buffer(buffer, byte, marker).await?;
             self.run(Operation::Transfer(buffer, page)).await?;
             // This marker arrives behind the data. A read of the buffer wraps round at its end (§5.7).
@@ -237,7 +243,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         self.marker_page = page as u16;
     }
 
-    /// The chip ignores the page in the address of a buffer write (§6.1).
+    /// Writes a marker to a buffer. The address names the marker page, which the chip ignores in a buffer
+    /// write (§6.1).
     async fn put_marker(&mut self, buffer: Buffer, byte: u32, marker: u8) -> Result<(), B> {
         self.wait().await?;
         let header = self.shape().header(buffer.pick(0x84, 0x87), self.marker_page.into(), byte);

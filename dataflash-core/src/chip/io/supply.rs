@@ -12,10 +12,11 @@ use crate::geometry::Geometry;
 pub(super) struct Protection {
     /// The protection register has been seen to name no sector, since the last start-up.
     pub is_empty: bool,
-    /// The PROTECT bit of the last status, and its value when the present write began.
+    /// The PROTECT bit of the last status.
     pub is_on: bool,
+    /// The PROTECT bit when the present write began.
     was_on: bool,
-    /// The driver has turned it on, and not off again yet.
+    /// The driver has turned protection on, and has not turned it off yet.
     pub is_ours: bool,
     /// The supply dipped during the last erase or program.
     pub has_dipped: bool,
@@ -28,7 +29,7 @@ impl Protection {
 
 #[bisync]
 impl<B: Bus, G: Geometry> Chip<B, G> {
-    /// Comes before an erase or a program. Protection cannot be switched during a suspend (table 6-4).
+    /// Turns protection on before an erase or a program. That is not possible during a suspend (table 6-4).
     pub(super) async fn begin_supply_check(&mut self) -> Result<(), B> {
         self.wait().await?;
         // One frame may be lost, so it is tried twice.
@@ -49,7 +50,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(())
     }
 
-    /// Comes after it. The answer is true too where protection could not be on.
+    /// Ends the check after an erase or a program, and returns whether the supply has held. The answer is
+    /// also true if protection could not be turned on.
     pub(super) async fn supply_has_held(&mut self) -> Result<bool, B> {
         self.protection.has_dipped = self.protection.was_on && !self.protection.is_on;
         self.end_supply_check().await.map(|()| !self.protection.has_dipped)

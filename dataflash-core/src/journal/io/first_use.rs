@@ -9,7 +9,7 @@ use crate::{Buffer, Error, Page};
 
 /// A blank page with failing cells can have this many bits clear.
 const STRAY_BITS: u32 = 3;
-/// This many readings of the status take as long as a compare, at up to 20 MHz.
+/// This many readings of the status last at least as long as a compare, at clocks up to 20 MHz.
 const POLLS: u32 = 128;
 
 #[bisync]
@@ -21,7 +21,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// and does not start the check again.
     #[inline(never)]
     pub(super) async fn write_first_record(&mut self, save_first: Slot) -> Result<(), B> {
-        // An earlier try at the record has passed the check already, and may have left anything behind.
+        // If an earlier boot tried to write the record, the chip has passed the check already. That try may
+        // have left any bytes, so a second check could fail wrongly.
         let (is_unchecked, page) = (!self.state.has_tried_first_record, self.page(0));
         if is_unchecked && (self.finds_other_data().await? || self.holds_other_data(page).await?) {
             return Err(Error::JournalDamaged);
@@ -38,7 +39,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// Looks at the spares, and at the journal without its first page.
+    /// Whether other data lies in a spare, or in any journal page except the first.
     async fn finds_other_data(&mut self) -> Result<bool, B> {
         self.chip.fill_buffer(0, 0xFF).await?;
         for page in self.table.extent.first_page(Physical(self.table.extent.data_blocks))..self.page(0) {

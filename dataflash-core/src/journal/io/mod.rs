@@ -10,7 +10,7 @@ use crate::geometry::Geometry;
 use crate::journal::{State, layout};
 use crate::map::table::Table;
 
-/// An erase and a program.
+/// Writing a record takes one page erase and one page program.
 const RECORD_OPERATIONS: u32 = 2;
 
 /// The journal, with the chip that it lies on and the map that it keeps.

@@ -10,36 +10,38 @@ use crate::map::entry::TICK;
 use crate::map::extent::Physical;
 use crate::map::table::MAX_AGE;
 
-/// What the labels of all journal pages add up to.
+/// A summary of the labels of all journal pages.
 #[derive(Default)]
 struct LabelScan {
     /// The highest sequence number, and the last journal page that has it.
     highest: Option<(u32, u16)>,
     /// A record with at least this sequence number was written.
     floor: u32,
-    /// There is more here than a first record that was torn or failed.
+    /// The journal holds more than a first record that was torn or failed.
     used: bool,
-    /// Some page holds such a first record.
+    /// Some page holds a failed try at the first record.
     has_try: bool,
-    /// The first page did not read as a record, and no page before it could vouch for that.
+    /// The first page did not read as a record. That reading was not proven, so it may have come from a dead
+    /// line.
     may_have_missed_the_start: bool,
 }
 
 impl LabelScan {
-    /// With a lower head, enough records to confirm a move would be lost.
+    /// The lowest sequence number that the head may have. With a lower one, so many records would be lost
+    /// that they could hide a confirmed move.
     fn lowest_head(&self) -> u32 {
         self.highest.map_or(0, |(sequence, _)| sequence.saturating_sub(COPIES as u32 - 1))
     }
 }
 
-/// The pages behind the head that were written to after it.
+/// A summary of the pages that were written after the head's record.
 #[derive(Default)]
 struct PagesAfterHead {
     pages: u16,
     last: u16,
-    /// Those in which the next record has failed.
+    /// The number of those pages that hold a failed try at the next record.
     attempts: u16,
-    /// The most records that they can have held.
+    /// The highest number of lost records that the pages can have held.
     records: usize,
 }
 
@@ -53,7 +55,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         if scan.may_have_missed_the_start && self.starts_with_a_record(&scan).await? {
             scan = self.scan_labels(IfBlank::Prove).await?;
         }
-        // Bad pages can have higher labels than the head.
+        // The highest label may belong to a bad page, so the head can have a lower sequence number.
         if let Some((highest, place)) = scan.highest
             && let Some(index) = self.find(highest, None, place, &mut page).await?
         {
@@ -73,7 +75,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         if is_valid { Ok(()) } else { Err(Error::JournalDamaged) }
     }
 
-    /// No record has counted the tries that failed or were cut. There may have been several boots.
+    /// Adds the failed and interrupted tries at a record to the clocks, because no record has counted them.
+    /// The tries may come from several boots.
     fn count_failed_tries(&mut self) {
         let tries = u32::from(self.state.pages_after_head) * TRIES * RECORD_OPERATIONS;
         let journal = Physical(self.table.extent.slots);
@@ -84,8 +87,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         }
     }
 
-    /// Proves what the first page holds. If the journal is blank, noise there would make it unreadable. The
-    /// spares are then known, so one of them is the decoy.
+    /// Whether the first page holds a record, by a reading that a dead line cannot give.
+    ///
+    /// The proof writes a marker, and a bus error could turn that into a write to the marker page. Noise in
+    /// the first page would make a blank journal unreadable. So if the journal is blank, the marker page is
+    /// in the last spare, whose place is then known.
     async fn starts_with_a_record(&mut self, scan: &LabelScan) -> Result<bool, B> {
         let mut bytes = [0; label::SIZE];
         let page = self.page(0);
@@ -100,14 +106,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(Label::decode(&bytes).is_record())
     }
 
-    /// `blank` is for the first page.
+    /// Reads the labels of all pages. `blank` says how to treat a blank reading of the first page.
     async fn scan_labels(&mut self, mut blank: IfBlank) -> Result<LabelScan, B> {
         let (mut scan, mut follows_a_try) = (LabelScan::default(), false);
         for index in 0..self.pages() {
             let mut bytes = [0; label::WITH_LINK];
             let page = self.page(index);
             let label = self.read_label(page, blank, &mut bytes).await?;
-            // Records are written in order, so only the page behind one can hide the newest.
+            // Records are written in order, so only a page that follows a record can hold a newer one. Only
+            // there does a blank reading need a proof.
             blank = if label.is_record() { IfBlank::Prove } else { IfBlank::Trust };
             scan.may_have_missed_the_start |= index == 0 && !label.is_record();
             match (label, scan.highest) {
@@ -116,7 +123,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 (Label::Floor(sequence), _) => scan.floor = scan.floor.max(sequence),
                 _ => {}
             }
-            // A dip in the supply can leave noise, which is only known to be ours behind a failed try.
+            // A dip in the supply can leave noise in a page. Noise counts as this driver's own only if it
+            // follows a failed try.
             let is_try = PageContent::of(&bytes, 0, 0) == PageContent::Attempt;
             let is_noise = label == Label::Other && follows_a_try;
             (follows_a_try, scan.has_try) = (is_try, scan.has_try | is_try);
@@ -126,12 +134,13 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(scan)
     }
 
-    /// Reads the record with this `sequence` number or one of the two before it, and returns its journal
-    /// page. Of several, the one with this `crc` comes first. The search goes back from `start`, where it
-    /// lies unless pages have failed.
+    /// Reads the record with this `sequence` number, or else one of the two before it, and returns its
+    /// journal page. If several pages have the number, the record with this `crc` is preferred. The search
+    /// goes backwards from `start`, which is the right page unless some pages have failed.
     ///
-    /// With no `crc` it looks for the head. That must not be the torn record of a move, which would give
-    /// the new place at one boot and the old place at the next. The old copy is still whole.
+    /// Without a `crc`, this looks for the head, and skips a torn record that introduces a move. Such a
+    /// record would give the block's new place at one boot and its old place at the next. Skipping it is
+    /// safe, because the old block is still complete.
     async fn find(
         &mut self,
         sequence: u32,
@@ -183,13 +192,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             if sequence == 0 || complete && sequence != self.state.head.sequence {
                 break;
             }
-            // A longer gap could hide a change.
+            // `find` skips at most two lost records, because a longer gap could hide a map change.
             let before = (index + self.pages() - 1) % self.pages();
             let Some(next) = self.find(sequence - 1, Some(link), before, page).await? else { break };
             index = next;
         }
         for slot in self.table.slots() {
-            // Only near the start of the journal is an entry that was never saved the initial one.
+            // An entry that no record holds still has its initial value, but only if the walk went back to
+            // the first records. Otherwise the entry is lost.
             if self.table[slot].is_unsaved() && oldest >= COPIES as u32 {
                 return Err(Error::JournalDamaged);
             }
@@ -198,19 +208,21 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// False if enough records to confirm a move could have followed the head and been lost.
+    /// Returns false if so many records may have been lost after the head that they could hide a confirmed
+    /// move.
     async fn head_is_newest(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<bool, B> {
         let near = self
             .scan_after_head(self.state.head.after(self.state.head.index, &self.table.extent), page)
             .await?;
         self.state.pages_after_head = near.pages;
-        // Once no page is left, further tries leave no trace. Only the boot that made them knows how many.
+        // When tries have failed in this many pages, further tries leave no new sign. Only the boot that made
+        // them knows their number, so any other boot must treat the ages as unknown.
         if self.state.unrecorded_ops == 0
             && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2
         {
             self.state.unrecorded_ops = MAX_AGE;
         }
-        // The writer may have given up on that block.
+        // The writer may have marked the block of those pages as dead, and gone on in the next block.
         let far = match near.pages {
             0 => PagesAfterHead::default(),
             _ => {
@@ -229,7 +241,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let (sequence, crc) = (self.state.head.sequence, self.state.head.crc);
         let (mut after, mut unbroken) = (PagesAfterHead::default(), true);
         while after.pages < self.pages() {
-            // The label is all that is needed of any other page, and a whole blank page is slow to prove.
+            // If the page holds no record, its label is enough. Proving a whole blank page would be slow.
             let (at, label) = (self.page(index), &mut [0; label::WITH_LINK]);
             let is_record = self.read_label(at, IfBlank::Prove, label).await?.is_record();
             let record = if is_record { self.record(at, page).await? } else { None };
@@ -243,9 +255,11 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             };
             match content {
                 PageContent::Blank | PageContent::Floor if head.on_first_lap() && index > head.index => break,
-                // What lies beyond may be left from a lap before.
+                // Any bad pages after this page may be left from an earlier lap, so they do not count as lost
+                // records.
                 PageContent::Earlier | PageContent::Floor => unbroken = false,
-                // So no page before it held a later record.
+                // This page was meant for the record after the head, so no page before it held a later
+                // record.
                 PageContent::Attempt => {
                     (after.attempts, after.records, unbroken) = (after.attempts + 1, 1, true)
                 }
@@ -257,7 +271,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(after)
     }
 
-    /// No journal here does not mean a new chip: a volume that overlaps ours may end elsewhere.
+    /// Refuses the chip if it holds another volume that overlaps the configured sectors. The journal of that
+    /// volume lies at the end of another sector, so the chip would otherwise look new.
     async fn look_for_other_volume(&mut self, page: &mut [u8; MAX_SIZE]) -> Result<(), B> {
         for end in self.table.extent.first_sector + 1..=self.chip.shape().sectors() as u8 {
             if let Some(record) = self.volume_ending_at(end, page).await? {
@@ -267,14 +282,16 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// A record of a volume that ends before this sector, and overlaps ours.
+    /// Looks for a record of a volume whose last sector is `end - 1`, and that overlaps the configured
+    /// sectors.
     pub(super) async fn volume_ending_at<'a>(
         &mut self,
         end: u8,
         page: &'a mut [u8; MAX_SIZE],
     ) -> Result<Option<Record<'a>>, B> {
         let shape = self.chip.shape();
-        // The first two records, or the first after a dead block.
+        // Look at the first two journal pages, and at the first page of the second block in case the first
+        // block is dead.
         for &index in &[0, 1, BLOCK_PAGES] {
             let at = u32::from(end) * shape.sector_pages - 1 - index;
             if let Label::Record(_) = self.read_label(at, IfBlank::Trust, &mut [0; label::WITH_LINK]).await?

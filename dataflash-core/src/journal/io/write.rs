@@ -13,35 +13,40 @@ use crate::map::extent::{Extent, Physical};
 use crate::map::table::Slot;
 use crate::{Buffer, Error, Page};
 
-/// The pages that are tried again, twice over, when a record has failed in all that it may use.
+/// When a record has failed in every free page, the driver tries again in this many pages.
 const FINAL_TRIES: u16 = 4;
-/// The times that a record must read unsteadily to be taken for torn.
+/// A record counts as torn only if it reads unsteadily in this many checks.
 const TORN_CHECKS: u32 = 4;
-/// No more spares are tried until a record is written, as only a record saves that count.
+/// The most tests of a spare between two good records. Each test ages a sector, and only a record can save
+/// that.
 const MAX_SPARE_TESTS: u8 = 64;
 
 /// Whether a record may be written to a page of the journal.
 #[derive(PartialEq, Eq)]
 enum PageUse {
     Free,
-    /// It has failed there, and the page is left as it is until the next lap.
+    /// The record has already failed in this page, so the page is left alone until the next lap.
     FailedThisLap,
-    /// The map depends on the record in it, or it lies beside a page that cannot be recognised. A run
-    /// of those would look like lost records.
+    /// The page must not be written. It is dead, or the map depends on its record, or it lies beside an
+    /// unrecognisable page. A failure here could then give several unrecognisable pages in a row, which look
+    /// like lost records.
     Reserved,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Journal<'_, B, G> {
-    /// Appends a record. A `change` always follows a lease, so it is never in the first record of a
-    /// boot. Of the unsaved entries, those from `save_first` on come first.
+    /// Appends a record. Of the unsaved entries, it saves those from `save_first` on.
+    ///
+    /// The first record of a boot must not hold a `change`. Callers meet that condition by recording a lease
+    /// first.
     pub async fn append(&mut self, change: MapChange, save_first: Slot) -> Result<(), B> {
         if !self.state.has_written_record {
             if !self.state.head.exists() {
                 // A second record follows at once, because a lone record that was lost would look like foreign data.
                 self.write_first_record(save_first).await?;
             } else if self.is_torn(self.page(self.state.head.index)).await? {
-                // Do not build on a torn record: a run of them could fail together.
+                // Write a torn head again before adding to it. Otherwise several torn records could follow
+                // each other, and fail together.
                 self.write_head(save_first).await?;
             }
             self.state.has_written_record = true;
@@ -49,7 +54,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let before = self.state.head.index;
         self.state.head.advance(change, &self.table.extent);
         if self.state.head.index != (before + 1) % self.pages() {
-            // Ahead, for trying the dead block again.
+            // The head has passed a dead block, which is tested below. Count those operations now, so that
+            // this record holds them.
             self.table.clock(Physical(self.table.extent.slots)).add(BLOCK_PAGES * RECORD_OPERATIONS);
         }
         self.write_head(save_first).await?;
@@ -58,7 +64,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             self.write_head(save_first).await?;
         }
 
-        // On the first lap, records wiped to FFh would look as if they had never been written.
+        // On the first lap, records that are wiped to FFh look as if they had never been written. A floor in
+        // the last page lets a mount notice such a loss.
         let last = self.pages() - 1;
         let confirmed_a_move = self.state.head.recent[COPIES - 1].is_some();
         if confirmed_a_move
@@ -67,14 +74,16 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             && !self.state.head.is_dead(last)
             && !self.label(self.page(last)).await?.is_record()
         {
-            // The journal is whole without it.
+            // The journal is complete without the floor, so a failed write does not matter.
             let _ = self.write_floor(last).await?;
         }
         Ok(())
     }
 
-    /// Whether the record in a page of the chip reads unsteadily. A restart makes a good record look so,
-    /// and rewriting puts it at risk. So one look is not enough.
+    /// Whether the record in a page of the chip reads unsteadily.
+    ///
+    /// One check is not enough. A restart of the chip makes a good record look torn, and rewriting a good
+    /// record would put it at risk.
     pub(super) async fn is_torn(&mut self, page: u32) -> Result<bool, B> {
         for _ in 0..TORN_CHECKS {
             if self.chip.reads_steadily(page).await? {
@@ -85,7 +94,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(true)
     }
 
-    /// Writes the head's record to the first page from its index on that takes it.
+    /// Writes the head's record to the head's page. If that page cannot be used or fails, this tries the
+    /// following pages.
     pub(super) async fn write_head(&mut self, save_first: Slot) -> Result<(), B> {
         let recorded = self.state.head;
         let pages = self.pages();
@@ -100,7 +110,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             }
         }
 
-        // Either the supply is poor or the journal is worn out. A spare that works meanwhile tells which.
+        // The record has failed in every free page, so either the supply is poor or the journal is worn out.
+        // If a spare works between further tries, the supply is good.
         for round in 0..FINAL_TRIES {
             for step in 0..pages {
                 self.state.head.index = (recorded.index + pages / FINAL_TRIES * round + step) % pages;
@@ -119,7 +130,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Err(Error::WornOut)
     }
 
-    /// For the head's page. `recorded` is where the search for a page began, which is all that a reader knows.
+    /// Decides whether the record may be written to the head's page. `recorded` is the head as it was when
+    /// the search for a page began, because a reader knows nothing newer.
     async fn page_use(&mut self, recorded: &Head) -> Result<PageUse, B> {
         let index = self.state.head.index;
         if self.state.head.is_dead(index) || self.is_needed(index).await? {
@@ -173,7 +185,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         for _ in 0..TRIES {
             self.count_write(index);
             self.load_record(&extras).await?;
-            // Always with an erase, since the page may be torn and still read as blank.
+            // Always erase the page, because it may be torn and still read as blank.
             let outcome = self
                 .chip
                 .program_loaded(Check::ReadBack, page, Cells::Unknown, self.record_size(), &RECORD_MAGIC[..3])
@@ -194,7 +206,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             has_only_dipped &= self.chip.supply_has_dipped();
             self.chip.require_start_up();
         }
-        // The page is not to blame for a dip. Going on would garble one page after another.
+        // If the supply dipped in every try, the page is not at fault. Trying further pages would only garble
+        // them too.
         if has_only_dipped { Err(Error::WriteFailed) } else { Ok(Outcome::FailedAt(page)) }
     }
 
@@ -208,7 +221,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// Whether a page's CRC holds. It needs no room for the whole record.
+    /// Whether a page has a valid CRC. This reads the page in pieces, so it needs no buffer for a whole
+    /// record.
     async fn has_valid_crc(&mut self, page: u32) -> Result<bool, B> {
         Ok(self.crc_at(page, Readings::One).await?.is_some()
             || self.crc_at(page, Readings::TwoThatAgree(IfBlank::Prove)).await?.is_some())
@@ -228,7 +242,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(!self.chip.is_blank(IfBlank::Prove, page * size + used, size - used).await?)
     }
 
-    /// A page's CRC, if it holds.
+    /// Returns the CRC of a page, if that CRC is valid.
     #[inline(never)]
     async fn crc_at(&mut self, page: u32, readings: Readings) -> Result<Option<u32>, B> {
         let (piece, mut crc) = (&mut [0; PIECE], 0);
@@ -239,6 +253,8 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok((crc == WHOLE_CRC).then(|| label::u32_at(piece, PIECE - 4)))
     }
 
+    /// Whether records fail because the journal is worn out, and not because the supply is poor. This may
+    /// erase and program a page of a spare.
     async fn diagnose_wear_out(&mut self) -> Result<bool, B> {
         if self.state.head.wear(&self.table.extent) >= self.chip.part().endurance() {
             return Ok(true);
@@ -250,13 +266,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(self.chip.test_page(Page(self.table.first_page(spare))).await? == Outcome::Done)
     }
 
-    /// One that a recent move has vacated may yet be needed.
+    /// Chooses a spare that a test may overwrite. The old block of a recent move does not suit, because the
+    /// map falls back to it if records are lost.
     pub(super) fn spare_to_test(&self) -> Option<Slot> {
         self.table.spares().find(|&slot| !self.state.head.is_recently_changed(slot))
     }
 
-    /// Takes back the dead blocks that the head has passed since page `before`, if all their pages can be
-    /// written now that a record could. Says whether there was one.
+    /// Tests the dead blocks that the head has passed since page `before`, and puts each back to use if all
+    /// of its pages can be written. The record that was just written shows that the supply is good. Returns
+    /// whether any block came back.
     async fn retry_dead_blocks(&mut self, before: u16) -> Result<bool, B> {
         let (head_index, was_dead, pages) = (self.state.head.index, self.state.head.dead, self.pages());
         let distance = |index: u16| (index + pages - before) % pages;
@@ -292,14 +310,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         self.state.operations = self.state.operations.wrapping_add(RECORD_OPERATIONS);
     }
 
-    /// Erases the records of the volumes that overlap ours and end behind it.
+    /// Erases the journal records of each volume that overlaps the configured sectors and ends after them.
     pub async fn erase_others(&mut self) -> Result<(), B> {
         let (shape, size) = (self.chip.shape(), self.chip.page_size());
         let ours = self.table.extent.first_sector + self.table.extent.sectors;
         for end in ours + 1..=shape.sectors() as u8 {
             let sectors = self.volume_ending_at(end, &mut [0; MAX_SIZE]).await?.map(Record::volume);
             let Some(other) = sectors.and_then(|sectors| Extent::new(shape, Some(sectors))) else { continue };
-            // Its first pages last, so that a repeated format still finds it.
+            // Erase the first pages last, so that a format that is repeated after a power cut still finds
+            // this journal.
             for page in (0..other.journal_pages()).rev().map(|index| other.journal_page(index)) {
                 if let Label::Record(_) | Label::Floor(_) = self.label(page).await? {
                     self.chip.erase(page * size, (page + 1) * size).await?;

@@ -1,4 +1,4 @@
-//! Sectors outside the volume as a `NorFlash` with power-of-two sizes, for a firmware update.
+//! Reading, writing and erasing a partition.
 
 mod writer;
 
@@ -15,17 +15,17 @@ use crate::geometry::{BLOCK_PAGES, Fixed, Geometry};
 use crate::partition::used_bytes;
 use crate::{Block, Error, Operation, Page};
 
-/// What a [`Partition`] reaches the chip through: a [`Chip`], a [`DataFlash`] or a `Storage`, owned
-/// or borrowed.
+/// The driver through which a [`Partition`] reaches the chip. It can be a [`Chip`], a [`DataFlash`] or the
+/// `Storage` of `dataflash-storage`, either owned or borrowed.
 #[allow(async_fn_in_trait)]
 #[bisync(AFIT)]
 pub trait PartitionHost {
     /// The chip's bus.
     type Bus: Bus;
-    /// Its geometry.
+    /// The chip's geometry.
     type Geometry: Geometry;
 
-    /// The chip, unless one of these sectors belongs to a volume.
+    /// Returns the chip, or [`Error::InsideVolume`] if one of these sectors belongs to a volume.
     async fn chip_for(
         &mut self,
         sectors: Range<u8>,
@@ -55,7 +55,8 @@ impl<B: Bus, G: Geometry> PartitionHost for DataFlash<B, G> {
         }
         match self.mount().await {
             Err(Error::WrongSectors { start, end }) if overlaps((start, end)) => Err(Error::InsideVolume),
-            // An update may be what rescues such a device.
+            // The partition must work even if the volume cannot be mounted, because a firmware update may be
+            // what repairs the device.
             Ok(()) | Err(Error::WrongSectors { .. } | Error::JournalDamaged | Error::NewerFormat { .. }) => {
                 Ok(self.chip())
             }
@@ -76,32 +77,34 @@ impl<H: PartitionHost> PartitionHost for &mut H {
 
 /// Whole sectors at fixed addresses, as a `NorFlash` whose sizes are powers of two.
 ///
-/// Of a 528-byte page it uses 512 bytes, so it writes 512 and erases 4096 at a time; with 264-byte
-/// pages those are 256 and 2048. Each write and erase is verified, and tried twice. Each read is made
-/// until two readings agree.
+/// A partition uses 512 bytes of a 528-byte page, so it writes 512 bytes and erases 4096 bytes at a time.
+/// With 264-byte pages, those sizes are 256 and 2048. Each write and erase is verified, and is repeated once
+/// if it fails. Each read is repeated until two readings agree.
 ///
 /// # What you owe the chip
 ///
-/// Nothing here moves data, so a page that fails gives [`Error::WriteFailed`], and the rewrite rule is
-/// yours to keep. An update slot keeps it, since each update rewrites all that is read later. So give
-/// anything that outlives updates, such as a factory image, sectors of its own. The volume's traffic
-/// does not age a partition, nor the other way round.
+/// A partition never moves data. A page that fails therefore gives [`Error::WriteFailed`], and you must keep
+/// the rewrite rule yourself.
+///
+/// A slot for firmware updates keeps the rule, because each update rewrites all pages that are read later.
+/// Give any data that outlives updates, such as a factory image, sectors of its own. Writes to the volume do
+/// not age a partition, and writes to a partition do not age the volume.
 pub struct Partition<H> {
     host: H,
     sectors: Range<u8>,
-    /// Pages that were erased through this value, and not written since. Any other may be torn.
+    /// The pages that this value has erased and not written since. Any other page may be torn.
     erased: Range<u32>,
 }
 
 #[bisync]
 impl<H: PartitionHost> Partition<H> {
-    /// Nothing is sent yet. If one of `sectors` is in the host's volume, each call gives
-    /// [`Error::InsideVolume`]. Sectors 0a and 0b count as sector 0.
+    /// Creates a partition on `sectors`. This does not use the bus. If one of the sectors is in the host's
+    /// volume, each later call gives [`Error::InsideVolume`]. Sectors 0a and 0b together count as sector 0.
     pub const fn new(host: H, sectors: Range<u8>) -> Self {
         Self { host, sectors, erased: 0..0 }
     }
 
-    /// The host, which can be used, and put to sleep, between any two calls.
+    /// Returns the host. You can use it, or put it to sleep, between any two calls.
     pub fn host(&mut self) -> &mut H {
         &mut self.host
     }
@@ -111,12 +114,13 @@ impl<H: PartitionHost> Partition<H> {
         self.host
     }
 
-    /// The bytes that are used of each page, unless the span lies beyond the end.
+    /// Checks that `len` bytes at `offset` fit in the partition, and returns the number of bytes that are
+    /// used of each page.
     pub(super) async fn write_size_for(&mut self, offset: u32, len: usize) -> Result<u32, H::Bus> {
         locate(&mut self.host, &self.sectors, offset, len, 0).await.map(|(_, _, size)| size)
     }
 
-    /// Reads any bytes.
+    /// Reads bytes at any offset.
     pub async fn read(&mut self, mut offset: u32, mut data: &mut [u8]) -> Result<(), H::Bus> {
         let (chip, first, size) = locate(&mut self.host, &self.sectors, offset, data.len(), 0).await?;
         let mut address = first * chip.page_size();
@@ -129,8 +133,10 @@ impl<H: PartitionHost> Partition<H> {
         Ok(())
     }
 
-    /// Writes whole pages. Unless they follow an erase in order, each is erased on its own first,
-    /// which takes four times as long.
+    /// Writes whole pages.
+    ///
+    /// The write is quickest if it fills the pages of the last [`erase`](Self::erase) in order. Any other
+    /// page is erased on its own first, which takes four times as long.
     pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), H::Bus> {
         let (chip, first, size) = locate(&mut self.host, &self.sectors, offset, data.len(), 1).await?;
         'pages: for (page, bytes) in (first..).zip(data.chunks(size as usize)) {
@@ -174,7 +180,7 @@ impl<H: PartitionHost> Partition<H> {
 /// The chip, the page in which a span starts, and the bytes that are used of each page.
 type Located<'a, B, G> = (&'a mut Chip<B, G>, u32, u32);
 
-/// Checks a span that must be aligned to so many `pages`.
+/// Checks that a span lies in the partition and is aligned to `pages` pages, and finds it on the chip.
 #[bisync]
 async fn locate<'a, H: PartitionHost>(
     host: &'a mut H,

@@ -5,28 +5,30 @@ use crate::geometry::{BLOCK_PAGES, Geometry};
 
 /// Fills a [`Partition`] from its start, with pieces of any size. It erases each block when it gets there.
 ///
-/// It keeps up to a page in RAM, so call [`finish`](Self::finish) after the last piece.
+/// The writer keeps up to a page in RAM, so call [`finish`](Self::finish) after the last piece.
 pub struct PartitionWriter<H: PartitionHost> {
     partition: Partition<H>,
-    /// The bytes on the chip, and those in `page` behind them.
+    /// The number of bytes that are on the chip.
     written: u32,
+    /// The number of further bytes that wait in `page`.
     buffered: u32,
     page: <H::Geometry as Geometry>::Page,
 }
 
 #[bisync]
 impl<H: PartitionHost> PartitionWriter<H> {
-    /// Nothing is sent yet.
+    /// Creates a writer at the start of `partition`. This does not use the bus.
     pub const fn new(partition: Partition<H>) -> Self {
         Self { partition, written: 0, buffered: 0, page: H::Geometry::ZERO_PAGE }
     }
 
-    /// The bytes that have been taken. After an error or a dropped future, go on from here.
+    /// The number of bytes that the writer has accepted. After an error or a dropped future, continue from
+    /// this position.
     pub fn position(&self) -> u32 {
         self.written + self.buffered
     }
 
-    /// Takes all of `bytes`. If they would not fit, it takes none, and gives
+    /// Appends all of `bytes`. If they do not fit, this appends none of them, and gives
     /// [`Error::OutOfBounds`](crate::Error::OutOfBounds).
     pub async fn write(&mut self, mut bytes: &[u8]) -> Result<(), H::Bus> {
         let size = self.partition.write_size_for(self.position(), bytes.len()).await?;
@@ -42,13 +44,13 @@ impl<H: PartitionHost> PartitionWriter<H> {
         Ok(())
     }
 
-    /// Writes the last page, padded with FFh. It can be repeated.
+    /// Writes the last page, padded with FFh. You can safely repeat this call.
     pub async fn finish(&mut self) -> Result<(), H::Bus> {
         let size = self.partition.write_size_for(0, 0).await?;
         if self.buffered == 0 { Ok(()) } else { self.write_page(size).await }
     }
 
-    /// The partition, and through it the host, which can be used between any two calls.
+    /// Returns the partition. You can use it and its host between any two calls.
     pub fn partition(&mut self) -> &mut Partition<H> {
         &mut self.partition
     }

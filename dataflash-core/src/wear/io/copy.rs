@@ -5,17 +5,18 @@ use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
 use crate::{Buffer, Operation, Page};
 
-/// How often a torn page is read in search of each bit that its copy has.
+/// The most times that a copy is compared with its source before it counts as wrong.
 const TORN_READINGS: u32 = 32;
 
 /// A change that is made to a block as it moves.
 #[derive(Clone, Copy)]
 pub(super) struct Edit<'a> {
-    /// The old bytes from here on are left behind.
+    /// The old bytes from this offset on are not copied.
     pub keep: u32,
-    /// So are those of this page, whose erase failed when it held nothing.
+    /// The index of a page that is not copied either. The page held nothing, but a failed erase may have
+    /// spoiled it.
     pub blank_page: Option<u32>,
-    /// Where `data` goes.
+    /// The offset in the block at which `data` replaces the old bytes.
     pub at: u32,
     pub data: &'a [u8],
 }
@@ -23,21 +24,24 @@ pub(super) struct Edit<'a> {
 impl<'a> Edit<'a> {
     pub const NONE: Self = Self::put(0, &[]);
 
+    /// Writes `data` at `at`, and keeps all other bytes.
     pub const fn put(at: u32, data: &'a [u8]) -> Self {
         Self { keep: u32::MAX, blank_page: None, at, data }
     }
 
-    /// The block ends with `data`.
+    /// Writes `data` at `at`, and leaves the rest of the block blank.
     pub const fn tail(at: u32, data: &'a [u8]) -> Self {
         Self { keep: at, blank_page: None, at, data }
     }
 
-    /// How many of the `len` old bytes from `start`, within a page of `size`, are copied.
+    /// Returns how many of the `len` old bytes at `start` are copied. They must lie within one page of `size`
+    /// bytes.
     fn kept(&self, start: u32, len: u32, size: u32) -> u32 {
         if self.blank_page == Some(start / size) { 0 } else { self.keep.saturating_sub(start).min(len) }
     }
 
-    /// The part of `data` within the `len` bytes from `start`, and its offset from `start`.
+    /// Finds the part of `data` that falls in the `len` bytes at `start`. Returns its offset from `start`,
+    /// and the part.
     fn within(&self, start: u32, len: u32) -> (u32, &'a [u8]) {
         let from = start.saturating_sub(self.at) as usize;
         let to = ((start + len).saturating_sub(self.at) as usize).min(self.data.len());
@@ -47,13 +51,15 @@ impl<'a> Edit<'a> {
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Fills an erased spare through buffer 1.
+    /// Copies the block of `from` into the erased spare `to`, and applies `edit`. Each page passes through
+    /// buffer 1.
     #[inline(never)]
     pub(super) async fn copy(&mut self, from: Slot, to: Slot, mut edit: Edit<'_>) -> Result<Outcome, B> {
         let size = self.page_size();
         edit.keep = edit.keep.min(self.table[from].blank_from().unwrap_or(BLOCK_PAGES) * size);
         if edit.keep > 0 || !edit.data.is_empty() {
-            // Ahead of the copy, as a record would overwrite the buffer.
+            // Count all eight programs now. Counting can write a journal record, which would overwrite the
+            // buffer in the middle of a page.
             self.count_operations(to, BLOCK_PAGES).await?;
         }
         for index in 0..BLOCK_PAGES {
@@ -65,9 +71,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let source = Page(self.table.first_page(from) + index);
             let target = Page(self.table.first_page(to) + index);
             let is_torn = self.is_torn((u32::from(from.0) * BLOCK_PAGES + index) * size);
-            // Only a program can have put wrong bytes where the copy is to be blank.
+            // A page that is not programmed is known to be blank, so a blank reading of it needs no proof.
             let mut blank_copy = IfBlank::Trust;
-            // A blank page must stay programmable.
+            // Do not program a page that is to be blank, so that the firmware can still program it later.
             if data.iter().any(|&byte| byte != 0xFF)
                 || !self.chip.is_blank(IfBlank::Trust, source.0 * size, kept).await?
             {
@@ -96,8 +102,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(Outcome::Done)
     }
 
-    /// Whether some bytes of a copy read as those of its source with the edit. The chip's compares
-    /// cannot show that: they know nothing of what became of the buffer.
+    /// Whether the `len` bytes at `start` of the copy equal those of the source, with `edit` applied.
+    ///
+    /// This reads both blocks over the bus. The chip's compare command is not enough, because it only shows
+    /// that the page equals the buffer, and the buffer may have been wrong.
     #[inline(never)]
     async fn copy_matches(
         &mut self,
@@ -113,11 +121,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let (offset, data) = edit.within(start, len);
         let source = self.address(from) + start;
         let is_torn = self.is_torn(u32::from(from.0) * self.block_size() + start);
-        // A torn source never reads the same twice, and any one reading of each bit will do. So a reading that a
-        // poor contact has cut short must not count.
+        // The source may be torn without the driver knowing it, and then no two readings of it are equal. So
+        // a bit of the copy counts as right once it has matched in any one reading. A reading from an open
+        // contact could match by chance, which is why the readings of the source are proven.
         for _ in 0..TORN_READINGS {
             if is_torn {
-                // The caller has seen the flickering bits as erased, so the copy must have them so.
+                // Reads of this page have given its unstable bits as 1, so the copy must hold them as 1 too.
                 self.chip.read_unsteady(IfBlank::Prove, source, &mut expected[..kept]).await?;
             } else {
                 self.chip.read_chunk(IfBlank::ProveToTheEnd, source, kept, expected).await?;
@@ -138,13 +147,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(false)
     }
 
-    /// Fills buffer 1 with the steady reading of the torn page at this address of the chip.
+    /// Fills buffer 1 from the torn page at this address of the chip. Each unstable bit becomes a 1.
     #[inline(never)]
     async fn load_torn_page(&mut self, address: u32) -> Result<(), B> {
         let chunk = &mut [0; CHUNK];
         for byte in (0..self.page_size()).step_by(CHUNK) {
             let chunk = &mut chunk[..CHUNK.min((self.page_size() - byte) as usize)];
-            // A proof would overwrite the buffer. The copy is checked against its source afterwards.
+            // Proving a blank reading would overwrite the buffer. It is safe to skip the proof, because the
+            // copy is compared with its source afterwards.
             self.chip.read_unsteady(IfBlank::Trust, address + byte, chunk).await?;
             self.chip.write_buffer(Buffer::One, byte, chunk).await?;
         }

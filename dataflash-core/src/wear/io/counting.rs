@@ -9,10 +9,11 @@ use crate::wear::plan;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Counts an erase of a block.
+    /// Adds one erase to the wear of the block in `slot`.
     pub(super) fn add_wear(&mut self, slot: Slot) {
-        // A longer boot may forget its last erases, and those can be the same ones in each boot. The record of a
-        // sector's own lease saves them.
+        // This boot has outgrown its shared leases, so cancel them. Each sector then needs a new journal
+        // record, which also saves the wear. Otherwise the last erases of each boot could go unsaved, and
+        // they can hit the same block in every boot.
         if self.boot.requested_ops > plan::SHARED_LEASES && core::mem::take(&mut self.boot.has_shared_lease) {
             self.table.clocks().iter_mut().for_each(|clock| clock.lease = 0);
         }
@@ -24,15 +25,19 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.boot.has_added_wear = true;
     }
 
-    /// Whether this boot writes so little that one record has leased for all of it. Counting each erase would take
-    /// another record, and the journal would wear out long before the data blocks. `maintain` needs exact counts.
+    /// Whether the driver counts only a random sample of the erases.
+    ///
+    /// It does so in a boot that writes so little that one journal record has leased for all of its writes.
+    /// Saving each erase would then take a second record, and the journal would wear out long before the data
+    /// blocks. A boot that calls `maintain` does not sample, because `maintain` needs exact counts.
     fn samples_wear(&self) -> bool {
         self.boot.has_shared_lease
             && self.boot.requested_ops <= plan::SHARED_LEASES
             && !self.boot.is_maintained
     }
 
-    /// Counts the wear and the `operations` of erasing one page, and perhaps programming it.
+    /// Counts the wear and the `operations` for erasing page `index` of a block. `operations` is 2 if the
+    /// page is also programmed. Returns the physical page.
     pub(super) async fn count_page_erase(
         &mut self,
         slot: Slot,
@@ -43,7 +48,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.boot.rng_state = plan::next_random(self.boot.rng_state);
         let wears_block = match sampling {
             PageSampling::Always => self.table[slot].note_page_erase(index, 0),
-            // No record would keep the watched page. The storage writes the pages of a block in turn.
+            // No journal record would save the choice of a sampled page in this boot. The storage layer
+            // writes the pages of a block in turn, so one page erase in eight counts as an erase of the
+            // block.
             PageSampling::ByChance if self.samples_wear() => self.boot.rng_state < u32::MAX / BLOCK_PAGES,
             PageSampling::ByChance => self.table[slot].note_page_erase(index, self.boot.rng_state),
         };

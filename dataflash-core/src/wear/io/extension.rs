@@ -10,9 +10,9 @@ use crate::journal::Job;
 use crate::map::table::Slot;
 use crate::wear::plan::Temperature;
 
-/// The most operations of a write of a page's length: it may erase and program two.
+/// The most operations of a write that is no longer than a page. It may have to erase and program two pages.
 const SMALL_WRITE: u32 = 4;
-/// The operations after which a boot is expected to write again.
+/// Until the firmware has asked for this many operations, the boot may well end before its next write.
 const SHORT_BOOT: u32 = 64;
 
 /// # Extension for storage layers
@@ -21,22 +21,29 @@ const SHORT_BOOT: u32 = 64;
 /// they follow the [contract of the extension](crate::extension#the-contract).
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// For `dataflash-storage`: says that this boot is likely to write to the block at `offset`. One record can then
-    /// lease for several sectors. If no write follows, that sector looks a few operations older than it is.
+    /// Tells the driver that this boot is likely to write to the block at `offset`.
+    ///
+    /// The next journal record then leases operations for that block's sector too, which saves a record. If
+    /// no write follows, the sector only looks a few operations older than it is.
     pub fn expect_write(&mut self, offset: u32) {
         if offset < self.table.extent.capacity() {
             self.boot.expected_slots.push(self.locate(offset).0.0);
         }
     }
 
-    /// For `dataflash-storage`: leaves the upkeep of the next erase or write to the one after it. A commit
-    /// that takes several calls then waits for one move at most. Overdue blocks are still refreshed first.
+    /// Makes the next erase or write skip its refreshing and levelling, and leave them to the call after it.
+    ///
+    /// A commit that takes several calls then waits for one move at most. Overdue blocks are still refreshed
+    /// first.
     pub fn defer_upkeep(&mut self) {
         self.boot.defers_upkeep = true;
     }
 
-    /// For `dataflash-storage`: does one step that a small write at `offset` would wait for, and says
-    /// whether there was one. `is_first` says that nothing has been written near it since the mount.
+    /// Does one step that a small write at `offset` would otherwise have to wait for. Returns `false` if
+    /// there was nothing to do.
+    ///
+    /// Set `is_first` if that write will be the first to its region since the mount. The driver may then
+    /// erase the blank page at `offset` in advance.
     pub async fn prepare_write(&mut self, offset: u32, is_first: bool) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
@@ -45,7 +52,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if is_first && !self.is_trusted(slot, index) {
             return self.prepare_page(slot, index).await;
         }
-        // A short boot may end first. Its write can record the lease itself if it has no page to erase too.
+        // A short boot may end before the write, and a lease would then be wasted. If the write has no page
+        // to erase, it is quick enough even when it records the lease itself.
         let can_wait = self.boot.requested_ops < SHORT_BOOT && self.table[slot].blank_from().is_some();
         let is_leased = can_wait || self.table.clock(self.table[slot].physical()).lease >= SMALL_WRITE;
         if is_leased && !self.journal.head.is_unconfirmed(slot) {
@@ -60,8 +68,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// For `dataflash-storage`: records now what a burst of so many `pages` would have to record when it reaches
-    /// the block at `offset`.
+    /// Prepares the block at `offset` for a quick run of `pages` page writes. This writes now the journal
+    /// records that would otherwise delay those writes.
     pub async fn prepare_burst(&mut self, offset: u32, pages: u32) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
@@ -78,15 +86,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// For `dataflash-storage`: whether the block at `offset` has been erased since the mount, and not
-    /// written.
+    /// Whether the block at `offset` has been erased since the mount, and has not been written after that.
     pub fn is_erased(&self, offset: u32) -> bool {
         self.validity.is_valid()
             && offset < self.table.extent.capacity()
             && self.table[self.locate(offset).0].blank_from() == Some(0)
     }
 
-    /// For `dataflash-storage`: whether bytes can be added to the page at `offset` without a move or an erase.
+    /// Whether the page at `offset` has been erased since the mount. Bytes can then be added to the page
+    /// without a move or another erase.
     pub fn is_page_trusted(&self, offset: u32) -> bool {
         self.validity.is_valid() && offset < self.table.extent.capacity() && {
             let (slot, within) = self.locate(offset);
@@ -94,8 +102,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
     }
 
-    /// For `dataflash-storage`: like [`settle`](Self::settle), but the move waits for the next change, and
-    /// only `len` bytes from `offset` on matter. It says whether the page may read differently than before.
+    /// Makes the page at `offset` read the same from now on, as [`settle`](Self::settle) does, but leaves the
+    /// move of its block to the next change. Only the `len` bytes at `offset` have to be checked.
+    ///
+    /// Returns `true` if the page was found to be torn. Read it again in that case, because its bytes may
+    /// have changed.
     pub async fn settle_reads(&mut self, offset: u32, len: u32) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
@@ -106,7 +117,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         {
             return Ok(false);
         }
-        // One cut tears one page that counts, and each change clears the list. Only a torn erase fills it.
+        // A power cut normally tears one page, and each change empties the list. Only an interrupted erase
+        // can fill the list. An empty change then moves the listed blocks, which makes room.
         if self.torn_pages.is_full() {
             if self.has_failed_to_write() {
                 return Ok(false);
@@ -118,14 +130,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// For `dataflash-storage`: whether the last try at a record of the journal failed, in this boot or an
-    /// earlier one. A repair that can wait should then wait, as each try ages the chip.
+    /// Whether the last try to write a journal record failed, in this boot or in an earlier boot.
+    ///
+    /// The supply is then probably too low. Put off any repair that can wait, because each failed try ages
+    /// the data.
     pub fn has_failed_to_write(&self) -> bool {
         // A power cut spoils one page, and a supply that is too low spoils all that are tried.
         !self.journal.has_written_record && self.journal.pages_after_head > 2
     }
 
-    /// For `dataflash-storage`: the same, with `data` written at `offset` in the same step.
+    /// Writes `data` at `offset`, and erases the rest of the block after it. A power cut leaves either the
+    /// old block or the new block. The call moves the block.
     pub async fn replace_tail(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.mount().await?;
         let (_, within) = self.locate(offset);
@@ -133,7 +148,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.edit_block(offset, Edit::tail(within, data)).await
     }
 
-    /// For `dataflash-storage`: gives each of two logical blocks the content of the other. Only the map changes.
+    /// Swaps the contents of two logical blocks. Only the map changes, so no data is copied.
     pub async fn swap_blocks(&mut self, one: u32, other: u32) -> Result<(), B> {
         let slots = [self.data_slot(one).await?, self.data_slot(other).await?];
         let change = self.begin_with_record().await?;
@@ -146,8 +161,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// For `dataflash-storage`: gives the logical block `to` the content of `from`, which may be the same block.
-    /// Each page passes through `buffer`, where `patch` gets its offset in the block and can change it.
+    /// Copies the logical block `from` to the logical block `to`, which may be the same block. A power cut
+    /// leaves `to` with either its old or its new content.
+    ///
+    /// Each page passes through `buffer`. `patch` gets the page's offset in the block and its bytes, and may
+    /// change the bytes.
     pub async fn copy_block(
         &mut self,
         from: u32,
@@ -179,31 +197,37 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Err(Error::WriteFailed)
     }
 
-    /// For `dataflash-storage`: the bytes of its unfinished job. If the first of them is zero, there is none.
+    /// Returns the bytes of the unfinished job. If the first byte is zero, there is no job.
     pub async fn job(&mut self) -> Result<&Job, B> {
         self.mount().await?;
         Ok(&self.journal.job)
     }
 
-    /// For `dataflash-storage`: starts, replaces or ends the job. A power cut leaves the old one or the new one.
+    /// Starts, replaces or ends the job. A power cut leaves either the old job or the new job.
     pub async fn set_job(&mut self, job: &Job) -> Result<(), B> {
         let change = self.begin_with_record().await?;
         self.journal.job = *job;
-        // It is recorded as a swap that changes nothing, and so gets all the guards of a swap.
+        // Record the job as a swap of slot 0 with itself. The job then stands in three records, as a move
+        // does.
         self.write_record(Some([Slot(0); 2]), Slot(0)).await?;
         self.confirm_move(Slot(0)).await?;
         self.validity.end(change);
         Ok(())
     }
 
-    /// For `dataflash-storage`: updates the job in RAM, for the next record to save. After a power cut or an error,
-    /// [`job`](Self::job) can give any earlier state since the last [`set_job`](Self::set_job).
+    /// Updates the job in RAM only. The next journal record saves it.
+    ///
+    /// After a power cut or an error, [`job`](Self::job) can return any state that the job has had since the
+    /// last [`set_job`](Self::set_job).
     pub fn note_progress(&mut self, job: &Job) {
         self.journal.job = *job;
     }
 
-    /// For `dataflash-storage`: writes one record if an older release would still refuse the journal, because of a
-    /// job that has ended. Says whether it did.
+    /// Writes one journal record if the map still depends on a record that holds an ended job. Returns
+    /// whether it wrote one.
+    ///
+    /// A release that knows no jobs refuses such a journal. Call this until it returns `false` to let that
+    /// release mount again.
     pub async fn outlive_job(&mut self) -> Result<bool, B> {
         self.mount().await?;
         if self.journal.has_job() || self.journal.records_to_outlive_job == 0 {
@@ -214,7 +238,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// For `dataflash-storage`: whether a block is blank from `offset` to its end.
+    /// Whether the block that contains `offset` is blank from `offset` to its end.
     pub async fn is_blank_from(&mut self, offset: u32) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
@@ -222,8 +246,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.is_slot_blank_from(slot, within).await
     }
 
-    /// For `dataflash-storage`: erases the spare or retired block with this number, counted from zero. The result
-    /// is false if there is no such block.
+    /// Erases the spare or retired block with this number, counted from zero. Returns `false` if there is no
+    /// such block.
     pub async fn erase_spare(&mut self, number: u32) -> Result<bool, B> {
         let Some(slot) = self.spare_slot(number).await? else { return Ok(false) };
         let change = self.begin_change().await?;
@@ -233,7 +257,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// For `dataflash-storage`: the same, unless the block holds nothing.
+    /// Erases a spare or retired block as [`erase_spare`](Self::erase_spare) does, but skips the erase if the
+    /// block holds no data.
     pub async fn purge_spare(&mut self, number: u32) -> Result<bool, B> {
         let Some(slot) = self.spare_slot(number).await? else { return Ok(false) };
         let is_clean = if self.table[slot].is_retired() {
@@ -244,8 +269,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(is_clean || self.erase_spare(number).await?)
     }
 
-    /// For `dataflash-storage`: one step of clearing stray bytes out of the journal. The first `position` is zero, and
-    /// each step returns the next. The result is `None` after the last step.
+    /// Does one step of erasing the bytes in the journal that belong to no record. Start with a `position` of
+    /// zero. Each step returns the next position, and the last step returns `None`.
     ///
     /// The first steps only read. If one of them finds stray bytes, the following steps write a whole lap of records.
     pub async fn purge_journal(&mut self, position: u32) -> Result<Option<u32>, B> {

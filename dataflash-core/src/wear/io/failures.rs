@@ -1,8 +1,11 @@
-//! The one policy for an erase or program that shows no evidence of success.
+//! What the driver does when an erase or a program gives no evidence of success.
 //!
-//! It is tried once more, on a chip that has been started up again. Then the data goes elsewhere.
-//! Only a block that fails twice more, each time just after a record was written well, is retired,
-//! and it is tried again whenever the rule has it erased.
+//! The driver first starts the chip up again and repeats the step. If the step fails again, the caller moves
+//! the data to a spare, as `moves` describes.
+//!
+//! The driver then tests the failed page twice. Before each test it writes a journal record, which proves
+//! that the supply is good. It retires the block only if both tests fail. A retired block is tested again
+//! whenever the rewrite rule makes the driver erase it.
 
 use super::copy::Edit;
 use super::{Bus, Cells, Check, DataFlash, Outcome, PageRun, Result, TRIES, bisync};
@@ -11,18 +14,19 @@ use crate::map::entry::PageSampling;
 use crate::map::table::Slot;
 use crate::{Block, Operation, Page};
 
-/// What is done to a block, in a way that can be repeated.
+/// A step that starts with an erase, and can therefore be repeated after a failure.
 #[derive(Clone, Copy)]
 pub(super) enum BlockOperation<'a> {
     Erase,
-    /// Erases the page with this index, and programs it.
+    /// Erases the page with this index in the block, and programs it with these bytes.
     Overwrite(u32, &'a [u8], Check),
-    /// Erases the block, and fills it from another.
+    /// Erases the block, and fills it with an edited copy of the block in this slot.
     Copy(Slot, Edit<'a>),
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
+    /// Does `operation` on the block of `slot`, and repeats it once if it fails. It never moves the block.
     pub(super) async fn try_in_place(
         &mut self,
         slot: Slot,
@@ -51,7 +55,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(outcome)
     }
 
-    /// Retires a spare if its `page`, which has failed, goes on failing while the chip works elsewhere.
+    /// Tests a `page` of `spare` that has failed. Retires the spare if the page fails every test although the
+    /// supply is good.
     pub(super) async fn retire_if_faulty(&mut self, spare: Slot, page: Page) -> Result<(), B> {
         for _ in 0..TRIES {
             self.write_record(None, spare).await?;
@@ -75,7 +80,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 outcome = self.chip.program_zeros(Page(self.table.first_page(slot) + index)).await?;
             }
         }
-        // It holds nothing, so it need not be tried again sooner if its erase failed.
+        // Stamp the block even if its erase failed. It holds no data, so there is no reason to try it again
+        // soon.
         self.table[slot].stamp(began);
         self.table[slot].mark_written(BLOCK_PAGES);
         if outcome != Outcome::Done {
@@ -84,7 +90,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.write_record((outcome == Outcome::Done).then_some([slot, slot]), slot).await
     }
 
-    /// Erases a slot's block where it lies. The wear of one erase is the caller's to count.
+    /// Erases the block of `slot`. The caller counts the wear of the erase. If the erase has to be repeated,
+    /// this function counts the wear of the second erase.
     async fn erase_block(&mut self, slot: Slot) -> Result<Outcome, B> {
         let began = self.count_operations(slot, BLOCK_PAGES).await?;
         let first = self.table.first_page(slot);

@@ -1,4 +1,4 @@
-//! Starting again from nothing.
+//! Erasing the whole volume, including its journal.
 
 use super::{Bus, DataFlash, Outcome, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
@@ -9,12 +9,14 @@ use crate::{Error, Page};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Erases the whole volume with its journal, wear history and list of retired blocks. A block
-    /// that fails is retired again when it is next used. If the chip held a volume on other sectors
-    /// that overlaps this one, the records of its journal are erased too, wherever they lie.
+    /// Erases the whole volume, including its journal, its wear counts and its list of retired blocks. A
+    /// faulty block is retired again when it next fails.
     ///
-    /// This is the way out when [`mount`](Self::mount) refuses the chip's contents. To clear a
-    /// healthy volume, [`erase`](Self::erase) it instead. Repeat a format that was interrupted.
+    /// The chip may hold an older volume on other sectors that overlap this volume. The journal records of
+    /// that older volume are erased too, even if they lie outside the configured sectors.
+    ///
+    /// Use this when [`mount`](Self::mount) refuses the chip's contents. To clear a healthy volume,
+    /// [`erase`](Self::erase) it instead. If a format is interrupted, repeat it.
     pub async fn format(&mut self) -> Result<(), B> {
         self.validity.lose();
         self.torn_pages = Recent::EMPTY;
@@ -32,7 +34,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                     }
                 }
             }
-            // Only a record can say that what is left in a spare or in a dead journal block means nothing.
+            // Some block could not be erased, and its bytes could look like another firmware's data. Write a
+            // journal record, so that the next mount knows that the volume belongs to this driver.
             (self.journal.head.index, self.journal.has_tried_first_record) =
                 (extent.journal_pages() - 1, true);
             self.write_record(None, Slot(0)).await?;

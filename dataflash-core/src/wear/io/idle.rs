@@ -9,8 +9,10 @@ use crate::wear::plan::{Levelling, Refresh};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Does one piece of the work that later writes would otherwise have to do, and says whether
-    /// there was any. A step moves at most one block. Calling this is never required.
+    /// Does one step of the work that later writes would otherwise have to do. Returns `false` if there was
+    /// nothing to do.
+    ///
+    /// A step moves at most one block. You never have to call this.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         if self.outlive_job().await? {
             return Ok(true);
@@ -36,9 +38,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// Erases a blank page, and makes it the one that stands for its block's wear. The journal keeps
-    /// that. So if it is that one already, an earlier boot prepared it in vain, and a device that never
-    /// writes is spared doing so in each.
+    /// Erases a blank page before the first write to it, so that this write is fast. Returns whether it did
+    /// so.
+    ///
+    /// The page becomes the sampled page of its block, which the journal records. If it is the sampled page
+    /// already, an earlier boot prepared it and never used it. The erase is then skipped, so that a device
+    /// that rarely writes does not wear its flash by booting.
     pub(super) async fn prepare_page(&mut self, slot: Slot, index: u32) -> Result<bool, B> {
         if self.table[slot].is_sampled_page(index)
             || !self.is_surely_blank(self.table.first_page(slot) + index).await?
@@ -47,7 +52,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         let change = self.begin_change().await?;
         self.refresh_overdue().await?;
-        // That may have moved the block.
+        // A refresh may just have moved this block, and then the page is erased already.
         if !self.is_trusted(slot, index)
             && let failed @ Outcome::FailedAt(_) =
                 self.erase_page(slot, index * self.page_size(), PageSampling::Always).await?

@@ -1,4 +1,4 @@
-//! Counting operations against the journal before they happen.
+//! Leases: the journal counts each operation before the chip does it, so a power cut cannot lose the count.
 
 use super::{Bus, DataFlash, Result, bisync};
 use crate::geometry::Geometry;
@@ -8,8 +8,11 @@ use crate::wear::plan::MAX_STEP_OPS;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Counts `operations` in the sector of `slot`, and only then permits the chip to send them. It also
-    /// makes the slot's block safe to change. Returns the sector's clock from before them.
+    /// Adds `operations` to the clock of the sector of `slot`, and then permits the chip to do them. Returns
+    /// the clock as it was before.
+    ///
+    /// This may write journal records: one if the sector's lease is too small, and more if the slot's last
+    /// move is not confirmed yet.
     pub(super) async fn count_operations(&mut self, slot: Slot, operations: u32) -> Result<u32, B> {
         let block = self.table[slot].physical();
         if self.table.clock(block).lease < operations {
@@ -31,7 +34,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let block = self.table[slot].physical();
         self.table.clock(block).lease =
             self.rule.lease(&self.table.extent, block, self.boot.requested_ops).max(operations);
-        // `maintain` records each lease in idle time, and only for a region that may need it.
+        // Let the same record lease for the sectors in which writes are expected. A boot that calls
+        // `maintain` does not do this, because `maintain` records each lease in idle time, and only where it
+        // is needed.
         while !self.boot.is_maintained
             && let Some(expected) = self.boot.expected_slots.pop()
         {
@@ -42,7 +47,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.write_record(None, slot).await
     }
 
-    /// Repeats a slot's last move until losing records cannot undo it.
+    /// Writes journal records until three of them hold the last move of `slot`. The move is then confirmed: a
+    /// torn record and a decayed record together cannot undo it.
     pub(super) async fn confirm_move(&mut self, slot: Slot) -> Result<(), B> {
         while self.journal.head.is_unconfirmed(slot) {
             self.write_record(None, slot).await?;
@@ -50,7 +56,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Appends a record, which saves the entry of `save_first` if that has changed.
+    /// Appends a record to the journal. A record has room for a few unsaved map entries, and the entry of
+    /// `save_first` gets the first place.
     pub(super) async fn write_record(&mut self, map_change: MapChange, save_first: Slot) -> Result<(), B> {
         let (unsaved, operations) = (self.table.unsaved(), self.journal.operations);
         self.journal().append(map_change, save_first).await?;
@@ -58,7 +65,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             .boot
             .ops_until_refresh_check
             .saturating_sub(self.journal.operations.wrapping_sub(operations));
-        // Each entry that was saved stands for its share of the erases, and for one at least.
+        // The driver does not know how many of the unsaved erases belong to each entry. It assumes an equal
+        // share for each, and rounds that share up.
         let (left, share) = (self.table.unsaved(), self.boot.unsaved_erases.div_ceil(unsaved.max(1)));
         let saved = if left == 0 { u32::MAX } else { unsaved.saturating_sub(left) * share };
         self.boot.unsaved_erases = self.boot.unsaved_erases.saturating_sub(saved);

@@ -1,4 +1,8 @@
-//! The guarded flash: its state and the calls that do not write data.
+//! The `DataFlash` type: its state, and the calls that do not write.
+//!
+//! A write starts in `write`, and opens a change in `change`. Each erase or program is first counted in
+//! `leases` and `counting`. `failures` repeats a step that fails, and `moves` and `copy` put the data
+//! elsewhere if that does not help. `upkeep` ends the change.
 
 mod change;
 mod copy;
@@ -41,18 +45,18 @@ use crate::{BlockHealth, Config, Error, Health, PowerDown};
 /// - A power cut, a restart of the chip, an error or a dropped future can only affect the bytes
 ///   that the interrupted call was changing. The next call recovers, and may simply repeat it.
 ///
-/// A chip that has no journal yet is taken to be freshly programmed, with logical offsets equal
-/// to physical ones. If other data lies where the spares or the journal belong, the first write gives
+/// If the chip has no journal yet, the driver treats it as a factory image, whose logical offsets equal its
+/// physical offsets. If other data lies where the spares or the journal belong, the first write gives
 /// [`Error::JournalDamaged`].
-// The fields stay in this order, with the large table last, so that the others have short offsets.
+// `repr(C)` keeps the large table last. The other fields then have small offsets, which need less code.
 #[repr(C)]
 pub struct DataFlash<B, G: Geometry> {
     chip: Chip<B, G>,
     boot: BootState,
-    /// The logical pages that were found to read unsteadily, until the next change moves their blocks.
+    /// The logical pages that were found to be torn. The next change moves their blocks, and empties this
+    /// list.
     torn_pages: Recent,
-    /// The other fields match the chip. Cleared for the length of each change, so that after an
-    /// error or a dropped future they are read again, just as after a power cut.
+    /// Whether the other fields match the chip. If they may not, the next call mounts again.
     validity: Validity,
     rule: RewriteRule,
     journal: journal::State,
@@ -60,31 +64,35 @@ pub struct DataFlash<B, G: Geometry> {
     table: Table<G>,
 }
 
-/// What is known only until the next mount.
+/// The counters and hints that start again at each mount.
 #[derive(Clone, Copy)]
 struct BootState {
-    /// The operations that the user has asked for.
+    /// The operations that the firmware has asked for.
     requested_ops: u32,
-    /// The erases that wore a block, and how many of them no record has yet.
+    /// The erases that counted as wear.
     erases: u32,
+    /// How many of those erases no journal record has saved yet.
     unsaved_erases: u32,
-    /// The present call has worn a block.
+    /// A block has been erased since the last upkeep, so levelling may be needed.
     has_added_wear: bool,
     /// The caller has said that another change follows the present one, and can do the upkeep for both.
     defers_upkeep: bool,
-    /// Random numbers: one that stays for the boot, and one that moves on.
+    /// A random number that stays the same for the whole boot.
     boot_random: u32,
+    /// The state of the random number generator that samples the wear.
     rng_state: u32,
-    /// The operations that may pass before any block can fall due.
+    /// No block can become due within this many operations, so the driver need not search the map until then.
     ops_until_refresh_check: u32,
-    /// Chip pages erased on their own, which are safe to program.
+    /// The physical pages that were last erased singly. They cannot be torn, so they are safe to program.
     erased_pages: Recent,
-    /// `maintain` is in use, and these slots wait for it to level them.
+    /// The firmware has called `maintain` in this boot.
     is_maintained: bool,
+    /// The slots that wait for `maintain` to level them.
     worn_slots: Recent,
     /// The slots that this boot is likely to write. The next lease covers their sectors too.
     expected_slots: Recent,
-    /// A record has leased for such a slot, so its change may need no record at all.
+    /// A journal record has leased operations for one of the expected slots. A write to that slot may thus
+    /// happen without any further record, and no record would save its wear.
     has_shared_lease: bool,
 }
 
@@ -108,13 +116,13 @@ impl BootState {
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// The whole chip, with the default [`Config`]. Nothing is sent yet.
+    /// Creates a driver for the whole chip, with the default [`Config`]. This does not use the bus.
     pub const fn new(bus: B, geometry: G) -> Self {
         Self::with_config(bus, geometry, Config::new())
     }
 
-    /// Nothing is sent yet; [`mount`](Self::mount) reports a configuration that does not suit
-    /// the chip.
+    /// Creates a driver with the given configuration. This does not use the bus, so it is
+    /// [`mount`](Self::mount) that reports a configuration that does not suit the chip.
     pub const fn with_config(bus: B, geometry: G, config: Config) -> Self {
         Self {
             chip: Chip::build(bus, geometry, config.named_part()),
@@ -133,9 +141,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.chip.release()
     }
 
-    /// The bare chip, for its registers and for sectors outside [`Config::sectors`]. Erasing or
-    /// programming the volume's own sectors through it destroys data. Any call on the volume, even one that
-    /// only reads, may overwrite the chip's buffers.
+    /// Returns the bare chip, so that you can reach its registers and the sectors outside
+    /// [`Config::sectors`].
+    ///
+    /// Erasing or programming the volume's own sectors through the chip destroys data. Any call on the
+    /// volume, even one that only reads, may overwrite the chip's buffers.
     pub fn chip(&mut self) -> &mut Chip<B, G> {
         &mut self.chip
     }
@@ -150,26 +160,27 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.page_size() * BLOCK_PAGES
     }
 
-    /// The bytes left for data. With [`Any`](crate::geometry::Any), mount first.
+    /// The number of bytes that the volume can store. With [`Any`](crate::geometry::Any), mount first.
     pub fn capacity(&self) -> usize {
         Extent::new(self.chip.shape(), self.config.sectors).map_or(0, |extent| extent.capacity() as usize)
     }
 
-    /// Reads any bytes, once. They are what the bus gave: see [`read_confirmed`](Self::read_confirmed).
+    /// Reads bytes at any offset. The driver reads them once, so it does not notice an error on the bus.
+    /// [`read_confirmed`](Self::read_confirmed) does.
     pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.read_span(offset, data, Readings::One).await
     }
 
-    /// Reads any bytes twice, and again where the two differ, so that a bit that arrives wrong
-    /// once is not believed. Use it for bytes that have no checksum, and that a write depends on.
+    /// Reads bytes at any offset until two readings agree, so that one misread bit does no harm. Use it for
+    /// bytes that have no checksum, and that a write depends on.
     ///
-    /// A poor contact reads as all FFh or all 00h. Such bytes are proven through the chip's buffer 1, which
-    /// takes 0.3 ms for every 88 of them.
+    /// An open contact reads as all FFh or all 00h. The driver therefore checks such bytes through the chip's
+    /// buffer 1, which takes 0.3 ms for every 88 bytes.
     pub async fn read_confirmed(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.read_span(offset, data, Readings::TwoThatAgree(IfBlank::Prove)).await
     }
 
-    /// Whether the volume has been written through this driver. A factory image has not.
+    /// Whether this driver has ever written to the volume. The answer is false for a factory image.
     pub async fn has_journal(&mut self) -> Result<bool, B> {
         self.mount().await?;
         Ok(self.journal.head.exists())
@@ -182,7 +193,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
-        // A block that a recent move has vacated may yet be needed. There are always more spares than those.
+        // A bus error can overwrite the marker page, so that page must lie in a spare. The old block of a
+        // recent move does not suit, because the map falls back to it if records are lost. There is always
+        // another spare.
         let mut spares = (self.table.extent.data_blocks..self.table.extent.slots).map(Slot);
         if let Some(spare) = spares.find(|&slot| !self.journal.head.is_recently_changed(slot)) {
             self.chip.set_marker_page(self.table.first_page(spare));
@@ -202,10 +215,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Puts the chip in its deepest sleep. The next call wakes it; nothing is mounted again.
+    /// Puts the chip in its deepest sleep. The next call wakes the chip, and does not have to mount again.
     ///
-    /// Its supply may be switched off until then, so the next write waits 5 ms first, or 20 ms on a D part.
-    /// Protection that was turned on by command is off after the supply has been.
+    /// You may switch the chip's supply off while it sleeps. The next write therefore first waits for 5 ms,
+    /// or for 20 ms on a D part. Switching the supply off also ends any protection that was turned on by
+    /// command.
     pub async fn sleep(&mut self) -> Result<(), B> {
         let deepest = if self.chip.identify().await?.has_byte_writes() {
             PowerDown::UltraDeep
@@ -215,12 +229,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.chip.power_down(deepest).await
     }
 
-    /// Wakes the chip ahead of the next call.
+    /// Wakes the chip now, so that the next call does not have to.
     pub async fn wake(&mut self) -> Result<(), B> {
         self.chip.wake().await
     }
 
-    /// Wear, age, spares and life used.
+    /// Reports the wear, the age of the oldest data, the spares that are left and the share of the chip's
+    /// life that is used.
     pub async fn health(&mut self) -> Result<Health, B> {
         self.mount().await?;
         let health = self.table.health(
@@ -232,7 +247,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(if self.journal.is_worn_out { Health { spare_blocks: 0, ..health } } else { health })
     }
 
-    /// Each block outside the journal: the data blocks in logical order, then the rest.
+    /// Reports on each block outside the journal. The data blocks come first, in logical order, and then the
+    /// spare and retired blocks.
     pub async fn blocks(&mut self) -> Result<impl Iterator<Item = BlockHealth>, B> {
         self.mount().await?;
         Ok(self.table.slots().map(|slot| self.table.block_health(slot)))
@@ -242,15 +258,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Journal { chip: &mut self.chip, table: &mut self.table, state: &mut self.journal }
     }
 
+    /// Splits a logical offset into the slot of its block and the offset within that block.
     fn locate(&self, offset: u32) -> (Slot, u32) {
         (Slot((offset / self.block_size()) as u16), offset % self.block_size())
     }
 
-    /// The chip's byte offset of a slot's block.
+    /// The byte offset on the chip at which the block of `slot` starts.
     fn address(&self, slot: Slot) -> u32 {
         self.table.first_page(slot) * self.page_size()
     }
 
+    /// The slot of the logical block with this number.
     async fn data_slot(&mut self, block: u32) -> Result<Slot, B> {
         self.mount().await?;
         if block < self.table.extent.data_blocks.into() {
@@ -260,6 +278,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
     }
 
+    /// The slot of the spare or retired block with this number, counted from zero.
     async fn spare_slot(&mut self, number: u32) -> Result<Option<Slot>, B> {
         self.mount().await?;
         let slot = u32::from(self.table.extent.data_blocks).saturating_add(number);

@@ -8,21 +8,24 @@ use crate::map::table::Slot;
 use crate::wear::plan::{self, RewriteRule};
 use crate::{Error, Page, journal};
 
-/// Makes rustc lay out the future of a `call` that is never made. It takes no bytes and no code.
+/// Makes rustc compute the layout of the future that `call` returns. The call is never made, so this costs no
+/// RAM and no code.
 ///
-/// rustc follows nested futures only about 30 deep, unless the user's crate raises its `recursion_limit`. But it
-/// remembers those that it has laid out. Every call starts with the mount, so the mount names the inner ends of
-/// the longest chains, the innermost first.
+/// rustc gives up on futures that are nested more than about 30 deep, unless the user's crate raises its
+/// `recursion_limit`. However, a future whose layout rustc has already computed does not count towards that
+/// depth. Every call starts with `mount`, so `mount` names futures that lie deep in the longest call chains,
+/// the deepest first.
 fn layout_of<A, F>(_call: fn(A) -> F) -> [core::mem::MaybeUninit<F>; 0] {
     []
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Finds the chip and reads the block map, if that has not been done. It writes nothing.
-    /// Every other call does this when it has to; call it to meet any error at start-up.
+    /// Finds the chip and reads the block map, unless that has been done already. It writes nothing.
+    ///
+    /// Every other call mounts when it has to. Call this yourself to see any error at start-up.
     pub async fn mount(&mut self) -> Result<(), B> {
-        // The page size can be switched through `chip`.
+        // The firmware can switch the page size through `chip()`, and the map is then no longer right.
         if !self.validity.is_valid() || self.page_size() != u32::from(self.table.extent.page_size) {
             let change = self.validity.begin();
             let layouts = (
@@ -41,7 +44,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Finds the chip, and takes on the state of a blank volume.
+    /// Finds the chip, checks the configuration, and resets the state in RAM to that of a blank volume.
     pub(super) async fn configure(&mut self) -> Result<(), B> {
         self.chip.require_start_up();
         let part = self.chip.identify().await?;

@@ -1,5 +1,7 @@
-//! The one mechanism behind refreshing, levelling and retiring: copy a block to a spare, then
-//! record the new map. The old copy stays whole until that record is confirmed.
+//! Moves. Refreshing, levelling and replacing a failed block all work in the same way.
+//!
+//! The driver copies the block to a spare, and then writes a journal record with the new map. It does not
+//! change the old block until three records hold the move, so a power cut always leaves a complete copy.
 
 use super::copy::Edit;
 use super::failures::BlockOperation;
@@ -9,12 +11,16 @@ use crate::map::table::Slot;
 use crate::wear::plan::Temperature;
 use crate::{Error, Page};
 
-/// The spares that may fail in one move, and then be found healthy, before the supply is blamed.
+/// A move gives up after this many failures in spares that then pass their test. The likely cause is a poor
+/// supply.
 pub(super) const MAX_UNEXPLAINED_FAILURES: u32 = 3;
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Moves a block that the user is changing, and makes that as durable as a write in place. If it
-    /// moves because of how the `last` try in place ended, its old block is examined.
+    /// Moves a block and applies the firmware's `edit` to the copy. The move is confirmed before this
+    /// returns, so the edit is as durable as a write in place.
+    ///
+    /// `last` is the outcome of the try to write in place, or `Done` if there was no such try. If that try
+    /// failed, the old block is tested and may be retired.
     pub(super) async fn move_and_edit(&mut self, slot: Slot, edit: Edit<'_>, last: Outcome) -> Result<(), B> {
         let vacated = self.relocate(slot, Temperature::Hot, edit).await?;
         self.confirm_move(slot).await?;
@@ -24,7 +30,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
     }
 
-    /// Returns the spare slot that now has the old block.
+    /// Moves the block of `slot` to a spare, and tries other spares if that spare fails. Returns the spare
+    /// slot that now holds the old block.
     pub(super) async fn relocate(
         &mut self,
         slot: Slot,
@@ -51,6 +58,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Err(Error::WriteFailed)
     }
 
+    /// Erases `spare`, and copies the block of `from` into it. Each page passes through `buffer`, where
+    /// `patch` can change it.
     pub(super) async fn fill_spare(
         &mut self,
         from: Slot,
@@ -70,7 +79,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 .read_as(Readings::TwoThatAgree(IfBlank::ProveToTheEnd), self.address(from) + offset, buffer)
                 .await?;
             patch(offset, buffer);
-            // A blank page must stay programmable.
+            // Do not program a page that is to be blank, so that the firmware can still program it later.
             if buffer.iter().any(|&byte| byte != 0xFF) {
                 self.table[spare].mark_written(index + 1);
                 let (page, run) =

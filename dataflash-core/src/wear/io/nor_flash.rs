@@ -8,12 +8,13 @@ use crate::geometry::{Fixed, Geometry};
 
 /// A [`DataFlash`] as a `NorFlash` with a `WRITE_SIZE` of one byte, from [`DataFlash::bytes`].
 ///
-/// It is not a `MultiwriteNorFlash`: no datasheet promises a second program of the same byte.
+/// This type is not a `MultiwriteNorFlash`, because no datasheet allows the same byte to be programmed twice.
 pub struct Bytes<'a, B, G: Geometry>(&'a mut DataFlash<B, G>);
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// The view for [byte writes](Self::write_bytes). A D part gives [`Error::Unsupported`].
+    /// Returns the volume as a `NorFlash` that [writes single bytes](Self::write_bytes). A D part gives
+    /// [`Error::Unsupported`].
     pub async fn bytes(&mut self) -> Result<Bytes<'_, B, G>, B> {
         self.mount().await?;
         if self.chip.part().has_byte_writes() { Ok(Bytes(self)) } else { Err(Error::Unsupported) }

@@ -1,17 +1,20 @@
-//! Finding and erasing bytes that nobody needs any more.
+//! Finding old data in blocks that should be blank, so that a purge can erase it.
 
 use super::{Bus, CHUNK, DataFlash, IfBlank, Readings, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
 use crate::map::table::Slot;
 
-/// A page that is this close to all ones or all zeros shows only its failing cells.
+/// A page holds no data if at most this many of its bits differ from all ones or from all zeros. Those bits
+/// are failing cells.
 const FAILING_BITS: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// The retired blocks that still hold bytes, because they can no longer be erased. This reads those blocks.
+    /// Counts the retired blocks that still hold data because they can no longer be erased. This reads all
+    /// retired blocks.
     ///
-    /// If it is not zero after a purge or a format, someone who reads the chip may find old data there.
+    /// If the count is not zero after a purge or a format, someone who reads the chip may find old data in
+    /// those blocks.
     pub async fn unerased_blocks(&mut self) -> Result<u32, B> {
         self.mount().await?;
         let mut count = 0;
@@ -21,11 +24,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(count)
     }
 
+    /// Whether the block of `slot` is blank from the offset `within` to its end.
     pub(super) async fn is_slot_blank_from(&mut self, slot: Slot, within: u32) -> Result<bool, B> {
         let (size, first) = (self.page_size(), self.table.first_page(slot));
         let written_pages = self.table[slot].blank_from();
-        // An erase that was cut can read as blank now, and as the old bytes later. It tears every page of the block,
-        // and the first page of a used block is never blank.
+        // After an interrupted erase, a block can read as blank now and show its old bytes later. Checking
+        // the first page is enough to detect that: such an erase tears every page, and the first page of a
+        // used block held data.
         if written_pages.is_none() && !self.chip.reads_steadily(first).await? {
             return Ok(false);
         }
@@ -42,7 +47,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(true)
     }
 
-    /// Testing a retired block fills it with zeros, so those count as nothing too.
+    /// Whether a retired block holds data. A page of zeros is not data, because the test of a retired block
+    /// fills it with zeros.
     pub(super) async fn holds_bytes(&mut self, slot: Slot) -> Result<bool, B> {
         let (size, chunk) = (self.page_size(), &mut [0; CHUNK]);
         let first = self.table.first_page(slot);

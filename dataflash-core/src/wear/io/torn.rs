@@ -1,8 +1,10 @@
-//! Pages that a power cut tore, and that read differently each time.
+//! Torn pages. A page is torn if the power failed while the chip erased or programmed it. It can then read
+//! differently each time.
 //!
-//! Such a page is made steady without a write, because the supply may be too low for one. Each bit that
-//! flickers is read as erased, so the interrupted write looks undone at every boot. The next change
-//! first moves the block, and its copy holds that same reading.
+//! The driver makes such a page read the same each time without writing to it, because the supply may be too
+//! low for a write. It reads the page many times, and gives each unstable bit as 1, the erased value. The
+//! interrupted write therefore looks unfinished at every boot. The next change first moves the block, and the
+//! copy holds those same bytes for good.
 
 use super::copy::Edit;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
@@ -10,10 +12,11 @@ use crate::geometry::Geometry;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Makes the page at `offset` read the same from now on, and says whether that took a move.
+    /// Makes the page at `offset` read the same from now on. Returns whether the driver had to move the block
+    /// for that.
     ///
-    /// A page that a power cut tore can read as finished once and as garbage later. A format that
-    /// appends should settle its last page before it trusts it. This reads the page 16 times
+    /// A page that a power cut tore can read correctly once, and wrongly later. If your data format appends
+    /// to the flash, settle its last page before you trust that page. This call reads the page 16 times
     /// inside the chip, and writes only if the readings differ.
     pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
         self.settle_reads(offset, u32::MAX).await?;
@@ -28,6 +31,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.torn_pages.contains((offset / self.page_size()) as u16)
     }
 
+    /// Moves each block that has a page in the list of torn pages, and so empties the list.
     pub(super) async fn move_torn_pages(&mut self) -> Result<(), B> {
         while let Some(page) = self.torn_pages.newest() {
             self.refresh_overdue().await?;

@@ -1,7 +1,7 @@
-//! When blocks are refreshed and levelled, and when wear is recorded.
+//! Upkeep: when the driver refreshes and levels blocks, and when it saves the wear.
 //!
-//! Only what the rule cannot wait for comes before the user's change. The rest follows it, so that a
-//! boot that is cut short has still made its write.
+//! Only overdue blocks are refreshed before the firmware's change. All other upkeep follows the change, so
+//! that the firmware's data is already stored if the power fails during upkeep.
 
 use super::copy::Edit;
 use super::failures::BlockOperation;
@@ -14,11 +14,14 @@ use crate::wear::plan::{self, Levelling, Refresh, Temperature};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Rewrites every page of the volume, as safely as any other move, and puts retired blocks that
-    /// now work back to use. It takes about a minute on a 16-Mbit part. Use it after a poor
-    /// supply, or if our image has lain on a chip that was written without this driver.
+    /// Rewrites every page of the volume, and puts retired blocks that work again back to use. A power cut
+    /// during the call loses nothing. The call takes about a minute on a 16-Mbit part.
     ///
-    /// It moves every block. So other firmware that has left data on the chip can no longer read that data.
+    /// Use it after a time with a poor supply, or if the chip has been written without this driver while it
+    /// held the volume.
+    ///
+    /// The call moves every block. Other firmware that has left data on the chip can therefore no longer find
+    /// that data.
     pub async fn refresh(&mut self) -> Result<(), B> {
         self.mount().await?;
         let change = self.validity.begin();
@@ -34,7 +37,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.refresh_oldest_if_due().await?;
             self.refresh_slot(slot).await?;
         }
-        // Each slot got a record. On a small volume, that is less than one lap of the journal.
+        // The journal's pages must be rewritten too. The loop above wrote a record for each slot, which is
+        // less than one lap on a small volume.
         for _ in self.table.extent.slots..self.table.extent.journal_pages() {
             self.write_record(None, Slot(0)).await?;
         }
@@ -42,7 +46,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Refreshes all that is overdue. It comes before each step of a change.
+    /// Refreshes all overdue blocks, the oldest first. Call it before each step of a change.
     pub(super) async fn refresh_overdue(&mut self) -> Result<(), B> {
         while let Refresh::Overdue(slot) = self.next_refresh() {
             self.refresh_slot(slot).await?;
@@ -50,8 +54,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
-    /// was changed, which bounds the time.
+    /// Does the upkeep for a change to `len` bytes at `offset`, and ends the change. It moves at most one
+    /// block for each block that was changed, so that the call takes a bounded time.
     pub(super) async fn end_with_upkeep(
         &mut self,
         change: OpenChange,
@@ -80,6 +84,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.end_without_upkeep(change, offset).await
     }
 
+    /// Makes the move that `levelling` asks for, if it asks for one.
     pub(super) async fn level(&mut self, slot: Slot, levelling: Levelling) -> Result<(), B> {
         match levelling {
             Levelling::Nothing | Levelling::Later => Ok(()),
@@ -88,7 +93,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
     }
 
-    /// Ends a change at `offset`, and records its wear if that is due.
+    /// Ends a change at `offset` without moving a block. If too many erases are unsaved, it first saves the
+    /// wear.
     pub(super) async fn end_without_upkeep(&mut self, change: OpenChange, offset: u32) -> Result<(), B> {
         self.boot.defers_upkeep = false;
         while plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases) {
@@ -98,8 +104,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Tries a retired block when there is no spare, as a poor supply may have retired them all. Each
-    /// try ages data that cannot be refreshed, so they end when some is overdue.
+    /// Tests one retired block, in the hope of getting a spare again. A poor supply may have caused all
+    /// spares to be retired.
+    ///
+    /// Each test ages data that cannot be refreshed without a spare. The tests therefore stop when a data
+    /// block is overdue.
     pub(super) async fn look_for_spare(&mut self) -> Result<(), B> {
         match self.table.next_to_retry(&self.rule) {
             Some(slot) => self.retry_retired(slot).await,
@@ -124,7 +133,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.refresh_slot(slot).await.map(|()| Some(slot))
     }
 
-    /// Makes the age of a slot zero.
+    /// Resets the age of `slot`. A data block is moved, a spare is erased, and a retired block is erased and
+    /// tested.
     pub(super) async fn refresh_slot(&mut self, slot: Slot) -> Result<(), B> {
         if self.table.holds_data(slot) {
             return self.relocate(slot, Temperature::Cold, Edit::NONE).await.map(drop);

@@ -1,4 +1,4 @@
-//! The calls that change the user's data.
+//! The calls that change the firmware's data.
 
 use super::copy::Edit;
 use super::failures::BlockOperation;
@@ -17,13 +17,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
         let change = self.begin_span(from, len as usize, BLOCK_PAGES).await?;
         let (mut block, end) = (from / self.block_size(), to / self.block_size());
-        // Ahead, so that the records of the leases save it.
+        // Count the wear before the erases. The journal records for their leases then save it at no extra
+        // cost.
         let mut had_sampled_page = false;
         for slot in (block as u16..end as u16).map(Slot) {
             self.add_wear(slot);
             had_sampled_page |= self.table[slot].clear_sampled_page();
         }
-        // Otherwise a later boot could take the watched page for one that was prepared in vain.
+        // The journal must learn that the block no longer has a sampled page. Otherwise `maintain` in a later
+        // boot could think that the page was prepared and never used, and would not prepare it.
         if had_sampled_page
             && self.boot.is_maintained
             && !plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases)
@@ -41,7 +43,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 blocks => blocks,
             };
         }
-        // An erase comes before a write, which a short boot must still reach.
+        // A write usually follows an erase. In a short boot, leave the upkeep to that write, so that the
+        // write happens before the power fails.
         if plan::is_long_boot(self.boot.requested_ops) {
             self.end_with_upkeep(change, from, len as usize).await
         } else {
@@ -51,8 +54,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Writes whole pages.
     ///
-    /// Pages that were erased since the mount are only programmed. Any other page is erased on
-    /// its own first, which is slower: it may hold data, or be torn and only look blank.
+    /// A page that was erased since the mount is only programmed. The driver erases any other page first,
+    /// which is slower. It has to, because such a page may hold data, or may be torn and only look blank.
     pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.write_pages(offset, PageRun::new(data, Check::Compare)).await
     }
@@ -64,11 +67,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.write_pages(offset, PageRun::new(data, Check::ReadBack)).await
     }
 
-    /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
+    /// Writes bytes at any offset, on an E or DQ part. [`bytes`](Self::bytes) offers the same call as a
+    /// `NorFlash`.
     ///
-    /// It is quick for bytes that were erased since the mount. The first write after a mount to
-    /// a blank page erases that page again; to a partly written page, or over data, it moves the
-    /// block, as those cells may be torn.
+    /// The call is quick if the bytes were erased since the mount. Other cells may be torn, so the first
+    /// write to a page after a mount takes longer. If the page is blank, the driver erases it again. If the
+    /// page is partly written, the driver moves the block. A write over existing data always moves the block.
     pub async fn write_bytes(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.bytes().await?;
         let change = self.begin_span(offset, data.len(), 0).await?;
@@ -83,8 +87,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.end_with_upkeep(change, offset, len).await
     }
 
-    /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
-    /// all of the new. It moves the block.
+    /// Replaces bytes within one block, on any part. A power cut leaves either all of the old bytes or all of
+    /// the new bytes. The call moves the block.
     pub async fn replace(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.mount().await?;
         let (_, within) = self.locate(offset);
@@ -92,13 +96,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.edit_block(offset, Edit::put(within, data)).await
     }
 
-    /// Erases from `offset` to the end of its block, so that a power cut leaves all of the old
-    /// bytes or none. It moves the block.
+    /// Erases from `offset` to the end of its block. A power cut leaves either all of the old bytes or none
+    /// of them. The call moves the block.
     pub async fn truncate_block(&mut self, offset: u32) -> Result<(), B> {
         self.replace_tail(offset, &[]).await
     }
 
-    /// Does `operation` where the block lies, or else moves the block and makes the same `edit`.
+    /// Does `operation` on the block of `slot`. If that fails twice, this moves the block and applies `edit`,
+    /// which must have the same effect as `operation`.
     async fn retry_or_relocate(
         &mut self,
         slot: Slot,
@@ -147,8 +152,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.end_with_upkeep(change, offset, len).await
     }
 
-    /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
-    /// within the `left` to be erased, and that is faster. Returns the blocks that are now blank.
+    /// Erases a whole sector with one command, starting at the slot `first`. Returns the number of blocks
+    /// that are now blank.
+    ///
+    /// The number is zero unless the next slots lie in order in one sector, the `left` blocks that are still
+    /// to be erased include them all, and the sector erase is faster than block erases.
     async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<u32, B> {
         let shape = self.chip.shape();
         let slots = (first.0..first.0 + self.table.extent.sector_blocks() as u16).map(Slot);
@@ -167,7 +175,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         }
         let began = self.count_operations(first, pages).await?;
         if self.chip.erase_pages(operation, Page(page), pages).await? != Some(Outcome::Done) {
-            // Each block is now erased on its own.
+            // The caller now erases each block on its own.
             return Ok(0);
         }
         slots.for_each(|slot| self.table[slot].stamp(began));
@@ -185,7 +193,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     async fn program_bytes(&mut self, slot: Slot, within: u32, data: &[u8]) -> Result<(), B> {
         let size = self.page_size();
         let (index, byte) = (within / size, within % size);
-        // Before the page is looked at, since upkeep may move the block.
+        // Refresh before looking at the page, because a refresh may move the block.
         self.refresh_overdue().await?;
         let page = self.table.first_page(slot) + index;
         let mut edit = Edit::put(within, data);
@@ -202,7 +210,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if ready {
             self.count_operations(slot, 1).await?;
             self.table[slot].mark_written(index + 1);
-            // These bytes cannot be tried twice.
+            // A byte must not be programmed twice, so a failure leads straight to a move.
             outcome = self.chip.program_bytes(Page(page), byte, data).await?;
             if outcome == Outcome::Done {
                 return Ok(());
@@ -222,7 +230,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.chip.is_blank(IfBlank::Prove, page * self.page_size(), self.page_size()).await
     }
 
-    /// Erases the blank page in which a write is to start, `within` its block.
+    /// Erases the blank page in which a write will start. `within` is the offset of that write in the block
+    /// of `slot`.
     pub(super) async fn erase_page(
         &mut self,
         slot: Slot,
