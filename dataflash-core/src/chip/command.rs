@@ -37,7 +37,7 @@ impl Sector {
         }
     }
 
-    /// Past the end of any chip for the invalid `Number(0)`.
+    /// The first page of the sector. For the invalid `Number(0)`, the result lies past the end of any chip.
     pub(crate) fn first_page(self, shape: Shape) -> u32 {
         match self {
             Self::ZeroA => 0,
@@ -133,8 +133,8 @@ pub(crate) struct ReadSpec {
     pub dummies: u8,
     pub lanes: Lanes,
     pub needs: u8,
-    /// For D parts at 2.7 V or more, and the lowest figure of any later part. `docs/parts.md` has
-    /// the limits that this leaves to the user.
+    /// The clock limit of D parts at 2.7 V or more, and then the lowest limit of any later part.
+    /// `docs/parts.md` lists the limits that the user must check.
     pub max_mhz: [u8; 2],
 }
 
@@ -168,7 +168,7 @@ impl ReadCommand {
     ///
     /// 01h, 03h and 1Bh are one bit from 81h, 83h and 9Bh. 0Bh works at any clock at which the chip's
     /// other commands do (§18.4).
-    pub(crate) fn harmless(lanes: Lanes) -> Self {
+    pub(crate) fn bit_error_safe(lanes: Lanes) -> Self {
         match lanes {
             Lanes::Four => Self::Quad,
             Lanes::Two => Self::Dual,
@@ -179,7 +179,7 @@ impl ReadCommand {
     /// The cheapest command for this bus.
     pub(crate) fn choose(part: Part, lanes: Lanes, clock_hz: Option<u32>) -> Self {
         match (lanes, clock_hz) {
-            (Lanes::Four | Lanes::Two, _) => Self::harmless(lanes),
+            (Lanes::Four | Lanes::Two, _) => Self::bit_error_safe(lanes),
             (_, Some(hz)) if part.has(E_SERIES) && Self::LowPower.suits(part, hz) => Self::LowPower,
             (_, Some(hz)) if Self::LowFrequency.suits(part, hz) => Self::LowFrequency,
             (_, Some(hz)) if part.has(E_SERIES) && !Self::HighFrequency.suits(part, hz) => {
@@ -227,43 +227,45 @@ pub enum Operation<'a> {
 
 /// What a running operation does, which decides what may happen beside it (§14, table 6-4).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Kind {
-    /// Transfer or compare. Zero is left for `None`.
+pub(crate) enum ActivityKind {
+    /// A transfer or a compare. The numbers start at 1, so that an `Option` can use zero for `None`.
     Read = 1,
     /// A program without erase.
     Program,
     EraseAndProgram,
-    /// Cannot be suspended.
+    /// A page rewrite, which cannot be suspended.
     Rewrite,
     Erase,
     EraseChip,
-    /// Group D: only the status may be read meanwhile.
+    /// A register write (command group D), during which only the status may be read.
     Register,
 }
 
 /// What the driver remembers of an operation while it runs.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Job {
-    pub kind: Kind,
+pub(crate) struct Activity {
+    pub kind: ActivityKind,
     pub buffer: Buffers,
     pub page: u32,
     pub typical_us: u32,
 }
 
-impl Job {
+impl Activity {
     pub const fn register(typical_us: u32) -> Self {
-        Self { kind: Kind::Register, buffer: Buffers::NONE, page: 0, typical_us }
+        Self { kind: ActivityKind::Register, buffer: Buffers::NONE, page: 0, typical_us }
     }
 
-    /// No sheet's maximum is over six times its typical time, nor is any old revision's over
-    /// eight. The constant covers the operations that take microseconds.
+    /// The time after which the chip counts as stuck.
+    ///
+    /// No current datasheet gives a maximum of more than six times the typical time, and no old revision
+    /// gives more than eight times. The added constant covers the operations that take only microseconds.
     pub const fn timeout_us(self) -> u32 {
         self.typical_us * 10 + 10_000
     }
 }
 
 pub(crate) struct Command<'a> {
-    pub job: Job,
+    pub activity: Activity,
     pub opcode: u8,
     pub offset: u32,
     pub data: Option<&'a [u8]>,
@@ -278,7 +280,7 @@ impl<'a> Operation<'a> {
         const BYTE_US: u32 = 8;
         let time = |timed| part.typical_us(timed);
         let plain = |opcode, kind, buffer, page, typical_us| Command {
-            job: Job { kind, buffer, page, typical_us },
+            activity: Activity { kind, buffer, page, typical_us },
             opcode,
             offset: 0,
             data: None,
@@ -289,41 +291,50 @@ impl<'a> Operation<'a> {
         };
         let cycle = time(Timed::EraseAndProgram);
         match self {
-            Self::Program(b, page) => via(b, 0x88, 0x89, Kind::Program, page, time(Timed::Program)),
-            Self::EraseAndProgram(b, page) => via(b, 0x83, 0x86, Kind::EraseAndProgram, page, cycle),
-            Self::ProgramThroughBuffer(b, page, offset, data) => {
-                Command { offset, data: Some(data), ..via(b, 0x82, 0x85, Kind::EraseAndProgram, page, cycle) }
-            }
+            Self::Program(b, page) => via(b, 0x88, 0x89, ActivityKind::Program, page, time(Timed::Program)),
+            Self::EraseAndProgram(b, page) => via(b, 0x83, 0x86, ActivityKind::EraseAndProgram, page, cycle),
+            Self::ProgramThroughBuffer(b, page, offset, data) => Command {
+                offset,
+                data: Some(data),
+                ..via(b, 0x82, 0x85, ActivityKind::EraseAndProgram, page, cycle)
+            },
             Self::ProgramBytes(page, offset, data) => {
                 let us = time(Timed::Program).min((data.len() as u32).saturating_mul(BYTE_US));
-                let base = plain(0x02, Kind::Program, Buffers::of(Buffer::One), page.0, us);
+                let base = plain(0x02, ActivityKind::Program, Buffers::of(Buffer::One), page.0, us);
                 Command { offset, data: Some(data), needs: E_SERIES, ..base }
             }
             Self::ReadModifyWrite(b, page, offset, data) => Command {
                 offset,
                 data: Some(data),
                 needs: MODIFY,
-                ..via(b, 0x58, 0x59, Kind::Rewrite, page, cycle)
+                ..via(b, 0x58, 0x59, ActivityKind::Rewrite, page, cycle)
             },
-            Self::Rewrite(b, page) => via(b, 0x58, 0x59, Kind::Rewrite, page, cycle),
-            Self::Transfer(b, page) => via(b, 0x53, 0x55, Kind::Read, page, TRANSFER_US),
-            Self::Compare(b, page) => via(b, 0x60, 0x61, Kind::Read, page, TRANSFER_US),
-            Self::ErasePage(page) => plain(0x81, Kind::Erase, Buffers::NONE, page.0, time(Timed::PageErase)),
+            Self::Rewrite(b, page) => via(b, 0x58, 0x59, ActivityKind::Rewrite, page, cycle),
+            Self::Transfer(b, page) => via(b, 0x53, 0x55, ActivityKind::Read, page, TRANSFER_US),
+            Self::Compare(b, page) => via(b, 0x60, 0x61, ActivityKind::Read, page, TRANSFER_US),
+            Self::ErasePage(page) => {
+                plain(0x81, ActivityKind::Erase, Buffers::NONE, page.0, time(Timed::PageErase))
+            }
             Self::EraseBlock(block) => plain(
                 0x50,
-                Kind::Erase,
+                ActivityKind::Erase,
                 Buffers::NONE,
                 block.0.saturating_mul(BLOCK_PAGES),
                 time(Timed::BlockErase),
             ),
-            Self::EraseSector(sector) => {
-                plain(0x7C, Kind::Erase, Buffers::NONE, sector.first_page(shape), time(Timed::SectorErase))
-            }
-            Self::EraseChip => plain(0xC7, Kind::EraseChip, Buffers::NONE, 0, time(Timed::ChipErase)),
+            Self::EraseSector(sector) => plain(
+                0x7C,
+                ActivityKind::Erase,
+                Buffers::NONE,
+                sector.first_page(shape),
+                time(Timed::SectorErase),
+            ),
+            Self::EraseChip => plain(0xC7, ActivityKind::EraseChip, Buffers::NONE, 0, time(Timed::ChipErase)),
         }
     }
 
-    /// The first step of the fastest exact cover of `page..end`, and the pages that it erases.
+    /// Chooses the first command of the fastest way to erase exactly the pages `page..end`. Returns the
+    /// command and the number of pages that it erases.
     pub(crate) fn first_erase(part: Part, shape: Shape, page: u32, end: u32) -> (Self, u32) {
         let by_blocks = |pages: u32| pages / BLOCK_PAGES * part.typical_us(Timed::BlockErase);
         let sector_us = part.typical_us(Timed::SectorErase);
@@ -331,7 +342,7 @@ impl<'a> Operation<'a> {
         let by_sectors = by_blocks(BLOCK_PAGES)
             + best(shape.sector_pages - BLOCK_PAGES)
             + best(shape.sector_pages) * (shape.sectors() - 1);
-        // Never on a D part, because of the erratum.
+        // A D part never gets a chip erase, because early D parts have an erratum for that command.
         if end - page == shape.pages && part.has(E_SERIES) && part.typical_us(Timed::ChipErase) < by_sectors {
             return (Self::EraseChip, shape.pages);
         }

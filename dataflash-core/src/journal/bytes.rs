@@ -1,105 +1,59 @@
-//! The bytes of a journal record, as `docs/internals/format.md` gives them.
+//! Encoding and decoding a journal record. `layout` has the diagram of its bytes.
 
 use crc::CRC_32_ISO_HDLC;
 
 use super::label::{self, Label, RECORD_MAGIC, VERSION, VERSION_WITH_JOB, u16_at, u32_at};
-use super::{Job, NO_JOB, State};
+use super::layout::{
+    CLOCKS_AT, DEAD_AT, EXTRA_SIZE, EXTRAS, EXTRAS_BESIDE_JOB, HEADER_SIZE, JOB_AT, Job, LIMIT_AT, NO_JOB,
+    NO_SLOT, PAGE_SIZE_AT, SECTORS_AT, size, slice, slice_at,
+};
+use super::state::State;
 use crate::checksum::extend_crc;
 use crate::geometry::Geometry;
-use crate::journal::head::{COPIES, Head};
-use crate::map::extent::Extent;
-use crate::map::table::{Clock, Entry, Slot, TICK, TICK_MASK, Table};
+use crate::journal::head::Head;
+use crate::map::entry::{MapEntry, TICK, TICK_MASK};
+use crate::map::table::{Clock, Slot, Table};
 
-pub const MAX_SIZE: usize = 512;
-/// The bytes of a record that a writer has on the stack at a time. Writes are the deepest calls.
+/// The writer encodes this many bytes of a record at a time. That saves stack in the driver's deepest call.
 pub const PIECE: usize = 128;
-/// The CRC of any bytes together with their own.
+/// The CRC of any bytes that end with their own correct CRC.
 pub const WHOLE_CRC: u32 = !CRC_32_ISO_HDLC.residue;
 
-const PAGE_SIZE_AT: usize = 16;
-const SECTORS_AT: usize = 18;
-const DEAD_AT: usize = 20;
-const LIMIT_AT: usize = 24;
-const HEADER_SIZE: usize = 26;
-/// Entries out of rotation: the recent changes, then four whose wear or age has changed.
-const EXTRAS: usize = 2 * COPIES + 4;
-const EXTRA_SIZE: usize = 2 + Entry::SIZE;
-const CHANGES_END: usize = HEADER_SIZE + 2 * COPIES * EXTRA_SIZE;
-const CLOCKS_AT: usize = HEADER_SIZE + EXTRAS * EXTRA_SIZE;
-/// A job takes the place of the last few of them.
-const EXTRAS_BESIDE_JOB: usize = EXTRAS - size_of::<Job>() / EXTRA_SIZE;
-const JOB_AT: usize = CLOCKS_AT - size_of::<Job>();
-const NO_SLOT: u16 = 0xFFFF;
+/// The slots whose entries a record holds besides its slice.
+pub struct ExtraSlots([u16; EXTRAS]);
 
-pub fn size(extent: &Extent) -> usize {
-    if usize::from(extent.page_size) < MAX_SIZE { MAX_SIZE / 2 } else { MAX_SIZE }
-}
-
-fn slice_at(extent: &Extent) -> usize {
-    CLOCKS_AT + 2 * usize::from(extent.sectors)
-}
-
-fn slice_len(extent: &Extent) -> u32 {
-    ((size(extent) - slice_at(extent) - 4) / Entry::SIZE) as u32
-}
-
-/// The records that it takes to write out the whole table.
-pub fn rotation(extent: &Extent) -> u32 {
-    u32::from(extent.slots).div_ceil(slice_len(extent))
-}
-
-/// How many of the newest records the map may depend on.
-pub fn needed(extent: &Extent) -> u32 {
-    rotation(extent) + COPIES as u32
-}
-
-fn slice(extent: &Extent, sequence: u32) -> impl Iterator<Item = Slot> + use<> {
-    let first = sequence % rotation(extent) * slice_len(extent);
-    (first as u16..extent.slots.min((first + slice_len(extent)) as u16)).map(Slot)
-}
-
-/// The bits of a byte that are set in every first record. A power cut can leave any other bit of it clear.
-pub fn set_in_first_record(extent: &Extent, offset: usize) -> u8 {
-    match offset.checked_sub(slice_at(extent)) {
-        _ if offset >= size(extent) => 0xFF,
-        Some(at) if at % Entry::SIZE == 0 && offset < size(extent) - 4 => (at / Entry::SIZE) as u8,
-        None if matches!(offset, DEAD_AT..LIMIT_AT | HEADER_SIZE..CHANGES_END) => 0xFF,
-        _ => 0,
-    }
-}
-
-/// The slots that a record has out of rotation.
-pub struct Extras([u16; EXTRAS]);
-
-impl Extras {
-    /// The search for unsaved entries starts at `focus`.
-    pub fn choose<G: Geometry>(table: &Table<G>, state: &State, focus: Slot) -> Self {
+impl ExtraSlots {
+    /// Chooses the slots of the recent map changes, and then slots with unsaved entries. The search for those
+    /// starts at `save_first`.
+    pub fn choose<G: Geometry>(table: &Table<G>, state: &State, save_first: Slot) -> Self {
         let (slots, head) = (table.extent.slots, &state.head);
-        let mut candidates = (0..slots).map(|step| Slot((focus.0 + step) % slots));
+        let mut candidates = (0..slots).map(|step| Slot((save_first.0 + step) % slots));
         Self(core::array::from_fn(|extra| {
             let slot = match head.recent.get(extra / 2) {
                 Some(change) => change.map(|slots| slots[extra % 2]),
                 None if extra >= EXTRAS_BESIDE_JOB && state.has_job() => None,
-                None => candidates.find(|&slot| table[slot].is_unsaved() && !head.names(slot)),
+                None => candidates.find(|&slot| table[slot].is_unsaved() && !head.is_recently_changed(slot)),
             };
             slot.map_or(NO_SLOT, |slot| slot.0)
         }))
     }
 
-    /// Notes that their record, which has this number, is on the chip.
+    /// Marks all entries of the record with this `sequence` number as saved, once that record is on the chip.
     pub fn note_saved<G: Geometry>(&self, sequence: u32, table: &mut Table<G>) {
         let extras = self.0.iter().filter(|&&slot| slot != NO_SLOT).map(|&slot| Slot(slot));
         extras.chain(slice(&table.extent, sequence)).for_each(|slot| table[slot].mark_saved());
     }
 }
 
-/// Fills in a blank piece at offset `from` of the head's record. Taken in order, they set the head's CRC.
+/// Encodes the piece that starts at offset `from` of the head's record. `piece` must be filled with FFh.
+///
+/// Encode the pieces in order, because each call continues the CRC in `state.head`.
 pub fn encode<G: Geometry>(
     piece: &mut [u8; PIECE],
     from: usize,
     table: &mut Table<G>,
     state: &mut State,
-    extras: &Extras,
+    extras: &ExtraSlots,
 ) {
     let (extent, has_job) = (table.extent, state.has_job());
     let head = &mut state.head;
@@ -122,7 +76,7 @@ pub fn encode<G: Geometry>(
     put(&state.limit.to_le_bytes());
     for &slot in &extras.0[..if has_job { EXTRAS_BESIDE_JOB } else { EXTRAS }] {
         put(&slot.to_le_bytes());
-        put(&if slot == NO_SLOT { [0xFF; Entry::SIZE] } else { table.encode(Slot(slot)) });
+        put(&if slot == NO_SLOT { [0xFF; MapEntry::SIZE] } else { table.encode(Slot(slot)) });
     }
     if has_job {
         put(&state.job);
@@ -139,8 +93,8 @@ pub fn encode<G: Geometry>(
     trailer.iter_mut().zip(head.crc.to_le_bytes()).for_each(|(place, byte)| *place = byte);
 }
 
-/// A record whose CRC holds. Beyond the version, nothing of it may be used until
-/// [`volume`](Self::volume) and [`page_size`](Self::page_size) match the extent.
+/// A record with a valid CRC. Check its version, [`volume`](Self::volume) and [`page_size`](Self::page_size)
+/// before you use any other field, because the layout depends on them.
 #[derive(Clone, Copy)]
 pub struct Record<'a>(&'a [u8]);
 
@@ -149,7 +103,7 @@ impl<'a> Record<'a> {
         (Label::decode(bytes).is_record() && extend_crc(0, bytes) == WHOLE_CRC).then_some(Self(bytes))
     }
 
-    /// For bytes that [`decode`](Self::decode) has accepted.
+    /// Wraps bytes that [`decode`](Self::decode) has already accepted.
     pub const fn checked(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }
@@ -191,7 +145,7 @@ impl<'a> Record<'a> {
         self.0[JOB_AT..].first_chunk().filter(|_| self.has_job()).copied().unwrap_or(NO_JOB)
     }
 
-    /// Whether it is the first record of a move or a retirement, or of the start or the end of a job.
+    /// Whether this is the first record of a move, of a retirement, or of the start or the end of a job.
     pub fn has_change(self) -> bool {
         self.extra(0).0 != NO_SLOT
     }
@@ -201,8 +155,9 @@ impl<'a> Record<'a> {
         (u16_at(self.0, at), &self.0[at + 2..at + EXTRA_SIZE])
     }
 
-    /// Takes this record, found at journal page `index`, as the newest.
-    pub fn adopt<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
+    /// Resets the map, loads the clocks from this record, and returns the record as the head. `index` is its
+    /// journal page.
+    pub fn load_as_head<G: Geometry>(self, index: u16, table: &mut Table<G>) -> Head {
         table.reset();
         for (sector, clock) in table.clocks().iter_mut().enumerate() {
             *clock = Clock { now: u32::from(u16_at(self.0, CLOCKS_AT + 2 * sector)) * TICK, lease: 0 };
@@ -221,13 +176,13 @@ impl<'a> Record<'a> {
         }
     }
 
-    /// Fills in the entries that no newer record has given. `None` if it names a slot
-    /// that does not exist.
+    /// Loads the entries that no newer record has given. Returns `None` if the record names a slot that does
+    /// not exist.
     pub fn replay<G: Geometry>(self, table: &mut Table<G>) -> Option<()> {
         let extent = table.extent;
         let mut learn = |slot: Slot, bytes: &[u8]| {
             if table[slot].is_unsaved() {
-                table[slot] = Entry::decode(bytes);
+                table[slot] = MapEntry::decode(bytes);
             }
         };
         for index in 0..if self.has_job() { EXTRAS_BESIDE_JOB } else { EXTRAS } {
@@ -237,7 +192,7 @@ impl<'a> Record<'a> {
                 _ => return None,
             }
         }
-        let entries = self.0[slice_at(&extent)..].chunks_exact(Entry::SIZE);
+        let entries = self.0[slice_at(&extent)..].chunks_exact(MapEntry::SIZE);
         slice(&extent, self.sequence()).zip(entries).for_each(|(slot, bytes)| learn(slot, bytes));
         Some(())
     }

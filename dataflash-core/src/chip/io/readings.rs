@@ -1,11 +1,12 @@
 //! Reads that can be believed, although the bus may flip a bit or lose a frame.
 //!
-//! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other
-//! reading is called *live*, because only the chip can have given it. Bytes that are not live are read
-//! again through a buffer, in one frame with a marker that is.
+//! A frame that never reaches the chip reads as all FFh or all 00h, and so can real data. Any other reading
+//! is called *live*, because only the chip can have given it. To *prove* bytes that are not live, the driver
+//! copies their page to a buffer and writes a live *marker* byte after them. It then reads the bytes and the
+//! marker in one frame.
 //!
-//! One wrong bit turns the write of such a marker into a write of the page that its address names. So
-//! that address names a page that holds nothing: the chip's `decoy`.
+//! One wrong bit in the opcode turns the write of a marker into a write to the page in its address. That
+//! address therefore names a page that holds no data, the `marker_page`.
 
 use super::{Bus, Chip, Result, TRIES, bisync};
 use crate::chip::command::Buffers;
@@ -14,7 +15,7 @@ use crate::{Buffer, Error, Lanes, Operation, Page, ReadCommand};
 
 /// The bytes that are handled at a time on the stack. It divides a page as shipped.
 pub(crate) const CHUNK: usize = 88;
-/// Readings after the first, so that two can agree although two others were wrong.
+/// The most readings after the first. Two readings in a row can then agree even if two others were wrong.
 const MORE_READINGS: u32 = 6;
 /// A bit that a power cut left halfway is very likely to read as 1 twice in this many readings.
 const UNSTEADY_READINGS: u32 = 40;
@@ -26,22 +27,24 @@ pub(crate) type Scratch = [u8; CHUNK + 1];
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Readings {
     One,
-    /// What the second of them does about blank bytes.
-    TwoThatAgree(Blank),
+    /// The bytes are read until two readings agree. The value says how the later readings treat blank bytes.
+    TwoThatAgree(IfBlank),
 }
 
-/// What is done about a reading that a dead line could have given.
+/// What the driver does if a reading is all FFh or all 00h, which a dead line gives too.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Blank {
-    /// It is believed if the chip then gives its status.
-    Believed,
-    /// It is read again through a buffer, which is overwritten.
-    Proven,
-    /// So is one that only ends like a dead line, because the contact may have opened within the frame.
-    ProvenToTheEnd,
+pub(crate) enum IfBlank {
+    /// The reading is trusted if the chip then gives a plausible status.
+    Trust,
+    /// The bytes are read again with a marker, which overwrites a buffer.
+    Prove,
+    /// The bytes are read with a marker even if only the last byte is FFh or 00h, because the contact may
+    /// have opened during the frame.
+    ProveToTheEnd,
 }
 
-/// Whether the shorter is the start of the other. Unlike `==`, it needs no `memcmp` in a bootloader.
+/// Whether the shorter slice equals the start of the longer slice. Unlike `==`, this needs no `memcmp` in a
+/// bootloader.
 pub(super) fn agree(one: &[u8], other: &[u8]) -> bool {
     one.iter().zip(other).fold(0, |bits, (one, other)| bits | one ^ other) == 0
 }
@@ -59,7 +62,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads once, with an opcode that one wrong bit cannot turn into an erase or a program.
     pub(crate) async fn read_once(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.identify().await?;
-        self.read_array(ReadCommand::harmless(self.lanes()), offset, data).await
+        self.read_array(ReadCommand::bit_error_safe(self.lanes()), offset, data).await
     }
 
     pub(crate) async fn read_as(
@@ -76,11 +79,11 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         }
     }
 
-    /// Reads `data`, which was just read from `offset`, until two readings agree. Those of a torn
-    /// page may never do so.
+    /// Reads the bytes at `offset` again until two readings agree. `data` must hold the first reading. The
+    /// readings of a torn page may never agree, and `data` then holds the last reading.
     pub(crate) async fn confirm_read(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         mut offset: u32,
         mut data: &mut [u8],
     ) -> Result<(), B> {
@@ -88,8 +91,9 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         while !data.is_empty() {
             let (chunk, rest) = data.split_at_mut(self.chunk_len(offset, data.len()));
             for left in (0..MORE_READINGS).rev() {
-                // The last reading stands alone, so it must not be the noise that a dip leaves in a buffer.
-                let blank = if left == 0 { Blank::Believed } else { blank };
+                // The last reading is used unchecked, so it is taken from the array. A buffer could hold
+                // noise after a dip in the supply.
+                let blank = if left == 0 { IfBlank::Trust } else { blank };
                 self.read_chunk(blank, offset, chunk.len(), again).await?;
                 // This compares and copies in one pass, which keeps `memcpy` out of a bootloader.
                 let changes = chunk
@@ -110,7 +114,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     #[inline(never)]
     pub(crate) async fn read_unsteady(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         mut offset: u32,
         mut data: &mut [u8],
     ) -> Result<(), B> {
@@ -119,8 +123,8 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
             let [once, reading] = &mut [[0; CHUNK + 1]; 2];
             twice.fill(0);
             for _ in 0..UNSTEADY_READINGS {
-                // To prove only the blank readings would replace them with new ones, and favour the zeros.
-                if blank == Blank::Believed {
+                // Prove every reading or none. Repeating only the blank readings would favour the zeros.
+                if blank == IfBlank::Trust {
                     self.read_once(offset, &mut reading[..twice.len()]).await?;
                 } else {
                     self.read_through_buffer(offset, twice.len(), reading).await?;
@@ -136,7 +140,12 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether the array holds `expected` at `offset`. It must lie within one page.
-    pub(crate) async fn holds(&mut self, blank: Blank, mut offset: u32, expected: &[u8]) -> Result<bool, B> {
+    pub(crate) async fn holds(
+        &mut self,
+        blank: IfBlank,
+        mut offset: u32,
+        expected: &[u8],
+    ) -> Result<bool, B> {
         let found = &mut [0; CHUNK + 1];
         for chunk in expected.chunks(CHUNK) {
             self.read_chunk(blank, offset, chunk.len(), found).await?;
@@ -149,7 +158,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Whether `len` bytes at `offset` read as FFh. They must lie within one page.
-    pub(crate) async fn is_blank(&mut self, blank: Blank, mut offset: u32, len: u32) -> Result<bool, B> {
+    pub(crate) async fn is_blank(&mut self, blank: IfBlank, mut offset: u32, len: u32) -> Result<bool, B> {
         let end = offset + len;
         while offset < end {
             let len = CHUNK.min((end - offset) as usize);
@@ -164,20 +173,20 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     /// Reads up to a chunk of one page into the start of `scratch`, and may overwrite one byte more.
     pub(crate) async fn read_chunk(
         &mut self,
-        blank: Blank,
+        blank: IfBlank,
         offset: u32,
         len: usize,
         scratch: &mut Scratch,
     ) -> Result<(), B> {
         self.read_once(offset, &mut scratch[..len]).await?;
-        let start = if blank == Blank::ProvenToTheEnd { len.saturating_sub(1) } else { 0 };
-        if blank == Blank::Believed || is_live(&scratch[start..len]) {
+        let start = if blank == IfBlank::ProveToTheEnd { len.saturating_sub(1) } else { 0 };
+        if blank == IfBlank::Trust || is_live(&scratch[start..len]) {
             return Ok(());
         }
         self.read_through_buffer(offset, len, scratch).await
     }
 
-    /// The same, in frames that are sure to be live.
+    /// Reads up to a chunk of one page through a buffer, with a marker at the end of each frame.
     async fn read_through_buffer(&mut self, offset: u32, len: usize, scratch: &mut Scratch) -> Result<(), B> {
         let (mut done, most) = (0, self.max_transfer().max(2) - 1);
         while done < len {
@@ -188,18 +197,21 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
         Ok(())
     }
 
-    /// The last byte of `scratch` takes the marker.
+    /// Reads bytes and their marker in one frame. The last byte of `scratch` receives the marker.
     async fn read_marked_frame(&mut self, offset: u32, scratch: &mut [u8]) -> Result<(), B> {
         let len = scratch.len() - 1;
         let size = self.page_size();
         let (page, byte) = (Page(offset / size), offset % size);
         debug_assert!(byte + len as u32 <= size, "the chunk crosses the end of a page");
         // A program that the user has suspended keeps its buffer.
-        let is_held = self.suspended_program.is_some_and(|job| job.buffer == Buffers::of(Buffer::One));
+        let is_held =
+            self.suspended_program.is_some_and(|activity| activity.buffer == Buffers::of(Buffer::One));
         let buffer = if is_held { Buffer::Two } else { Buffer::One };
-        // The data may happen to start with a marker, and a torn page with another at each reading.
+        // Try several markers, because the data may start with the same byte as a marker. A torn page may
+        // even start with a different marker at each reading.
         for &marker in &[0x5A, 0xA5, 0x3C, 0xC3] {
-            // The transfer overwrites this marker, so it stays if the command is lost.
+            // The transfer overwrites this marker. If the marker is still there afterwards, the command was
+            // lost.
             self.mark_buffer(buffer, byte, marker).await?;
             self.run(Operation::Transfer(buffer, page)).await?;
             // This marker arrives behind the data. A read of the buffer wraps round at its end (§5.7).
@@ -227,14 +239,15 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     /// Names the page that a marker's write overwrites if its opcode arrives wrong.
-    pub(crate) fn set_decoy(&mut self, page: u32) {
-        self.decoy = page as u16;
+    pub(crate) fn set_marker_page(&mut self, page: u32) {
+        self.marker_page = page as u16;
     }
 
-    /// The chip ignores the page in the address of a buffer write (§6.1).
+    /// Writes a marker to a buffer. The address names the marker page, which the chip ignores in a buffer
+    /// write (§6.1).
     async fn put_marker(&mut self, buffer: Buffer, byte: u32, marker: u8) -> Result<(), B> {
         self.wait().await?;
-        let header = self.shape().header(buffer.pick(0x84, 0x87), self.decoy.into(), byte);
+        let header = self.shape().header(buffer.pick(0x84, 0x87), self.marker_page.into(), byte);
         self.send_wide(&header[..4], Lanes::One, &[marker]).await
     }
 
@@ -245,7 +258,7 @@ impl<B: Bus, G: Geometry> Chip<B, G> {
     }
 
     pub(super) fn lose_contact(&mut self) -> Error<B::Error> {
-        self.forget();
+        self.require_start_up();
         Error::NoChip
     }
 

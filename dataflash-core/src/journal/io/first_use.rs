@@ -2,14 +2,14 @@
 
 use super::{Bus, CHUNK, Cells, Check, Journal, RECORD_OPERATIONS, Result, TRIES, bisync};
 use crate::geometry::Geometry;
-use crate::journal::bytes;
+use crate::journal::layout;
 use crate::map::extent::Physical;
 use crate::map::table::Slot;
 use crate::{Buffer, Error, Page};
 
 /// A blank page with failing cells can have this many bits clear.
 const STRAY_BITS: u32 = 3;
-/// This many readings of the status take as long as a compare, at up to 20 MHz.
+/// This many readings of the status last at least as long as a compare, at clocks up to 20 MHz.
 const POLLS: u32 = 128;
 
 #[bisync]
@@ -20,14 +20,15 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
     /// record is written between the two rounds. If this boot is too short for both, the next boot finds the record
     /// and does not start the check again.
     #[inline(never)]
-    pub(super) async fn write_first_record(&mut self, focus: Slot) -> Result<(), B> {
-        // An earlier try at the record has passed the check already, and may have left anything behind.
-        let (is_unchecked, page) = (!self.state.has_tried, self.page(0));
+    pub(super) async fn write_first_record(&mut self, save_first: Slot) -> Result<(), B> {
+        // If an earlier boot tried to write the record, the chip has passed the check already. That try may
+        // have left any bytes, so a second check could fail wrongly.
+        let (is_unchecked, page) = (!self.state.has_tried_first_record, self.page(0));
         if is_unchecked && (self.finds_other_data().await? || self.holds_other_data(page).await?) {
             return Err(Error::JournalDamaged);
         }
         self.state.head.advance(None, &self.table.extent);
-        self.write_head(focus).await?;
+        self.write_head(save_first).await?;
         let has_used_one_page = self.state.operations <= TRIES * RECORD_OPERATIONS;
         if is_unchecked && has_used_one_page && self.finds_other_data().await? {
             // Make the page blank again, so that the next call refuses the chip too.
@@ -38,7 +39,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         Ok(())
     }
 
-    /// Looks at the spares, and at the journal without its first page.
+    /// Whether other data lies in a spare, or in any journal page except the first.
     async fn finds_other_data(&mut self) -> Result<bool, B> {
         self.chip.fill_buffer(0, 0xFF).await?;
         for page in self.table.extent.first_page(Physical(self.table.extent.data_blocks))..self.page(0) {
@@ -63,7 +64,7 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 // A power cut can have left any part of the first record in the journal's first page.
                 let is_first = page == self.page(0);
                 let mut wrong = !byte
-                    & if is_first { bytes::set_in_first_record(&self.table.extent, offset) } else { 0xFF };
+                    & if is_first { layout::set_in_first_record(&self.table.extent, offset) } else { 0xFF };
                 while wrong != 0 {
                     (wrong, wrong_bits) = (wrong & (wrong - 1), wrong_bits + 1);
                 }

@@ -4,13 +4,13 @@ mod first_use;
 mod read;
 mod write;
 
-use super::chip::{Blank, Bus, CHUNK, Cells, Check, Chip, Outcome, Readings, TRIES};
+use super::chip::{Bus, CHUNK, Cells, Check, Chip, IfBlank, Outcome, Readings, TRIES};
 use super::{Result, bisync};
 use crate::geometry::Geometry;
-use crate::journal::{State, bytes};
+use crate::journal::{State, layout};
 use crate::map::table::Table;
 
-/// An erase and a program.
+/// Writing a record takes one page erase and one page program.
 const RECORD_OPERATIONS: u32 = 2;
 
 /// The journal, with the chip that it lies on and the map that it keeps.
@@ -32,6 +32,6 @@ impl<B, G: Geometry> Journal<'_, B, G> {
     }
 
     fn record_size(&self) -> usize {
-        bytes::size(&self.table.extent)
+        layout::size(&self.table.extent)
     }
 }

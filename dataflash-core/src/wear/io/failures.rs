@@ -1,37 +1,46 @@
-//! The one policy for an erase or program that shows no evidence of success.
+//! What the driver does when an erase or a program gives no evidence of success.
 //!
-//! It is tried once more, on a chip that has been started up again. Then the data goes elsewhere.
-//! Only a block that fails twice more, each time just after a record was written well, is retired,
-//! and it is tried again whenever the rule has it erased.
+//! The driver first starts the chip up again and repeats the step. If the step fails again, the caller moves
+//! the data to a spare, as `moves` describes.
+//!
+//! The driver then tests the failed page twice. Before each test it writes a journal record, which proves
+//! that the supply is good. It retires the block only if both tests fail. A retired block is tested again
+//! whenever the rewrite rule makes the driver erase it.
 
-use super::moves::Edit;
-use super::{Bus, Cells, Check, DataFlash, Outcome, Result, Run, TRIES, bisync};
+use super::copy::Edit;
+use super::{Bus, Cells, Check, DataFlash, Outcome, PageRun, Result, TRIES, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
+use crate::map::entry::PageSampling;
+use crate::map::table::Slot;
 use crate::{Block, Operation, Page};
 
-/// What is done to a block, in a way that can be repeated.
+/// A step that starts with an erase, and can therefore be repeated after a failure.
 #[derive(Clone, Copy)]
-pub(super) enum Work<'a> {
+pub(super) enum BlockOperation<'a> {
     Erase,
-    /// Erases the page with this index, and programs it.
+    /// Erases the page with this index in the block, and programs it with these bytes.
     Overwrite(u32, &'a [u8], Check),
-    /// Erases the block, and fills it from another.
+    /// Erases the block, and fills it with an edited copy of the block in this slot.
     Copy(Slot, Edit<'a>),
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    pub(super) async fn persist(&mut self, slot: Slot, work: Work<'_>) -> Result<Outcome, B> {
+    /// Does `operation` on the block of `slot`, and repeats it once if it fails. It never moves the block.
+    pub(super) async fn try_in_place(
+        &mut self,
+        slot: Slot,
+        operation: BlockOperation<'_>,
+    ) -> Result<Outcome, B> {
         let mut outcome = Outcome::Done;
         for _ in 0..TRIES {
-            outcome = match work {
-                Work::Erase => self.erase_block(slot).await?,
-                Work::Overwrite(index, data, check) => {
-                    let page = self.charge_page_erase(slot, index, 2, Watch::ByChance).await?;
-                    self.chip.program_pages(page, 1, Cells::Unknown, &mut Run::new(data, check)).await?
+            outcome = match operation {
+                BlockOperation::Erase => self.erase_block(slot).await?,
+                BlockOperation::Overwrite(index, data, check) => {
+                    let page = self.count_page_erase(slot, index, 2, PageSampling::ByChance).await?;
+                    self.chip.program_pages(page, 1, Cells::Unknown, &mut PageRun::new(data, check)).await?
                 }
-                Work::Copy(from, edit) => {
+                BlockOperation::Copy(from, edit) => {
                     self.add_wear(slot);
                     match self.erase_block(slot).await? {
                         Outcome::Done => self.copy(from, slot, edit).await?,
@@ -46,17 +55,18 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(outcome)
     }
 
-    /// Retires a spare if its `page`, which has failed, goes on failing while the chip works elsewhere.
-    pub(super) async fn examine(&mut self, spare: Slot, page: Page) -> Result<(), B> {
+    /// Tests a `page` of `spare` that has failed. Retires the spare if the page fails every test although the
+    /// supply is good.
+    pub(super) async fn retire_if_faulty(&mut self, spare: Slot, page: Page) -> Result<(), B> {
         for _ in 0..TRIES {
-            self.commit(None, spare).await?;
-            self.charge_page_erase(spare, page.0 % BLOCK_PAGES, 2, Watch::ByChance).await?;
-            if self.chip.probe(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
+            self.write_record(None, spare).await?;
+            self.count_page_erase(spare, page.0 % BLOCK_PAGES, 2, PageSampling::ByChance).await?;
+            if self.chip.test_page(page).await? == Outcome::Done || self.chip.supply_has_dipped() {
                 return Ok(());
             }
         }
         self.table[spare].retire();
-        self.commit(Some([spare, spare]), spare).await
+        self.write_record(Some([spare, spare]), spare).await
     }
 
     /// Erases a retired block, and makes it a spare again if all of its cells work.
@@ -64,24 +74,26 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.add_wear(slot);
         let began = self.table.clock(self.table[slot].physical()).now;
         let mut outcome = self.erase_block(slot).await?;
-        self.charge(slot, BLOCK_PAGES).await?;
+        self.count_operations(slot, BLOCK_PAGES).await?;
         for index in 0..BLOCK_PAGES {
             if outcome == Outcome::Done {
                 outcome = self.chip.program_zeros(Page(self.table.first_page(slot) + index)).await?;
             }
         }
-        // It holds nothing, so it need not be tried again sooner if its erase failed.
+        // Stamp the block even if its erase failed. It holds no data, so there is no reason to try it again
+        // soon.
         self.table[slot].stamp(began);
         self.table[slot].mark_written(BLOCK_PAGES);
         if outcome != Outcome::Done {
             self.table[slot].retire();
         }
-        self.commit((outcome == Outcome::Done).then_some([slot, slot]), slot).await
+        self.write_record((outcome == Outcome::Done).then_some([slot, slot]), slot).await
     }
 
-    /// Erases a slot's block where it lies. The wear of one erase is the caller's to count.
+    /// Erases the block of `slot`. The caller counts the wear of the erase. If the erase has to be repeated,
+    /// this function counts the wear of the second erase.
     async fn erase_block(&mut self, slot: Slot) -> Result<Outcome, B> {
-        let began = self.charge(slot, BLOCK_PAGES).await?;
+        let began = self.count_operations(slot, BLOCK_PAGES).await?;
         let first = self.table.first_page(slot);
         let erase = Operation::EraseBlock(Block(first / BLOCK_PAGES));
         let outcome = self.chip.erase_pages(erase, Page(first), BLOCK_PAGES).await?;
@@ -89,14 +101,14 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             Some(outcome) => outcome,
             None => {
                 self.add_wear(slot);
-                self.charge(slot, BLOCK_PAGES + 1).await?;
+                self.count_operations(slot, BLOCK_PAGES + 1).await?;
                 self.chip.erase_again(erase, Page(first), BLOCK_PAGES, 0).await?
             }
         };
         if outcome == Outcome::Done && !self.table[slot].is_retired() {
             self.table[slot].stamp(began);
         } else {
-            self.table[slot].distrust();
+            self.table[slot].forget_erase();
         }
         Ok(outcome)
     }

@@ -1,146 +1,114 @@
-//! When blocks are refreshed and levelled, and when wear is recorded.
+//! Upkeep: when the driver refreshes and levels blocks, and when it saves the wear.
 //!
-//! Only what the rule cannot wait for comes before the user's change. The rest follows it, so that a
-//! boot that is cut short has still made its write.
+//! Only overdue blocks are refreshed before the firmware's change. All other upkeep follows the change, so
+//! that the firmware's data is already stored if the power fails during upkeep.
 
-use super::failures::Work;
-use super::moves::Edit;
+use super::copy::Edit;
+use super::failures::BlockOperation;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
-use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
-use crate::wear::plan::{self, Cargo, Levelling, Refresh};
-use crate::{Error, Page};
+use crate::Error;
+use crate::geometry::Geometry;
+use crate::map::table::Slot;
+use crate::validity::OpenChange;
+use crate::wear::plan::{self, Levelling, Refresh, Temperature};
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Rewrites every page of the volume, as safely as any other move, and puts retired blocks that
-    /// now work back to use. It takes about a minute on a 16-Mbit part. Use it after a poor
-    /// supply, or if our image has lain on a chip that was written without this driver.
+    /// Rewrites every page of the volume, and puts retired blocks that work again back to use. A power cut
+    /// during the call loses nothing. The call takes about a minute on a 16-Mbit part.
     ///
-    /// It moves every block. So other firmware that has left data on the chip can no longer read that data.
+    /// Use it after a time with a poor supply, or if the chip has been written without this driver while it
+    /// held the volume.
+    ///
+    /// The call moves every block. Other firmware that has left data on the chip can therefore no longer find
+    /// that data.
     pub async fn refresh(&mut self) -> Result<(), B> {
         self.mount().await?;
-        (self.mounted, self.journal.failed) = (false, false);
-        self.boot.demand = plan::MAX_DEMAND;
+        let change = self.validity.begin();
+        self.journal.is_worn_out = false;
+        self.boot.requested_ops = plan::MAX_REQUESTED_OPS;
         for slot in self.table.slots() {
             if self.table[slot].is_retired() {
                 self.retry_retired(slot).await?;
             }
         }
         for slot in self.table.slots() {
-            self.catch_up().await?;
-            self.refresh_one().await?;
-            self.renew(slot).await?;
+            self.refresh_overdue().await?;
+            self.refresh_oldest_if_due().await?;
+            self.refresh_slot(slot).await?;
         }
-        // Each slot got a record. On a small volume, that is less than one lap of the journal.
+        // The journal's pages must be rewritten too. The loop above wrote a record for each slot, which is
+        // less than one lap on a small volume.
         for _ in self.table.extent.slots..self.table.extent.journal_pages() {
-            self.commit(None, Slot(0)).await?;
+            self.write_record(None, Slot(0)).await?;
         }
-        self.end();
+        self.validity.end(change);
         Ok(())
     }
 
-    /// For `dataflash-storage`: leaves the upkeep of the next erase or write to the one after it. A commit
-    /// that takes several calls then waits for one move at most. Overdue blocks are still refreshed first.
-    #[doc(hidden)]
-    pub fn defer_upkeep(&mut self) {
-        self.boot.defers_upkeep = true;
-    }
-
-    /// Refreshes all that is overdue. It comes before each step of a change.
-    pub(super) async fn catch_up(&mut self) -> Result<(), B> {
+    /// Refreshes all overdue blocks, the oldest first. Call it before each step of a change.
+    pub(super) async fn refresh_overdue(&mut self) -> Result<(), B> {
         while let Refresh::Overdue(slot) = self.next_refresh() {
-            self.renew(slot).await?;
+            self.refresh_slot(slot).await?;
         }
         Ok(())
     }
 
-    /// Ends a change to `len` bytes at `offset` with its upkeep. At most one block moves for each that
-    /// was changed, which bounds the time.
-    pub(super) async fn tend(&mut self, offset: u32, len: usize) -> Result<(), B> {
+    /// Does the upkeep for a change to `len` bytes at `offset`, and ends the change. It moves at most one
+    /// block for each block that was changed, so that the call takes a bounded time.
+    pub(super) async fn end_with_upkeep(
+        &mut self,
+        change: OpenChange,
+        offset: u32,
+        len: usize,
+    ) -> Result<(), B> {
         if self.boot.defers_upkeep {
-            return self.finish(offset).await;
+            return self.end_without_upkeep(change, offset).await;
         }
-        let (has_worn, has_time) =
-            (self.boot.has_worn, plan::has_time(self.boot.demand, self.boot.boot_dice));
+        let (has_added_wear, may_retry_levelling) = (
+            self.boot.has_added_wear,
+            plan::may_retry_levelling(self.boot.requested_ops, self.boot.boot_random),
+        );
         for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
             let slot = Slot(block as u16);
-            if self.refresh_one().await?.is_none() && has_worn {
-                let grace = if self.boot.is_maintained { plan::GRACE_FOR_MAINTAIN } else { 0 };
-                let levelling = self.table.levelling(slot, grace, has_time);
+            if self.refresh_oldest_if_due().await?.is_none() && has_added_wear {
+                let grace = if self.boot.is_maintained { plan::ERASES_LEFT_TO_MAINTAIN } else { 0 };
+                let levelling = self.table.levelling(slot, grace, may_retry_levelling);
                 if levelling == Levelling::Later && !self.boot.worn_slots.contains(slot.0) {
                     self.boot.worn_slots.push(slot.0);
                 }
                 self.level(slot, levelling).await?;
             }
         }
-        self.boot.has_worn = false;
-        self.finish(offset).await
+        self.boot.has_added_wear = false;
+        self.end_without_upkeep(change, offset).await
     }
 
+    /// Makes the move that `levelling` asks for, if it asks for one.
     pub(super) async fn level(&mut self, slot: Slot, levelling: Levelling) -> Result<(), B> {
         match levelling {
             Levelling::Nothing | Levelling::Later => Ok(()),
-            Levelling::Leave => self.relocate(slot, Cargo::Hot, Edit::NONE).await.map(drop),
-            Levelling::Evict(cold) => self.renew(cold).await,
+            Levelling::MoveToSpare => self.relocate(slot, Temperature::Hot, Edit::NONE).await.map(drop),
+            Levelling::Evict(cold) => self.refresh_slot(cold).await,
         }
     }
 
-    /// Ends a change at `offset`, and records its wear if that is due.
-    pub(super) async fn finish(&mut self, offset: u32) -> Result<(), B> {
+    /// Ends a change at `offset` without moving a block. If too many erases are unsaved, it first saves the
+    /// wear.
+    pub(super) async fn end_without_upkeep(&mut self, change: OpenChange, offset: u32) -> Result<(), B> {
         self.boot.defers_upkeep = false;
-        while plan::records_wear(self.boot.unsaved_erases, self.boot.erases) {
-            self.commit(None, self.locate(offset).0).await?;
+        while plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases) {
+            self.write_record(None, self.locate(offset).0).await?;
         }
-        self.end();
+        self.validity.end(change);
         Ok(())
     }
 
-    /// Counts an erase of a block.
-    pub(super) fn add_wear(&mut self, slot: Slot) {
-        // A longer boot may forget its last erases, and those can be the same ones in each boot. The record of a
-        // sector's own lease saves them.
-        if self.boot.demand > plan::SHARED_LEASES && core::mem::take(&mut self.boot.has_shared_lease) {
-            self.table.clocks().iter_mut().for_each(|clock| clock.lease = 0);
-        }
-        self.boot.dice = plan::roll(self.boot.dice);
-        let erases = if self.samples_wear() { plan::sampled_erases(self.boot.dice) } else { 1 };
-        self.table[slot].add_wear(erases);
-        self.boot.erases = self.boot.erases.saturating_add(1);
-        self.boot.unsaved_erases += u32::from(erases > 0);
-        self.boot.has_worn = true;
-    }
-
-    /// Whether this boot writes so little that one record has leased for all of it. Counting each erase would take
-    /// another record, and the journal would wear out long before the data blocks. `maintain` needs exact counts.
-    fn samples_wear(&self) -> bool {
-        self.boot.has_shared_lease && self.boot.demand <= plan::SHARED_LEASES && !self.boot.is_maintained
-    }
-
-    /// Counts the wear and the `operations` of erasing one page, and perhaps programming it.
-    pub(super) async fn charge_page_erase(
-        &mut self,
-        slot: Slot,
-        index: u32,
-        operations: u32,
-        watch: Watch,
-    ) -> Result<Page, B> {
-        self.boot.dice = plan::roll(self.boot.dice);
-        let wears_block = match watch {
-            Watch::Always => self.table[slot].watches_page(index, 0),
-            // No record would keep the watched page. The storage writes the pages of a block in turn.
-            Watch::ByChance if self.samples_wear() => self.boot.dice < u32::MAX / BLOCK_PAGES,
-            Watch::ByChance => self.table[slot].watches_page(index, self.boot.dice),
-        };
-        if wears_block {
-            self.add_wear(slot);
-        }
-        self.charge(slot, operations).await?;
-        Ok(Page(self.table.first_page(slot) + index % BLOCK_PAGES))
-    }
-
-    /// Tries a retired block when there is no spare, as a poor supply may have retired them all. Each
-    /// try ages data that cannot be refreshed, so they end when some is overdue.
+    /// Tests one retired block, in the hope of getting a spare again. A poor supply may have caused all
+    /// spares to be retired.
+    ///
+    /// Each test ages data that cannot be refreshed without a spare. The tests therefore stop when a data
+    /// block is overdue.
     pub(super) async fn look_for_spare(&mut self) -> Result<(), B> {
         match self.table.next_to_retry(&self.rule) {
             Some(slot) => self.retry_retired(slot).await,
@@ -149,35 +117,36 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     }
 
     fn next_refresh(&mut self) -> Refresh {
-        if self.boot.calm > 0 {
-            return Refresh::NotFor(self.boot.calm);
+        if self.boot.ops_until_refresh_check > 0 {
+            return Refresh::NotFor(self.boot.ops_until_refresh_check);
         }
         let next = self.table.next_refresh(&self.rule, self.rule.due);
         if let Refresh::NotFor(operations) = next {
-            self.boot.calm = operations;
+            self.boot.ops_until_refresh_check = operations;
         }
         next
     }
 
     /// Refreshes the oldest block if it is due, and returns it.
-    async fn refresh_one(&mut self) -> Result<Option<Slot>, B> {
+    async fn refresh_oldest_if_due(&mut self) -> Result<Option<Slot>, B> {
         let (Refresh::Due(slot) | Refresh::Overdue(slot)) = self.next_refresh() else { return Ok(None) };
-        self.renew(slot).await.map(|()| Some(slot))
+        self.refresh_slot(slot).await.map(|()| Some(slot))
     }
 
-    /// Makes the age of a slot zero.
-    pub(super) async fn renew(&mut self, slot: Slot) -> Result<(), B> {
+    /// Resets the age of `slot`. A data block is moved, a spare is erased, and a retired block is erased and
+    /// tested.
+    pub(super) async fn refresh_slot(&mut self, slot: Slot) -> Result<(), B> {
         if self.table.holds_data(slot) {
-            return self.relocate(slot, Cargo::Cold, Edit::NONE).await.map(drop);
+            return self.relocate(slot, Temperature::Cold, Edit::NONE).await.map(drop);
         }
         if self.table[slot].is_retired() {
             return self.retry_retired(slot).await;
         }
         self.add_wear(slot);
-        match self.persist(slot, Work::Erase).await? {
-            Outcome::Done => self.commit(None, slot).await,
+        match self.try_in_place(slot, BlockOperation::Erase).await? {
+            Outcome::Done => self.write_record(None, slot).await,
             Outcome::FailedAt(page) => {
-                self.examine(slot, page).await?;
+                self.retire_if_faulty(slot, page).await?;
                 if self.table[slot].is_retired() { Ok(()) } else { Err(Error::WriteFailed) }
             }
         }

@@ -1,12 +1,13 @@
-//! The calls that change the user's data.
+//! The calls that change the firmware's data.
 
-use super::failures::Work;
-use super::moves::Edit;
-use super::{Blank, Bus, Cells, Check, DataFlash, Outcome, Result, Run, bisync};
+use super::copy::Edit;
+use super::failures::BlockOperation;
+use super::{Bus, Cells, Check, DataFlash, IfBlank, Outcome, PageRun, Result, bisync};
 use crate::error::check_span;
 use crate::geometry::{BLOCK_PAGES, Geometry};
-use crate::map::table::{Slot, Watch};
-use crate::wear::plan::{self, MAX_DEMAND};
+use crate::map::entry::PageSampling;
+use crate::map::table::Slot;
+use crate::wear::plan;
 use crate::{Error, Operation, Page};
 
 #[bisync]
@@ -14,60 +15,67 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Erases the whole blocks from offset `from` up to `to`.
     pub async fn erase(&mut self, from: u32, to: u32) -> Result<(), B> {
         let len = to.checked_sub(from).ok_or(Error::OutOfBounds)?;
-        self.begin_span(from, len as usize, BLOCK_PAGES).await?;
+        let change = self.begin_span(from, len as usize, BLOCK_PAGES).await?;
         let (mut block, end) = (from / self.block_size(), to / self.block_size());
-        // Ahead, so that the records of the leases save it.
-        let mut was_watching = false;
+        // Count the wear before the erases. The journal records for their leases then save it at no extra
+        // cost.
+        let mut had_sampled_page = false;
         for slot in (block as u16..end as u16).map(Slot) {
             self.add_wear(slot);
-            was_watching |= self.table[slot].stop_watching();
+            had_sampled_page |= self.table[slot].clear_sampled_page();
         }
-        // Otherwise a later boot could take the watched page for one that was prepared in vain.
-        if was_watching
+        // The journal must learn that the block no longer has a sampled page. Otherwise `maintain` in a later
+        // boot could think that the page was prepared and never used, and would not prepare it.
+        if had_sampled_page
             && self.boot.is_maintained
-            && !plan::records_wear(self.boot.unsaved_erases, self.boot.erases)
+            && !plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases)
         {
             self.lease(Slot(block as u16), BLOCK_PAGES).await?;
         }
         while block < end {
             let slot = Slot(block as u16);
-            self.catch_up().await?;
+            self.refresh_overdue().await?;
             block += match self.erase_sector(slot, end - block).await? {
-                0 => self.insist(slot, Work::Erase, Edit::tail(0, &[])).await.map(|()| 1)?,
+                0 => self
+                    .retry_or_relocate(slot, BlockOperation::Erase, Edit::tail(0, &[]))
+                    .await
+                    .map(|()| 1)?,
                 blocks => blocks,
             };
         }
-        // An erase comes before a write, which a short boot must still reach.
-        if plan::is_long(self.boot.demand) {
-            self.tend(from, len as usize).await
+        // A write usually follows an erase. In a short boot, leave the upkeep to that write, so that the
+        // write happens before the power fails.
+        if plan::is_long_boot(self.boot.requested_ops) {
+            self.end_with_upkeep(change, from, len as usize).await
         } else {
-            self.finish(from).await
+            self.end_without_upkeep(change, from).await
         }
     }
 
     /// Writes whole pages.
     ///
-    /// Pages that were erased since the mount are only programmed. Any other page is erased on
-    /// its own first, which is slower: it may hold data, or be torn and only look blank.
+    /// A page that was erased since the mount is only programmed. The driver erases any other page first,
+    /// which is slower. It has to, because such a page may hold data, or may be torn and only look blank.
     pub async fn write(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, Check::Compare)).await
+        self.write_pages(offset, PageRun::new(data, Check::Compare)).await
     }
 
     /// Like [`write`](Self::write), but verifies by reading each page back over the bus instead of
     /// by a compare inside the chip. That also catches bits that the wires corrupted. It is slower
     /// below about 20 MHz.
     pub async fn write_and_read_back(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.write_pages(offset, Run::new(data, Check::ReadBack)).await
+        self.write_pages(offset, PageRun::new(data, Check::ReadBack)).await
     }
 
-    /// Writes any bytes, on an E or DQ part. [`bytes`](Self::bytes) is this as a `NorFlash`.
+    /// Writes bytes at any offset, on an E or DQ part. [`bytes`](Self::bytes) offers the same call as a
+    /// `NorFlash`.
     ///
-    /// It is quick for bytes that were erased since the mount. The first write after a mount to
-    /// a blank page erases that page again; to a partly written page, or over data, it moves the
-    /// block, as those cells may be torn.
+    /// The call is quick if the bytes were erased since the mount. Other cells may be torn, so the first
+    /// write to a page after a mount takes longer. If the page is blank, the driver erases it again. If the
+    /// page is partly written, the driver moves the block. A write over existing data always moves the block.
     pub async fn write_bytes(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.bytes().await?;
-        self.begin_span(offset, data.len(), 0).await?;
+        let change = self.begin_span(offset, data.len(), 0).await?;
         let (len, mut data) = (data.len(), data);
         while !data.is_empty() {
             let (slot, within) = self.locate(offset + (len - data.len()) as u32);
@@ -76,11 +84,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.program_bytes(slot, within, chunk).await?;
             data = rest;
         }
-        self.tend(offset, len).await
+        self.end_with_upkeep(change, offset, len).await
     }
 
-    /// Replaces bytes within one block, on any part, so that a power cut leaves all of the old or
-    /// all of the new. It moves the block.
+    /// Replaces bytes within one block, on any part. A power cut leaves either all of the old bytes or all of
+    /// the new bytes. The call moves the block.
     pub async fn replace(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
         self.mount().await?;
         let (_, within) = self.locate(offset);
@@ -88,55 +96,43 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.edit_block(offset, Edit::put(within, data)).await
     }
 
-    /// Erases from `offset` to the end of its block, so that a power cut leaves all of the old
-    /// bytes or none. It moves the block.
+    /// Erases from `offset` to the end of its block. A power cut leaves either all of the old bytes or none
+    /// of them. The call moves the block.
     pub async fn truncate_block(&mut self, offset: u32) -> Result<(), B> {
         self.replace_tail(offset, &[]).await
     }
 
-    /// For `dataflash-storage`: the same, with `data` written at `offset` in the same step.
-    #[doc(hidden)]
-    pub async fn replace_tail(&mut self, offset: u32, data: &[u8]) -> Result<(), B> {
-        self.mount().await?;
-        let (_, within) = self.locate(offset);
-        check_span(within, data.len(), self.block_size(), 1)?;
-        self.edit_block(offset, Edit::tail(within, data)).await
-    }
-
-    /// Checks a span that must be aligned to so many `pages`, and starts a change to it.
-    async fn begin_span(&mut self, offset: u32, len: usize, pages: u32) -> Result<(), B> {
-        self.mount().await?;
-        check_span(offset, len, self.table.extent.capacity(), (pages * self.page_size()).max(1))?;
-        self.begin().await?;
-        self.boot.demand = (self.boot.demand + (len as u32).div_ceil(self.page_size())).min(MAX_DEMAND);
-        Ok(())
-    }
-
-    /// Does `work` where the block lies, or else moves the block and makes the same `edit`.
-    async fn insist(&mut self, slot: Slot, work: Work<'_>, edit: Edit<'_>) -> Result<(), B> {
-        match self.persist(slot, work).await? {
+    /// Does `operation` on the block of `slot`. If that fails twice, this moves the block and applies `edit`,
+    /// which must have the same effect as `operation`.
+    async fn retry_or_relocate(
+        &mut self,
+        slot: Slot,
+        operation: BlockOperation<'_>,
+        edit: Edit<'_>,
+    ) -> Result<(), B> {
+        match self.try_in_place(slot, operation).await? {
             Outcome::Done => Ok(()),
             failed => self.move_and_edit(slot, edit, failed).await,
         }
     }
 
-    async fn write_pages(&mut self, offset: u32, mut run: Run<'_>) -> Result<(), B> {
+    async fn write_pages(&mut self, offset: u32, mut run: PageRun<'_>) -> Result<(), B> {
         let len = run.data.len();
-        self.begin_span(offset, len, 1).await?;
+        let change = self.begin_span(offset, len, 1).await?;
         let size = self.page_size();
         while !run.data.is_empty() {
             let (slot, within) = self.locate(offset + (len - run.data.len()) as u32);
             let mut index = within / size;
-            self.catch_up().await?;
+            self.refresh_overdue().await?;
             let erased = match self.table[slot].blank_from() {
                 Some(blank) if blank <= index => (run.data.len() as u32 / size).min(BLOCK_PAGES - index),
                 _ if self.is_trusted(slot, index) => {
-                    self.chip.is_blank(Blank::Believed, self.address(slot) + within, size).await?.into()
+                    self.chip.is_blank(IfBlank::Trust, self.address(slot) + within, size).await?.into()
                 }
                 _ => 0,
             };
             if erased > 0 {
-                self.charge(slot, erased).await?;
+                self.count_operations(slot, erased).await?;
                 self.table[slot].mark_written(index + erased);
                 let first = Page(self.table.first_page(slot) + index);
                 match self.chip.program_pages(first, erased, Cells::Erased, &mut run).await? {
@@ -145,14 +141,22 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 }
             }
             let (page, rest) = run.data.split_at(size as usize);
-            self.insist(slot, Work::Overwrite(index, page, run.check), Edit::put(index * size, page)).await?;
-            run = Run::new(rest, run.check);
+            self.retry_or_relocate(
+                slot,
+                BlockOperation::Overwrite(index, page, run.check),
+                Edit::put(index * size, page),
+            )
+            .await?;
+            run = PageRun::new(rest, run.check);
         }
-        self.tend(offset, len).await
+        self.end_with_upkeep(change, offset, len).await
     }
 
-    /// Erases the blocks from `first` on with one command, if they fill a sector of the chip, lie
-    /// within the `left` to be erased, and that is faster. Returns the blocks that are now blank.
+    /// Erases a whole sector with one command, starting at the slot `first`. Returns the number of blocks
+    /// that are now blank.
+    ///
+    /// The number is zero unless the next slots lie in order in one sector, the `left` blocks that are still
+    /// to be erased include them all, and the sector erase is faster than block erases.
     async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<u32, B> {
         let shape = self.chip.shape();
         let slots = (first.0..first.0 + self.table.extent.sector_blocks() as u16).map(Slot);
@@ -167,30 +171,30 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             return Ok(0);
         }
         for slot in slots.clone() {
-            self.confirm(slot).await?;
+            self.confirm_move(slot).await?;
         }
-        let began = self.charge(first, pages).await?;
+        let began = self.count_operations(first, pages).await?;
         if self.chip.erase_pages(operation, Page(page), pages).await? != Some(Outcome::Done) {
-            // Each block is now erased on its own.
+            // The caller now erases each block on its own.
             return Ok(0);
         }
         slots.for_each(|slot| self.table[slot].stamp(began));
         Ok(pages / BLOCK_PAGES)
     }
 
-    async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
-        self.begin_span(offset, 1, 0).await?;
-        self.catch_up().await?;
+    pub(super) async fn edit_block(&mut self, offset: u32, edit: Edit<'_>) -> Result<(), B> {
+        let change = self.begin_span(offset, 1, 0).await?;
+        self.refresh_overdue().await?;
         self.move_and_edit(self.locate(offset).0, edit, Outcome::Done).await?;
-        self.tend(offset, 1).await
+        self.end_with_upkeep(change, offset, 1).await
     }
 
     /// Writes bytes within one page.
     async fn program_bytes(&mut self, slot: Slot, within: u32, data: &[u8]) -> Result<(), B> {
         let size = self.page_size();
         let (index, byte) = (within / size, within % size);
-        // Before the page is looked at, since upkeep may move the block.
-        self.catch_up().await?;
+        // Refresh before looking at the page, because a refresh may move the block.
+        self.refresh_overdue().await?;
         let page = self.table.first_page(slot) + index;
         let mut edit = Edit::put(within, data);
         let ready = match self.table[slot].blank_from() {
@@ -198,15 +202,15 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             _ if !self.is_trusted(slot, index) => {
                 let blank = self.is_surely_blank(page).await?;
                 edit.blank_page = blank.then_some(index);
-                blank && self.erase_page(slot, within, Watch::ByChance).await? == Outcome::Done
+                blank && self.erase_page(slot, within, PageSampling::ByChance).await? == Outcome::Done
             }
-            _ => self.chip.is_blank(Blank::Believed, page * size + byte, data.len() as u32).await?,
+            _ => self.chip.is_blank(IfBlank::Trust, page * size + byte, data.len() as u32).await?,
         };
         let mut outcome = Outcome::Done;
         if ready {
-            self.charge(slot, 1).await?;
+            self.count_operations(slot, 1).await?;
             self.table[slot].mark_written(index + 1);
-            // These bytes cannot be tried twice.
+            // A byte must not be programmed twice, so a failure leads straight to a move.
             outcome = self.chip.program_bytes(Page(page), byte, data).await?;
             if outcome == Outcome::Done {
                 return Ok(());
@@ -218,28 +222,34 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Whether a page has been erased since the mount, and so cannot be torn.
     pub(super) fn is_trusted(&self, slot: Slot, index: u32) -> bool {
         self.table[slot].blank_from().is_some()
-            || self.boot.fresh_pages.contains((self.table.first_page(slot) + index) as u16)
+            || self.boot.erased_pages.contains((self.table.first_page(slot) + index) as u16)
     }
 
     /// Whether a page of the chip is blank, so that erasing it loses nothing.
     pub(super) async fn is_surely_blank(&mut self, page: u32) -> Result<bool, B> {
-        self.chip.is_blank(Blank::Proven, page * self.page_size(), self.page_size()).await
+        self.chip.is_blank(IfBlank::Prove, page * self.page_size(), self.page_size()).await
     }
 
-    /// Erases the blank page in which a write is to start, `within` its block.
-    pub(super) async fn erase_page(&mut self, slot: Slot, within: u32, watch: Watch) -> Result<Outcome, B> {
+    /// Erases the blank page in which a write will start. `within` is the offset of that write in the block
+    /// of `slot`.
+    pub(super) async fn erase_page(
+        &mut self,
+        slot: Slot,
+        within: u32,
+        sampling: PageSampling,
+    ) -> Result<Outcome, B> {
         let (size, index) = (self.page_size(), within / self.page_size());
-        let page = self.charge_page_erase(slot, index, 1, watch).await?;
+        let page = self.count_page_erase(slot, index, 1, sampling).await?;
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         let outcome = match outcome {
             Some(outcome) => outcome,
             None => {
-                self.charge_page_erase(slot, index, 2, watch).await?;
+                self.count_page_erase(slot, index, 2, sampling).await?;
                 self.chip.erase_again(Operation::ErasePage(page), page, 1, within % size).await?
             }
         };
         if outcome == Outcome::Done {
-            self.boot.fresh_pages.push(page.0 as u16);
+            self.boot.erased_pages.push(page.0 as u16);
         }
         Ok(outcome)
     }
