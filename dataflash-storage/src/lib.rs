@@ -51,6 +51,8 @@ mod kv;
 pub mod littlefs;
 mod log;
 mod opaque;
+mod region;
+mod ring;
 mod storage;
 mod volume;
 
@@ -59,6 +61,7 @@ pub use adapter::{Littlefs2, Littlefs2Metadata};
 #[cfg(feature = "files")]
 pub use blocking::{Files, ForeignFiles, OpenFile};
 pub use blocking::{Kv, Log, Storage};
+pub use encoding::key::MAX_KEY_LEN;
 pub use encoding::value::Raw;
 pub use error::Error;
 #[cfg(feature = "files")]
@@ -69,9 +72,10 @@ pub use files::{
     handle::{Handle, Open},
     path::MAX_PATH_LEN,
 };
-pub use kv::change::{Change, MAX_KEY_LEN};
+pub use kv::change::Change;
 pub use kv::keys::Keys;
 #[cfg(feature = "littlefs2")]
 pub use littlefs2;
 pub use log::cursor::Cursor;
-pub use volume::layout::{Layout, Region, WhenFull};
+pub use region::Region;
+pub use volume::layout::{Layout, WhenFull};

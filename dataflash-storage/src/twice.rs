@@ -10,7 +10,7 @@ pub mod files;
 mod kv;
 #[path = "log/io/mod.rs"]
 mod log;
-#[path = "ring/mod.rs"]
+#[path = "ring/io/mod.rs"]
 mod ring;
 #[path = "storage/io/mod.rs"]
 mod storage;

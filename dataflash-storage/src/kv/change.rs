@@ -2,11 +2,8 @@
 
 use serde::Serialize;
 
+use crate::encoding::key::Hash;
 use crate::encoding::value::Encode;
-use crate::kv::index::Hash;
-
-/// The longest key, in bytes.
-pub const MAX_KEY_LEN: usize = 64;
 
 /// A set or a remove, for [`Kv::commit`](crate::Kv::commit).
 #[derive(Clone, Copy)]

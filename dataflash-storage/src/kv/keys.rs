@@ -1,7 +1,6 @@
 //! A walk over the keys that borrows nothing, so that the storage can be used between two steps.
 
-use super::change::MAX_KEY_LEN;
-use super::index::Hash;
+use crate::encoding::key::{Hash, MAX_KEY_LEN};
 
 /// A walk over the live keys, for [`Kv::next_key`](crate::Kv::next_key). The order is arbitrary.
 /// The store may change meanwhile: a key that stays is still given exactly once.

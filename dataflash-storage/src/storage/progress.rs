@@ -4,6 +4,8 @@
 //! meanwhile, the pass over it still goes on to its end, and another follows later. So a busy region cannot keep the
 //! purge from the others.
 
+use crate::ring::PurgePosition;
+
 /// The regions by their numbers, and then the spares with the journal.
 pub const PARTS: usize = 4;
 pub const SPARES: usize = PARTS - 1;
@@ -23,20 +25,15 @@ pub struct Progress {
 /// The place that a pass has reached.
 #[derive(Clone, Copy)]
 pub struct Pass {
-    /// The steps that were done so far.
-    pub steps: u32,
-    /// In a ring: the next block, and the last one that this pass looks at. In the journal: the next position.
-    pub block: u32,
-    pub last_block: u32,
+    /// Every part counts its steps here. The journal also uses `block`, for its next position.
+    pub position: PurgePosition,
     #[cfg(feature = "files")]
     pub files: crate::files::purge::Position,
 }
 
 impl Pass {
     const NEW: Self = Self {
-        steps: 0,
-        block: 0,
-        last_block: 0,
+        position: PurgePosition::START,
         #[cfg(feature = "files")]
         files: crate::files::purge::Position::START,
     };
@@ -54,7 +51,7 @@ impl Progress {
 
     /// Goes to the part that the next step is for, and says whether there is one.
     pub fn find_work(&mut self) -> bool {
-        if self.pass.steps > 0 {
+        if self.pass.position.steps > 0 {
             return true;
         }
         let Some(part) =
@@ -68,10 +65,10 @@ impl Progress {
 
     /// Notes a step that was done, and whether the pass goes on.
     pub fn note_step(&mut self, goes_on: bool) {
-        if self.pass.steps == 0 {
+        if self.pass.position.steps == 0 {
             self.is_unchanged[self.part] = true;
         }
-        self.pass.steps += 1;
+        self.pass.position.steps += 1;
         if !goes_on {
             // Any block of the region can have left a copy in a spare.
             self.is_unchanged[SPARES] &= self.part == SPARES;

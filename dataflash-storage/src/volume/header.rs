@@ -2,7 +2,8 @@
 
 #![allow(missing_docs)] // It is public only for `host_tool`.
 
-use super::layout::{Region, Sizes};
+use super::layout::Sizes;
+use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, field};
 

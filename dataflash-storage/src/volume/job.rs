@@ -5,7 +5,8 @@
 
 use core::ops::Range;
 
-use super::layout::{Region, Sizes};
+use super::layout::Sizes;
+use crate::Region;
 use crate::encoding::record::field;
 
 pub const FORMAT: u8 = 1;

@@ -1,37 +1,11 @@
 //! How the blocks are shared out.
 
-use core::fmt;
 use core::ops::Range;
 
 use dataflash_core::Config;
 use dataflash_core::geometry::Fixed;
 
-/// One of the three regions, in the order in which they lie.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[cfg_attr(feature = "defmt", derive(defmt::Format))]
-#[non_exhaustive]
-pub enum Region {
-    /// littlefs.
-    Files,
-    /// The key-value store.
-    Kv,
-    /// The record log.
-    Log,
-}
-
-impl Region {
-    pub(crate) const ALL: [Self; 3] = [Self::Files, Self::Kv, Self::Log];
-}
-
-impl fmt::Display for Region {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(match self {
-            Self::Files => "file",
-            Self::Kv => "key-value",
-            Self::Log => "log",
-        })
-    }
-}
+use crate::Region;
 
 /// What an append does when the log is full. It is not stored, so it may change between boots, and
 /// `Storage::stored_layout` cannot know it.

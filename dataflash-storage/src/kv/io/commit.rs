@@ -5,10 +5,11 @@ use serde::Serialize;
 
 use super::{Attempt, Bus, Kv, Piece, Result, Writer, bisync, read_flash};
 use crate::encoding::checksum;
+use crate::encoding::key::Hash;
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::encoding::value;
 use crate::fault::Fault;
-use crate::kv::index::{Entry, Hash, Window};
+use crate::kv::index::{Entry, Window};
 use crate::volume::Reading;
 use crate::{Change, MAX_KEY_LEN, Raw};
 

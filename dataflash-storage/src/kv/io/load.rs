@@ -6,9 +6,10 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Attempt, Bus, Check, Kv, Loaded, bisync};
+use crate::encoding::key::Hash;
 use crate::encoding::record::{Header, Kind, Place};
 use crate::fault::Fault;
-use crate::kv::index::{Entry, Hash, Notes, Window};
+use crate::kv::index::{Entry, Notes, Window};
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {

@@ -10,14 +10,16 @@ use dataflash_core::geometry::Geometry;
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 
-use super::ring::{Check, Loaded, Piece, Ring, SHORTEST_EXPECTED, Writer};
+use super::ring::Ring;
 use super::volume::read_flash;
 use super::{Attempt, Bus, Result, bisync};
+use crate::encoding::key::Hash;
 use crate::encoding::record::{self, HEADER_SIZE, Place};
 use crate::encoding::value;
 use crate::fault::Fault;
 use crate::kv::compaction;
-use crate::kv::index::{Entry, Hash, Index};
+use crate::kv::index::{Entry, Index};
+use crate::ring::{Check, Loaded, Piece, SHORTEST_EXPECTED, Writer};
 use crate::volume::Reading;
 use crate::{Error, Keys, MAX_KEY_LEN};
 

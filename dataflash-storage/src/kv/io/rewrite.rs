@@ -6,14 +6,14 @@ use super::{Attempt, Bus, Check, Kv, bisync};
 use crate::encoding::record::{self, Kind, Place, Then};
 use crate::fault::Fault;
 use crate::kv::index::Entry;
-use crate::storage::progress::Pass;
+use crate::ring::PurgePosition;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// One step of `Storage::purge`. It says whether the pass goes on.
     ///
     /// The ring is turned until no block with a stale record is live. That also drops the removals, which name keys.
-    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
+    pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.whole().await?;
         if self.ring.prepare_purge(pass, was_loaded).await? {

@@ -4,10 +4,11 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Attempt, Bus, Kv, Piece, Result, SHORTEST_EXPECTED, Writer, bisync};
 use crate::MAX_KEY_LEN;
+use crate::encoding::key::Hash;
 use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
 use crate::fault::Fault;
 use crate::kv::compaction::{Plan, Step};
-use crate::kv::index::{Entry, Hash, Window};
+use crate::kv::index::{Entry, Window};
 use crate::volume::Reading;
 
 /// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old

@@ -7,13 +7,13 @@ use crate::Cursor;
 use crate::encoding::record::{Kind, OVERHEAD, Place};
 use crate::fault::Fault;
 use crate::log::cover::{self, Cover};
-use crate::storage::progress::Pass;
+use crate::ring::PurgePosition;
 use crate::volume::header::BlockHeader;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// One step of `Storage::purge`. It says whether the pass goes on.
-    pub(crate) async fn purge(&mut self, pass: &mut Pass) -> Attempt<bool, B> {
+    pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> Attempt<bool, B> {
         let was_loaded = self.ring.state.loaded;
         self.ready().await?;
         if self.ring.prepare_purge(pass, was_loaded).await? {

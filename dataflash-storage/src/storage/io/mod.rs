@@ -7,9 +7,10 @@ mod resize;
 
 use dataflash_core::geometry::Geometry;
 
-use super::ring::{Loaded, Ring, RingState};
+use super::ring::Ring;
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
 use crate::kv::index::{Entry, Index, Notes};
+use crate::ring::{Loaded, RingState};
 use crate::storage::progress::Progress;
 use crate::{Error, Layout, Region};
 

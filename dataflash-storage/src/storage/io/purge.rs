@@ -5,7 +5,7 @@ use core::mem::replace;
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
-use crate::storage::progress::Pass;
+use crate::ring::PurgePosition;
 use crate::{Error, Region};
 
 #[bisync]
@@ -40,9 +40,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Some(Region::Files) => self.files().purge(&mut pass.files).await,
             #[cfg(not(feature = "files"))]
             Some(Region::Files) => Ok(false),
-            Some(Region::Kv) => self.kv().purge(&mut pass).await.map_err(Error::from),
-            Some(Region::Log) => self.log().purge(&mut pass).await.map_err(Error::from),
-            None => self.purge_spares_and_journal(&mut pass).await,
+            Some(Region::Kv) => self.kv().purge(&mut pass.position).await.map_err(Error::from),
+            Some(Region::Log) => self.log().purge(&mut pass.position).await.map_err(Error::from),
+            None => self.purge_spares_and_journal(&mut pass.position).await,
         };
         match goes_on {
             Ok(goes_on) => {
@@ -60,7 +60,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         goes_on.map(|_| true)
     }
 
-    async fn purge_spares_and_journal(&mut self, pass: &mut Pass) -> Result<bool, B> {
+    async fn purge_spares_and_journal(&mut self, pass: &mut PurgePosition) -> Result<bool, B> {
         if self.flash().purge_spare(pass.steps).await? {
             return Ok(true);
         }

@@ -7,6 +7,8 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Attempt, Bus, Volume, bisync};
 use crate::Region;
+use crate::encoding::checksum;
+use crate::encoding::key::MAX_KEY_LEN;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, Header, OVERHEAD, Place};
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
@@ -86,14 +88,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     async fn has_key_of(&mut self, block: u32, header: &Header, size: u32) -> Attempt<bool, B> {
         let (mut crc, start) = (0, header.place.offset + HEADER_SIZE);
         let Some([len, ..]) = self.bytes_as_laid_out(block, start, size).await? else { return Ok(false) };
-        if usize::from(len) > crate::MAX_KEY_LEN {
+        if usize::from(len) > MAX_KEY_LEN {
             return Ok(false);
         }
         for offset in (start + 1..).take(len.into()) {
             let Some([byte, ..]) = self.bytes_as_laid_out(block, offset, size).await? else {
                 return Ok(false);
             };
-            crc = crate::encoding::checksum::extend(crc, &[byte]);
+            crc = checksum::extend(crc, &[byte]);
         }
         Ok(crc as u16 == header.tag)
     }

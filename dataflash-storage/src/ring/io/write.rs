@@ -6,39 +6,9 @@ use super::{Attempt, Bus, Ring, bisync, read_flash};
 use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place, Then};
-use crate::encoding::value::Encode;
 use crate::fault::Fault;
-use crate::volume::Reading;
+use crate::ring::{Piece, Writer};
 use crate::volume::header::{BlockHeader, VERSION};
-
-/// A stretch of a record's body.
-#[derive(Clone, Copy)]
-pub enum Piece<'a> {
-    Bytes(&'a [u8]),
-    /// A value and its encoded length.
-    Value(&'a dyn Encode, u32),
-    /// So many bytes of the ring.
-    Stored(Place, u32, Reading),
-    Zeros(u32),
-}
-
-impl Piece<'_> {
-    fn len(&self) -> u32 {
-        match *self {
-            Self::Bytes(bytes) => bytes.len() as u32,
-            Self::Value(_, len) | Self::Stored(_, len, _) | Self::Zeros(len) => len,
-        }
-    }
-}
-
-/// A transaction in progress. Its unwritten bytes lie in the page buffer, at their place in the page.
-pub struct Writer {
-    pub place: Place,
-    flushed: u32,
-    first: bool,
-    /// The CRC of the last record's body.
-    pub crc: u32,
-}
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {

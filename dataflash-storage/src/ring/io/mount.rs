@@ -6,56 +6,10 @@ use super::{Attempt, Bus, Check, Ring, bisync};
 use crate::Region;
 use crate::encoding::record::{BLOCK_HEADER_SIZE, Kind, OVERHEAD, Place};
 use crate::fault::Fault;
+use crate::ring::Loaded;
+use crate::ring::scan::{Commit, Head, Tail};
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
-
-/// What a region holds.
-#[derive(PartialEq, Eq)]
-pub enum Loaded {
-    Ring,
-    /// It is to be formatted.
-    Blank,
-}
-
-/// A block's state after one of its transactions.
-#[derive(Clone, Copy)]
-struct Commit {
-    end: u32,
-    next: u64,
-    mark: u64,
-    is_filler: bool,
-}
-
-/// What a block holds, taken as the head.
-#[derive(Clone, Copy)]
-struct Tail {
-    commit: Commit,
-    /// Where the last transaction began.
-    last_start: u32,
-    /// The end of everything that was written, good or not.
-    written: u32,
-    /// How far records can have reached, if a page behind `written` has been wiped.
-    reach: u32,
-}
-
-#[derive(Clone, Copy)]
-struct Head {
-    block: u32,
-    base: u64,
-    tail: Tail,
-}
-
-impl Tail {
-    const fn counts(&self) -> bool {
-        self.commit.end > BLOCK_HEADER_SIZE
-    }
-
-    /// The most records that can have been lost. Damage to an acknowledged last record looks like
-    /// a cut, so their sequence numbers are never used again.
-    fn lost_records(&self) -> u64 {
-        self.reach.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
-    }
-}
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {

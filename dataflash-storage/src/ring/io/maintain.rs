@@ -4,9 +4,7 @@ use dataflash_core::geometry::Geometry;
 
 use super::{Attempt, Bus, Ring, bisync};
 use crate::encoding::record::Place;
-
-/// The next transaction is taken to have at least so many bytes.
-pub const SHORTEST_EXPECTED: u32 = 64;
+use crate::ring::SHORTEST_EXPECTED;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {

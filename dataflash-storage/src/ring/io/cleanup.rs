@@ -3,11 +3,11 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::read::starts_like_padding;
 use super::{Attempt, Bus, Check, Ring, bisync, read_flash};
 use crate::Region;
 use crate::encoding::record::Place;
-use crate::storage::progress::Pass;
+use crate::ring::PurgePosition;
+use crate::ring::search::starts_like_padding;
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 
@@ -33,7 +33,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Does what comes before the blocks in each step of a purge, and says whether that was the whole step.
     /// `was_loaded` is false if this step had to open the ring.
-    pub async fn prepare_purge(&mut self, pass: &mut Pass, was_loaded: bool) -> Attempt<bool, B> {
+    pub async fn prepare_purge(&mut self, pass: &mut PurgePosition, was_loaded: bool) -> Attempt<bool, B> {
         if pass.steps == 0 {
             pass.last_block = self.head();
         }

@@ -3,43 +3,13 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Attempt, Bus, Ring, bisync, read_flash};
+use crate::Region;
 use crate::encoding::checksum;
+use crate::encoding::key::{Hash, MAX_KEY_LEN};
 use crate::encoding::record::{HEADER_SIZE, Header, OVERHEAD, Place};
 use crate::fault::Fault;
-use crate::kv::index::Hash;
+use crate::ring::search::{Check, Found, PEEK, starts_like_padding};
 use crate::volume::Reading;
-use crate::{MAX_KEY_LEN, Region};
-
-/// One read takes a header and a short key.
-const PEEK: usize = 16;
-
-/// How closely to look at a record.
-#[derive(Clone, Copy)]
-pub enum Check {
-    /// Its header and its key, which is all that an index needs.
-    Key,
-    /// All of it. In a log, no record of the block has a number below this one.
-    Whole(u64),
-}
-
-/// The result of looking for the next record.
-#[derive(Clone, Copy)]
-pub struct Found {
-    pub record: Option<Header>,
-    /// In a store, the hash of its key.
-    pub hash: Hash,
-    /// The CRC of its body, if all of it was checked.
-    pub crc: u32,
-    /// Something unreadable came first, and ended at this offset.
-    pub damage_end: Option<u32>,
-    /// The tags that the first unreadable record had, by its header and by its key.
-    pub lost_tags: [Option<u16>; 2],
-}
-
-/// Whether a reader skips the rest of a page that starts with these bytes.
-pub fn starts_like_padding(bytes: &[u8]) -> bool {
-    bytes.iter().take(PEEK).all(|&byte| byte == 0xFF)
-}
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {

@@ -1,0 +1,91 @@
+//! The reads and writes of a ring, and the arithmetic that turns its block numbers into addresses.
+
+mod cleanup;
+mod maintain;
+mod mount;
+mod read;
+mod write;
+
+use dataflash_core::geometry::Geometry;
+
+use super::volume::read_flash;
+use super::{Attempt, Bus, Volume, bisync};
+use crate::Region;
+use crate::encoding::record::Place;
+use crate::ring::{Check, RingState};
+use crate::volume::Reading;
+use crate::volume::header::BlockHeader;
+
+pub struct Ring<'a, B, G: Geometry> {
+    pub volume: &'a mut Volume<B, G>,
+    pub state: &'a mut RingState,
+    pub region: Region,
+}
+
+#[bisync]
+impl<B: Bus, G: Geometry> Ring<'_, B, G> {
+    pub fn block_size(&self) -> u32 {
+        self.volume.flash.block_size()
+    }
+
+    pub fn page_size(&self) -> u32 {
+        self.volume.flash.page_size()
+    }
+
+    /// The blocks of the ring, the dead one included.
+    pub fn blocks(&self) -> u32 {
+        u32::from(self.state.sizes.0[self.region as usize]).max(1)
+    }
+
+    pub fn head(&self) -> u32 {
+        self.state.end.block
+    }
+
+    pub fn oldest(&self) -> u32 {
+        (self.head() + 2).saturating_sub(self.blocks())
+    }
+
+    /// The block that dies when the next one is opened.
+    pub fn victim(&self) -> Option<u32> {
+        (self.head() + 2).checked_sub(self.blocks())
+    }
+
+    /// The bytes that still fit in the head block.
+    pub fn room(&self) -> u32 {
+        self.block_size() - self.state.free
+    }
+
+    /// Where a live block's records end at the latest.
+    pub fn limit(&self, block: u32) -> u32 {
+        if block == self.head() { self.state.end.offset } else { self.block_size() }
+    }
+
+    pub fn logical_block(&self, block: u32) -> u32 {
+        self.state.sizes.place(self.region, block)
+    }
+
+    pub fn address(&self, place: Place) -> u32 {
+        self.logical_block(place.block) * self.block_size() + place.offset
+    }
+
+    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> Attempt<(), B> {
+        let address = self.address(place);
+        read_flash(&mut self.volume.flash, address, bytes, reading).await
+    }
+
+    /// The header at a block's position, from whichever lap wrote it.
+    async fn header_at(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
+        let header = self.volume.block_header(self.logical_block(block), reading).await?;
+        let ours = |header: &BlockHeader| {
+            header.region == self.region
+                && header.sizes == self.state.sizes
+                && header.block % self.blocks() == block % self.blocks()
+        };
+        Ok(header.filter(ours))
+    }
+
+    /// The header of exactly this block, unless it is damaged.
+    pub async fn header(&mut self, block: u32) -> Attempt<Option<BlockHeader>, B> {
+        Ok(self.header_at(block, Reading::Confirmed).await?.filter(|header| header.block == block))
+    }
+}

@@ -1,0 +1,43 @@
+//! What a mount learns when it scans the records of a block.
+
+use crate::encoding::record::{BLOCK_HEADER_SIZE, OVERHEAD};
+
+/// A block's state after one of its transactions.
+#[derive(Clone, Copy)]
+pub struct Commit {
+    pub end: u32,
+    pub next: u64,
+    pub mark: u64,
+    pub is_filler: bool,
+}
+
+/// What a block holds, taken as the head.
+#[derive(Clone, Copy)]
+pub struct Tail {
+    pub commit: Commit,
+    /// Where the last transaction began.
+    pub last_start: u32,
+    /// The end of everything that was written, good or not.
+    pub written: u32,
+    /// How far records can have reached, if a page behind `written` has been wiped.
+    pub reach: u32,
+}
+
+#[derive(Clone, Copy)]
+pub struct Head {
+    pub block: u32,
+    pub base: u64,
+    pub tail: Tail,
+}
+
+impl Tail {
+    pub const fn counts(&self) -> bool {
+        self.commit.end > BLOCK_HEADER_SIZE
+    }
+
+    /// The most records that can have been lost. Damage to an acknowledged last record looks like
+    /// a cut, so their sequence numbers are never used again.
+    pub fn lost_records(&self) -> u64 {
+        self.reach.saturating_sub(self.commit.end).div_ceil(OVERHEAD).into()
+    }
+}

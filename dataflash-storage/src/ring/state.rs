@@ -1,0 +1,66 @@
+//! What a ring keeps in RAM, and whether that still matches the chip.
+
+use crate::encoding::record::Place;
+use crate::volume::layout::Sizes;
+
+/// The next transaction is taken to have at least so many bytes.
+pub const SHORTEST_EXPECTED: u32 = 64;
+
+/// What is remembered of a ring between calls.
+pub struct RingState {
+    pub sizes: Sizes,
+    /// The fields below match the chip. Cleared for the length of each change, so that after an
+    /// error or a dropped future they are read again.
+    pub loaded: bool,
+    /// The head block, and the end of its last transaction.
+    pub end: Place,
+    /// Where in the head block the next transaction goes.
+    pub free: u32,
+    /// The head block holds the remains of a transaction beyond `end`.
+    pub torn: bool,
+    /// The head block's header must be written again.
+    pub headless: bool,
+    /// In a log: only the remains in the next block show that numbers have been skipped.
+    pub skips_numbers: bool,
+    /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
+    pub longest: u32,
+    /// In a store: the last record only fills a transaction that `maintain` made.
+    pub ends_in_filler: bool,
+    /// Something can have become stale since `purge` last looked.
+    pub has_changed: bool,
+    /// The last load dropped a transaction.
+    pub rolled_back: bool,
+    /// In a log: no record of the head block has a lower sequence number.
+    pub base: u64,
+    /// In a log: the next sequence number.
+    pub next: u64,
+    /// In a log: the records below this number are discarded.
+    pub mark: u64,
+}
+
+impl RingState {
+    pub const NEW: Self = Self {
+        sizes: Sizes([0; 3]),
+        loaded: false,
+        end: Place { block: 0, offset: 0 },
+        free: 0,
+        torn: false,
+        headless: false,
+        skips_numbers: false,
+        longest: 0,
+        ends_in_filler: false,
+        has_changed: false,
+        rolled_back: false,
+        base: 0,
+        next: 0,
+        mark: 0,
+    };
+}
+
+/// What a region holds.
+#[derive(PartialEq, Eq)]
+pub enum Loaded {
+    Ring,
+    /// It is to be formatted.
+    Blank,
+}
