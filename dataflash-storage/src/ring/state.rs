@@ -11,7 +11,7 @@ pub struct RingState {
     pub sizes: Sizes,
     /// The fields below match the chip. Cleared for the length of each change, so that after an
     /// error or a dropped future they are read again.
-    pub loaded: bool,
+    is_loaded: bool,
     /// The head block, and the end of its last transaction.
     pub end: Place,
     /// Where in the head block the next transaction goes.
@@ -41,7 +41,7 @@ pub struct RingState {
 impl RingState {
     pub const NEW: Self = Self {
         sizes: Sizes([0; 3]),
-        loaded: false,
+        is_loaded: false,
         end: Place { block: 0, offset: 0 },
         free: 0,
         torn: false,
@@ -55,12 +55,47 @@ impl RingState {
         next: 0,
         mark: 0,
     };
+
+    /// Whether the state matches the chip. If it does not, the ring must be loaded before it is used.
+    pub const fn is_loaded(&self) -> bool {
+        self.is_loaded
+    }
+
+    /// Makes the next call load the ring from the chip again.
+    pub const fn unload(&mut self) {
+        self.is_loaded = false;
+    }
+
+    /// Starts work during which the state and the chip can differ.
+    pub const fn begin_update(&mut self) -> Update {
+        self.unload();
+        Update(())
+    }
+}
+
+/// Work in progress on a ring. The ring counts as not loaded until [`finish`](Self::finish) is called.
+///
+/// An error or a dropped future drops this value instead. The next call then loads the ring, as after a power cut.
+#[must_use = "the ring stays unloaded until the update is finished"]
+pub struct Update(());
+
+impl Update {
+    /// Declares that the state matches the chip again.
+    pub const fn finish(self, state: &mut RingState) {
+        state.is_loaded = true;
+    }
 }
 
 /// What a region holds.
-#[derive(PartialEq, Eq)]
 pub enum Loaded {
-    Ring,
+    /// The region holds a ring. The caller finishes the update when it has built its own state, such as an index.
+    Ring(Update),
     /// It is to be formatted.
     Blank,
+}
+
+impl Loaded {
+    pub const fn is_ring(&self) -> bool {
+        matches!(self, Self::Ring(_))
+    }
 }

@@ -1,5 +1,6 @@
 //! A transaction that is being written, and the data that goes into it.
 
+use super::{RingState, Update};
 use crate::encoding::record::Place;
 use crate::encoding::value::Encode;
 use crate::volume::Reading;
@@ -25,10 +26,23 @@ impl Piece<'_> {
 }
 
 /// A transaction in progress. Its unwritten bytes lie in the page buffer, at their place in the page.
+#[must_use = "the ring stays unloaded until the transaction is finished"]
 pub struct Writer {
     pub place: Place,
     pub flushed: u32,
     pub first: bool,
     /// The CRC of the last record's body.
     pub crc: u32,
+    update: Update,
+}
+
+impl Writer {
+    pub const fn new(place: Place, update: Update) -> Self {
+        Self { place, flushed: place.offset, first: true, crc: 0, update }
+    }
+
+    /// Lets the next call trust `state`. Call this when the last record is written and all state in RAM includes it.
+    pub const fn finish(self, state: &mut RingState) {
+        self.update.finish(state);
+    }
 }

@@ -67,9 +67,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             self.ring.open(self.ring.head() + 1).await?
         };
         self.index.notes.window = Window::ALL;
-        self.write_reset(writer).await?;
-        self.ring.state.loaded = true;
-        Ok(())
+        Ok(self.write_reset(writer).await?)
     }
 
     /// Twice, as losing it would bring every key back.
@@ -77,6 +75,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         for &then in &[Then::Continue, Then::Commit] {
             self.write(&mut writer, Kind::Reset, Hash::of(&[]), &[Piece::Zeros(1)], then, None).await?;
         }
+        writer.finish(self.ring.state);
         Ok(())
     }
 
@@ -110,7 +109,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             .await?;
         }
         // The keys that are left may all fit now.
-        self.ring.state.loaded = whole;
+        if whole {
+            writer.finish(self.ring.state);
+        }
         Ok(())
     }
 

@@ -14,18 +14,18 @@ use crate::kv::index::{Entry, Notes, Window};
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub(crate) async fn ready(&mut self) -> Attempt<(), B> {
-        if self.ring.state.loaded {
+        if self.ring.state.is_loaded() {
             return Ok(());
         }
         self.index.entries.clear();
         *self.index.notes = Notes::NEW;
-        if self.ring.load().await? == Loaded::Ring {
+        if let Loaded::Ring(update) = self.ring.load().await? {
             self.index_all().await?;
+            update.finish(self.ring.state);
         } else {
             let writer = self.ring.open(0).await?;
             self.write_reset(writer).await?;
         }
-        self.ring.state.loaded = true;
         Ok(())
     }
 
@@ -33,9 +33,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub(super) async fn cover(&mut self, hash: Hash) -> Attempt<(), B> {
         self.ready().await?;
         if !self.index.notes.window.contains(hash) {
-            self.ring.state.loaded = false;
+            let update = self.ring.state.begin_update();
             self.index_from(hash).await?;
-            self.ring.state.loaded = true;
+            update.finish(self.ring.state);
         }
         if self.index.notes.window.contains(hash) { Ok(()) } else { Err(self.too_many_keys()) }
     }

@@ -51,7 +51,6 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             _ if removals <= room => self.write_removals(removals, count).await?,
             _ => return Err(Fault::TooLarge { max: room as u16 }),
         }
-        self.ring.state.loaded = true;
         Ok(count)
     }
 
@@ -67,6 +66,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             let (body, then) = ([Piece::Bytes(&buffer[..=len])], Then::commit_if(count == 0));
             self.write(&mut writer, Kind::Remove, entry.hash, &body, then, None).await?;
         }
+        writer.finish(self.ring.state);
         Ok(())
     }
 
@@ -83,6 +83,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         for number in 0..count {
             self.carry(&mut writer, self.index.entries[number], Then::commit_if(number + 1 == count)).await?;
         }
+        writer.finish(self.ring.state);
         Ok(())
     }
 
@@ -93,7 +94,9 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         buffer: &'k mut super::StoredKey,
     ) -> Attempt<&'k [u8], B> {
         let key = self.stored_key(entry, buffer).await?;
-        self.ring.state.loaded &= key.is_some();
+        if key.is_none() {
+            self.ring.state.unload();
+        }
         key.ok_or(Fault::Damaged)
     }
 }

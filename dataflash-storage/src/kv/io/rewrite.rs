@@ -14,7 +14,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     ///
     /// The ring is turned until no block with a stale record is live. That also drops the removals, which name keys.
     pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> Attempt<bool, B> {
-        let was_loaded = self.ring.state.loaded;
+        let was_loaded = self.ring.state.is_loaded();
         self.whole().await?;
         if self.ring.prepare_purge(pass, was_loaded).await? {
             return Ok(true);

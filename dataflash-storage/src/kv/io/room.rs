@@ -42,7 +42,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     pub(crate) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
-        if !self.ring.state.loaded {
+        if !self.ring.state.is_loaded() {
             return self.ready().await.map(|()| true);
         }
         Ok(self.open_ahead().await? || self.ring.prepare().await?)
@@ -84,7 +84,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             self.write(&mut writer, Kind::Remove, Hash::of(&[]), &[Piece::Zeros(1)], Then::Commit, None)
                 .await?;
         }
-        self.ring.state.loaded = true;
+        writer.finish(self.ring.state);
         Ok(())
     }
 

@@ -53,7 +53,9 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         if mark <= self.ring.state.mark {
             return Ok(());
         }
-        (self.ring.state.mark, self.ring.state.loaded, self.ring.state.has_changed) = (mark, false, true);
+        // The mark in RAM is ahead of the chip until one of the writes below has finished.
+        self.ring.state.unload();
+        (self.ring.state.mark, self.ring.state.has_changed) = (mark, true);
         if self.ring.room() >= OVERHEAD + size_of_val(&mark) as u32 {
             let writer = self.ring.extend().await?;
             self.write_mark(writer).await?;
@@ -63,12 +65,11 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         } else {
             self.ring.rewrite_header().await?;
         }
-        self.ring.state.loaded = true;
         Ok(())
     }
 
     pub(crate) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
-        if !self.ring.state.loaded {
+        if !self.ring.state.is_loaded() {
             return self.ready().await.map(|()| true);
         }
         if self.ring.room() < self.ring.expected_size()
@@ -78,7 +79,6 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             // A block counts once it has a transaction, and this one changes nothing.
             let writer = self.open_next().await?;
             self.write_mark(writer).await?;
-            self.ring.state.loaded = true;
             return Ok(true);
         }
         self.ring.prepare().await
@@ -103,8 +103,15 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     async fn write_mark(&mut self, mut writer: Writer) -> Attempt<(), B> {
-        self.write(&mut writer, Kind::Remove, Piece::Bytes(&self.ring.state.mark.to_le_bytes()), Then::Commit)
-            .await
+        self.write(
+            &mut writer,
+            Kind::Remove,
+            Piece::Bytes(&self.ring.state.mark.to_le_bytes()),
+            Then::Commit,
+        )
+        .await?;
+        writer.finish(self.ring.state);
+        Ok(())
     }
 
     fn measure(&self, value: &dyn Encode) -> Attempt<u32, B> {
@@ -131,8 +138,11 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         let last = following.is_none_or(|next| end + OVERHEAD + next > self.ring.block_size());
         self.write(&mut writer, Kind::Data, Piece::Value(value, len), Then::commit_if(last)).await?;
         self.ring.state.next += 1;
-        self.ring.state.loaded = last;
-        *open = (!last).then_some(writer);
+        if last {
+            writer.finish(self.ring.state);
+        } else {
+            *open = Some(writer);
+        }
         Ok(())
     }
 

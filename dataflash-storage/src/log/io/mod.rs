@@ -62,12 +62,15 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     }
 
     pub(super) async fn ready(&mut self) -> Attempt<(), B> {
-        if !self.ring.state.loaded {
-            if self.ring.load().await? == Loaded::Blank {
-                let mut writer = self.ring.open(0).await?;
-                self.write(&mut writer, Kind::Reset, Piece::Zeros(0), Then::Commit).await?;
+        if !self.ring.state.is_loaded() {
+            match self.ring.load().await? {
+                Loaded::Ring(update) => update.finish(self.ring.state),
+                Loaded::Blank => {
+                    let mut writer = self.ring.open(0).await?;
+                    self.write(&mut writer, Kind::Reset, Piece::Zeros(0), Then::Commit).await?;
+                    writer.finish(self.ring.state);
+                }
             }
-            self.ring.state.loaded = true;
         }
         Ok(())
     }

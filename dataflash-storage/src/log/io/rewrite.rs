@@ -14,7 +14,7 @@ use crate::volume::header::BlockHeader;
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// One step of `Storage::purge`. It says whether the pass goes on.
     pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> Attempt<bool, B> {
-        let was_loaded = self.ring.state.loaded;
+        let was_loaded = self.ring.state.is_loaded();
         self.ready().await?;
         if self.ring.prepare_purge(pass, was_loaded).await? {
             return Ok(true);

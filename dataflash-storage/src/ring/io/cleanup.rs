@@ -23,8 +23,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let header = BlockHeader { base: self.state.next, ..self.block_header(self.head() + 1) };
             self.replace_dead_block(&header.encode()).await?;
         } else if self.state.torn || self.state.headless {
-            self.begin().await?;
-            self.state.loaded = true;
+            self.repair_head().await?;
         } else {
             return Ok(false);
         }

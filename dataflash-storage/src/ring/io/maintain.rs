@@ -37,8 +37,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Does one step for a transaction in the head block, and says whether there was one.
     pub async fn prepare(&mut self) -> Attempt<bool, B> {
         if self.state.torn || self.state.headless {
-            self.begin().await?;
-            self.state.loaded = true;
+            self.repair_head().await?;
             return Ok(true);
         }
         if self.room() == 0 {
@@ -52,9 +51,9 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         }
         let is_first = !self.is_in_use();
         // An erase that is interrupted can leave bytes in the page, which only a new load finds.
-        self.state.loaded = false;
+        let update = self.state.begin_update();
         let was_step = self.volume.flash.prepare_write(address, is_first).await?;
-        self.state.loaded = true;
+        update.finish(self.state);
         Ok(was_step)
     }
 }

@@ -15,6 +15,7 @@ use crate::volume::header::BlockHeader;
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Reads the state of the ring.
     pub async fn load(&mut self) -> Attempt<Loaded, B> {
+        let update = self.state.begin_update();
         let blocks = self.volume.blocks(self.region).await?;
         (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
         // The call that failed before this load can have left stray bytes.
@@ -58,7 +59,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.state.free = if far_ahead { self.block_size() } else { end.next_multiple_of(self.page_size()) };
         let next = Place::start_of(block + u32::from(self.room() == 0));
         self.volume.flash.expect_write(self.address(next));
-        Ok(Loaded::Ring)
+        Ok(Loaded::Ring(update))
     }
 
     /// Whether the head block's page at `offset` is not quite blank. A cut early in a program can leave a few

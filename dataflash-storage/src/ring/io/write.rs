@@ -7,7 +7,7 @@ use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::record::{Header, Kind, Place, Then};
 use crate::fault::Fault;
-use crate::ring::{Piece, Writer};
+use crate::ring::{Piece, Update, Writer};
 use crate::volume::header::{BlockHeader, VERSION};
 
 #[bisync]
@@ -15,17 +15,17 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Starts a transaction in the head block, which must have [`room`](Self::room) for it.
     pub async fn extend(&mut self) -> Attempt<Writer, B> {
         self.state.has_changed |= self.region == Region::Kv;
-        self.begin().await?;
+        let update = self.begin().await?;
         debug_assert!(self.state.end.offset <= self.state.free, "a transaction would overwrite the last one");
         let place = Place { block: self.head(), offset: self.state.free };
-        Ok(Writer { place, flushed: place.offset, first: true, crc: 0 })
+        Ok(Writer::new(place, update))
     }
 
     /// Erases a block and starts a transaction in it.
     pub async fn open(&mut self, block: u32) -> Attempt<Writer, B> {
         debug_assert!(block == 0 || block == self.head() + 1, "only the dead block may be erased");
         self.state.has_changed = true;
-        self.begin().await?;
+        let update = self.begin().await?;
         let place = Place { block, offset: 0 };
         let address = self.address(place);
         // Otherwise the first page replaces the block in one step, as its header keeps the gap.
@@ -33,7 +33,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.volume.flash.erase(address, address + self.block_size()).await?;
         }
         self.state.base = self.state.next;
-        let mut writer = Writer { place, flushed: 0, first: true, crc: 0 };
+        let mut writer = Writer::new(place, update);
         self.put(&mut writer, Piece::Bytes(&self.block_header(block).encode())).await?;
         Ok(writer)
     }
@@ -78,12 +78,18 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Stores the log's mark in the head block's header, for when the block has no room.
     pub async fn rewrite_header(&mut self) -> Attempt<(), B> {
         self.state.headless = true;
-        self.begin().await
+        self.repair_head().await
+    }
+
+    /// Makes the repairs that the next transaction would otherwise have to make.
+    pub(super) async fn repair_head(&mut self) -> Attempt<(), B> {
+        self.begin().await?.finish(self.state);
+        Ok(())
     }
 
     /// Mends what a cut left, so that anything unreadable inside a ring is damage.
-    pub(super) async fn begin(&mut self) -> Attempt<(), B> {
-        self.state.loaded = false;
+    async fn begin(&mut self) -> Attempt<Update, B> {
+        let update = self.state.begin_update();
         if self.state.torn {
             let record = self.gap_record();
             let bytes = record.map(|record| [record.encode(), record.trailer(0)]);
@@ -97,7 +103,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.volume.flash.replace(address, &self.block_header(self.head()).encode()).await?;
             self.state.headless = false;
         }
-        Ok(())
+        Ok(update)
     }
 
     /// What takes the place of a log's torn remains. Only they show which numbers have been skipped.

@@ -39,8 +39,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.volume.finish_format().await?;
         match region {
             Region::Files => self.files.forget(),
-            Region::Kv => self.kv.loaded = false,
-            Region::Log => self.log.loaded = false,
+            Region::Kv => self.kv.unload(),
+            Region::Log => self.log.unload(),
         }
         self.purge = super::Progress::NEW;
         let job = Job::format(self.volume.open().await?, Some(region));

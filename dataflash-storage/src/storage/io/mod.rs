@@ -10,7 +10,7 @@ use dataflash_core::geometry::Geometry;
 use super::ring::Ring;
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
 use crate::kv::index::{Entry, Index, Notes};
-use crate::ring::{Loaded, RingState};
+use crate::ring::RingState;
 use crate::storage::progress::Progress;
 use crate::{Error, Layout, Region};
 
@@ -152,7 +152,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Makes each region open again at its next use.
     fn close_regions(&mut self) {
         self.files.forget();
-        (self.kv.loaded, self.log.loaded, self.purge) = (false, false, Progress::NEW);
+        self.kv.unload();
+        self.log.unload();
+        self.purge = Progress::NEW;
     }
 }
 

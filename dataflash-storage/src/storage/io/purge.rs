@@ -82,7 +82,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         #[cfg(not(feature = "files"))]
         let files = false;
         // An append makes nothing stale, unless it fails. The log is then no longer open.
-        let has_append_failed = replace(&mut self.purge.was_log_open, self.log.loaded) && !self.log.loaded;
+        let has_append_failed =
+            replace(&mut self.purge.was_log_open, self.log.is_loaded()) && !self.log.is_loaded();
         let log = replace(&mut self.log.has_changed, false) || has_append_failed;
         [files, replace(&mut self.kv.has_changed, false), log]
     }

@@ -5,7 +5,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Loaded, Result, Storage, bisync};
+use super::{Bus, Result, Storage, bisync};
 use crate::fault::Fault;
 use crate::volume::job::{self, Job};
 use crate::volume::layout::Sizes;
@@ -73,8 +73,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     async fn prepare_resize(&mut self, from: Sizes, to: Sizes) -> Result<Job, B> {
         let [files, kv, log] = to.0.map(u32::from);
         let has_filesystem = from.0[0] != to.0[0] && from.0[0] > 0 && self.check_files_fit(files).await?;
-        let has_store = from.0[1] > 0 && self.kv().ring.load().await? == Loaded::Ring;
-        let has_log = from.0[2] > 0 && self.log().ring.load().await? == Loaded::Ring;
+        let has_store = from.0[1] > 0 && self.kv().ring.load().await?.is_ring();
+        let has_log = from.0[2] > 0 && self.log().ring.load().await?.is_ring();
         let compactions = if has_store { self.kv().compactions_to_fit(kv).await? } else { 0 };
         if has_log {
             self.log().check_fit(log).await?;
