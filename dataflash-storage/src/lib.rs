@@ -39,7 +39,6 @@ pub mod asynch;
 mod blocking;
 mod encoding;
 mod error;
-mod fault;
 #[cfg(feature = "files")]
 mod files;
 #[cfg(feature = "files")]
@@ -53,6 +52,7 @@ mod log;
 mod opaque;
 mod region;
 mod ring;
+mod small_error;
 mod storage;
 mod volume;
 

@@ -29,7 +29,7 @@ pub use storage::Storage;
 use volume::Volume;
 
 /// What the functions below the public calls return.
-type Attempt<T, B> = core::result::Result<T, crate::fault::Fault<<B as Bus>::Error>>;
+type SmallResult<T, B> = core::result::Result<T, crate::small_error::SmallError<<B as Bus>::Error>>;
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
 
 /// Takes the place of the files' state in a build that has none. The file region is then left as it is.

@@ -8,9 +8,9 @@ pub const MAX_KEY_LEN: usize = 64;
 /// 48 bits of a key, so that mounting never has to compare two keys on flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
-pub struct Hash([u16; 3]);
+pub struct KeyHash([u16; 3]);
 
-impl Hash {
+impl KeyHash {
     pub const LOWEST: Self = Self([0; 3]);
 
     pub fn of(key: &[u8]) -> Self {

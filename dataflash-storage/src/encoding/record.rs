@@ -17,7 +17,7 @@ pub fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 
 /// What a record means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum RecordKind {
     /// A key's value, or an entry of the log.
     Data,
     /// Removes a key, or discards the log up to a number.
@@ -30,12 +30,12 @@ pub enum Kind {
 
 /// Whether a transaction ends with a record.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Then {
+pub enum AfterRecord {
     Commit,
     Continue,
 }
 
-impl Then {
+impl AfterRecord {
     pub const fn commit_if(last: bool) -> Self {
         if last { Self::Commit } else { Self::Continue }
     }
@@ -62,9 +62,9 @@ impl Place {
 
 /// A record's header.
 #[derive(Clone, Copy, Debug)]
-pub struct Header {
+pub struct RecordHeader {
     pub place: Place,
-    pub kind: Kind,
+    pub kind: RecordKind,
     /// It begins a transaction.
     pub first: bool,
     /// It commits one.
@@ -75,11 +75,12 @@ pub struct Header {
     pub tag: u16,
 }
 
-impl Header {
+impl RecordHeader {
     pub fn decode(place: Place, bytes: &[u8]) -> Self {
         let mut header = Self {
             place,
-            kind: [Kind::Data, Kind::Remove, Kind::Lost, Kind::Reset][usize::from(bytes[0] >> 6)],
+            kind: [RecordKind::Data, RecordKind::Remove, RecordKind::Lost, RecordKind::Reset]
+                [usize::from(bytes[0] >> 6)],
             first: bytes[0] & FIRST != 0,
             last: bytes[0] & LAST != 0,
             len: u32::from(u16::from_be_bytes(field(bytes, 0))) & MAX_BODY,
@@ -101,7 +102,7 @@ impl Header {
 
     /// Whether it removes the empty key, which no store has.
     pub fn is_filler(&self) -> bool {
-        self.kind == Kind::Remove && self.len == 1
+        self.kind == RecordKind::Remove && self.len == 1
     }
 
     pub const fn size(&self) -> u32 {

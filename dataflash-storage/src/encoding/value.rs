@@ -5,7 +5,7 @@ use serde::ser::SerializeTuple;
 use serde::{Deserialize, Serialize, Serializer};
 
 use crate::Error;
-use crate::fault::Fault;
+use crate::small_error::SmallError;
 
 /// Bytes that are stored as they are, wherever a value is expected.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,17 +30,17 @@ pub trait Encode {
 
 impl<T: Serialize> Encode for T {
     fn window(&self, skip: usize, out: &mut [u8]) -> Option<usize> {
-        postcard::serialize_with_flavor(self, Window { skip, out, len: 0 }).ok()
+        postcard::serialize_with_flavor(self, WindowSink { skip, out, len: 0 }).ok()
     }
 }
 
-struct Window<'a> {
+struct WindowSink<'a> {
     skip: usize,
     out: &'a mut [u8],
     len: usize,
 }
 
-impl Flavor for Window<'_> {
+impl Flavor for WindowSink<'_> {
     type Output = usize;
 
     fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
@@ -56,8 +56,8 @@ impl Flavor for Window<'_> {
     }
 }
 
-pub fn len<E>(value: &dyn Encode) -> Result<usize, Fault<E>> {
-    value.window(0, &mut []).ok_or(Fault::Encode)
+pub fn len<E>(value: &dyn Encode) -> Result<usize, SmallError<E>> {
+    value.window(0, &mut []).ok_or(SmallError::Encode)
 }
 
 /// Bytes left over mean that the value was stored as another type.

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::encoding::key::Hash;
+use crate::encoding::key::KeyHash;
 use crate::encoding::value::Encode;
 
 /// A set or a remove, for [`Kv::commit`](crate::Kv::commit).
@@ -23,8 +23,8 @@ impl<'a> Change<'a> {
         Self { key, value: None }
     }
 
-    pub(crate) fn hash(&self) -> Hash {
-        Hash::of(self.key.as_bytes())
+    pub(crate) fn hash(&self) -> KeyHash {
+        KeyHash::of(self.key.as_bytes())
     }
 }
 

@@ -4,7 +4,7 @@
 //! commit does not fit beside them, the block is filled up from those that die next. The free space
 //! thus gathers in one place, and a lap or two find all that can be gathered.
 
-use crate::kv::index::Entry;
+use crate::kv::index::IndexEntry;
 
 /// What an old key's record may grow by in a full store, such as a `u32` from one byte to five.
 const GROWTH: u32 = 4;
@@ -19,7 +19,7 @@ pub fn reserve(keys: u32, bytes: u32, blocks: u32, room: u32) -> u32 {
 }
 
 /// A commit that needs a new block.
-pub struct Plan {
+pub struct CompactionPlan {
     /// The blocks of the ring, and the bytes that each has for records.
     pub blocks: u32,
     pub room: u32,
@@ -28,61 +28,65 @@ pub struct Plan {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Step {
+pub enum StepOutcome {
     /// The commit goes into the new block, behind the records that it takes.
     Fits,
     /// Another block must follow.
     Filled,
 }
 
-impl Plan {
-    /// Whether steps from the block at position `victim` on lead to room. Nothing need be written to
+impl CompactionPlan {
+    /// Whether steps from the block at position `source` on lead to room. Nothing need be written to
     /// find that out.
-    pub fn succeeds(&self, entries: &mut [Entry], victim: u32) -> bool {
-        let laps = victim..victim + 2 * self.blocks;
-        let found = laps.into_iter().any(|block| self.step(entries, block % self.blocks) == Step::Fits);
-        entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+    pub fn succeeds(&self, entries: &mut [IndexEntry], source: u32) -> bool {
+        let laps = source..source + 2 * self.blocks;
+        let found =
+            laps.into_iter().any(|block| self.step(entries, block % self.blocks) == StepOutcome::Fits);
+        entries.iter_mut().for_each(|entry| entry.planned_block = entry.block);
         found
     }
 
-    /// The steps from the block at position `victim` on, after which all records lie in the newest `live` blocks.
+    /// The steps from the block at position `source` on, after which all records lie in the newest `live` blocks.
     /// The plan's commit must be too large for any block, so that each step fills its block.
-    pub fn steps_to_gather(&self, entries: &mut [Entry], victim: u32, live: u32) -> Option<u32> {
+    pub fn steps_to_gather(&self, entries: &mut [IndexEntry], source: u32, live: u32) -> Option<u32> {
         let steps = (0..2 * self.blocks).find(|step| {
-            let victim = (victim + step) % self.blocks;
+            let source = (source + step) % self.blocks;
             // The head lies two positions before the victim.
-            let age = |entry: &Entry| (victim + 2 * self.blocks - 2 - u32::from(entry.planned)) % self.blocks;
+            let age = |entry: &IndexEntry| {
+                (source + 2 * self.blocks - 2 - u32::from(entry.planned_block)) % self.blocks
+            };
             let is_gathered = entries.iter().all(|entry| age(entry) < live);
-            self.step(entries, victim);
+            self.step(entries, source);
             is_gathered
         });
-        entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+        entries.iter_mut().for_each(|entry| entry.planned_block = entry.block);
         steps
     }
 
-    /// Plans the records that go to the block before `victim`.
-    pub fn step(&self, entries: &mut [Entry], victim: u32) -> Step {
-        let target = ((victim + self.blocks - 1) % self.blocks) as u16;
-        let distance = |entry: &Entry| (u32::from(entry.planned) + self.blocks - victim) % self.blocks;
-        let stays_live = |entry: &Entry| !entry.is_replaced();
+    /// Plans the records that go to the block before `source`.
+    pub fn step(&self, entries: &mut [IndexEntry], source: u32) -> StepOutcome {
+        let target = ((source + self.blocks - 1) % self.blocks) as u16;
+        let distance =
+            |entry: &IndexEntry| (u32::from(entry.planned_block) + self.blocks - source) % self.blocks;
+        let stays_live = |entry: &IndexEntry| !entry.is_replaced();
         let kept = entries.iter().filter(|entry| distance(entry) == 0 && stays_live(entry));
-        let fits = kept.map(Entry::size).sum::<u32>() + self.size <= self.room;
+        let fits = kept.map(IndexEntry::size).sum::<u32>() + self.size <= self.room;
 
         let mut left = self.room;
         for entry in entries.iter_mut() {
             if distance(entry) == 0 && (!fits || stays_live(entry)) {
-                (entry.planned, left) = (target, left.saturating_sub(entry.size()));
+                (entry.planned_block, left) = (target, left.saturating_sub(entry.size()));
             }
         }
         if fits {
-            return Step::Fits;
+            return StepOutcome::Fits;
         }
         loop {
             // From the nearest block, and there the largest, as small ones fill any gap later.
-            let mut best: Option<&mut Entry> = None;
+            let mut best: Option<&mut IndexEntry> = None;
             for entry in entries.iter_mut() {
-                let rank = |entry: &Entry| distance(entry) << 16 | (0xFFFF - entry.size());
-                if entry.planned != target
+                let rank = |entry: &IndexEntry| distance(entry) << 16 | (0xFFFF - entry.size());
+                if entry.planned_block != target
                     && entry.size() <= left
                     && best.as_ref().is_none_or(|best| rank(entry) < rank(best))
                     && stays_live(entry)
@@ -90,8 +94,8 @@ impl Plan {
                     best = Some(entry);
                 }
             }
-            let Some(entry) = best else { return Step::Filled };
-            (entry.planned, left) = (target, left - entry.size());
+            let Some(entry) = best else { return StepOutcome::Filled };
+            (entry.planned_block, left) = (target, left - entry.size());
         }
     }
 }

@@ -1,6 +1,6 @@
 //! A walk over the keys that borrows nothing, so that the storage can be used between two steps.
 
-use crate::encoding::key::{Hash, MAX_KEY_LEN};
+use crate::encoding::key::{KeyHash, MAX_KEY_LEN};
 
 /// A walk over the live keys, for [`Kv::next_key`](crate::Kv::next_key). The order is arbitrary.
 /// The store may change meanwhile: a key that stays is still given exactly once.
@@ -8,7 +8,7 @@ use crate::encoding::key::{Hash, MAX_KEY_LEN};
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Keys<'a> {
     pub(crate) prefix: &'a str,
-    pub(crate) last: Option<Hash>,
+    pub(crate) last: Option<KeyHash>,
     pub(crate) key: [u8; MAX_KEY_LEN + 1],
 }
 

@@ -1,4 +1,4 @@
 //! The record log.
 
-pub mod cover;
 pub mod cursor;
+pub mod zero_fill;

@@ -22,5 +22,5 @@ mod transaction;
 
 pub use purge::PurgePosition;
 pub use search::Check;
-pub use state::{Loaded, RingState, SHORTEST_EXPECTED, Update};
-pub use transaction::{Piece, Writer};
+pub use state::{Contents, RingState, SHORTEST_EXPECTED, Update};
+pub use transaction::{Segment, Transaction};

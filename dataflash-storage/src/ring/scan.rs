@@ -4,7 +4,7 @@ use crate::encoding::record::{BLOCK_HEADER_SIZE, OVERHEAD};
 
 /// A block's state after one of its transactions.
 #[derive(Clone, Copy)]
-pub struct Commit {
+pub struct LastCommit {
     pub end: u32,
     pub next: u64,
     pub mark: u64,
@@ -13,25 +13,25 @@ pub struct Commit {
 
 /// What a block holds, taken as the head.
 #[derive(Clone, Copy)]
-pub struct Tail {
-    pub commit: Commit,
+pub struct BlockScan {
+    pub commit: LastCommit,
     /// Where the last transaction began.
     pub last_start: u32,
     /// The end of everything that was written, good or not.
-    pub written: u32,
-    /// How far records can have reached, if a page behind `written` has been wiped.
+    pub written_end: u32,
+    /// How far records can have reached, if a page behind `written_end` has been wiped.
     pub reach: u32,
 }
 
 #[derive(Clone, Copy)]
-pub struct Head {
+pub struct HeadBlock {
     pub block: u32,
     pub base: u64,
-    pub tail: Tail,
+    pub scan: BlockScan,
 }
 
-impl Tail {
-    pub const fn counts(&self) -> bool {
+impl BlockScan {
+    pub const fn has_commit(&self) -> bool {
         self.commit.end > BLOCK_HEADER_SIZE
     }
 

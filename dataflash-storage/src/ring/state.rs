@@ -15,15 +15,15 @@ pub struct RingState {
     /// The head block, and the end of its last transaction.
     pub end: Place,
     /// Where in the head block the next transaction goes.
-    pub free: u32,
+    pub write_offset: u32,
     /// The head block holds the remains of a transaction beyond `end`.
-    pub torn: bool,
+    pub has_torn_commit: bool,
     /// The head block's header must be written again.
-    pub headless: bool,
+    pub must_rewrite_header: bool,
     /// In a log: only the remains in the next block show that numbers have been skipped.
-    pub skips_numbers: bool,
+    pub has_unsaved_gap: bool,
     /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
-    pub longest: u32,
+    pub longest_commit: u32,
     /// In a store: the last record only fills a transaction that `maintain` made.
     pub ends_in_filler: bool,
     /// Something can have become stale since `purge` last looked.
@@ -33,7 +33,7 @@ pub struct RingState {
     /// In a log: no record of the head block has a lower sequence number.
     pub base: u64,
     /// In a log: the next sequence number.
-    pub next: u64,
+    pub next_sequence: u64,
     /// In a log: the records below this number are discarded.
     pub mark: u64,
 }
@@ -43,16 +43,16 @@ impl RingState {
         sizes: Sizes([0; 3]),
         is_loaded: false,
         end: Place { block: 0, offset: 0 },
-        free: 0,
-        torn: false,
-        headless: false,
-        skips_numbers: false,
-        longest: 0,
+        write_offset: 0,
+        has_torn_commit: false,
+        must_rewrite_header: false,
+        has_unsaved_gap: false,
+        longest_commit: 0,
         ends_in_filler: false,
         has_changed: false,
         rolled_back: false,
         base: 0,
-        next: 0,
+        next_sequence: 0,
         mark: 0,
     };
 
@@ -87,14 +87,14 @@ impl Update {
 }
 
 /// What a region holds.
-pub enum Loaded {
+pub enum Contents {
     /// The region holds a ring. The caller finishes the update when it has built its own state, such as an index.
     Ring(Update),
     /// It is to be formatted.
     Blank,
 }
 
-impl Loaded {
+impl Contents {
     pub const fn is_ring(&self) -> bool {
         matches!(self, Self::Ring(_))
     }

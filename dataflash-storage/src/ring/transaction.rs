@@ -7,7 +7,7 @@ use crate::volume::Reading;
 
 /// A stretch of a record's body.
 #[derive(Clone, Copy)]
-pub enum Piece<'a> {
+pub enum Segment<'a> {
     Bytes(&'a [u8]),
     /// A value and its encoded length.
     Value(&'a dyn Encode, u32),
@@ -16,7 +16,7 @@ pub enum Piece<'a> {
     Zeros(u32),
 }
 
-impl Piece<'_> {
+impl Segment<'_> {
     pub fn len(&self) -> u32 {
         match *self {
             Self::Bytes(bytes) => bytes.len() as u32,
@@ -27,7 +27,7 @@ impl Piece<'_> {
 
 /// A transaction in progress. Its unwritten bytes lie in the page buffer, at their place in the page.
 #[must_use = "the ring stays unloaded until the transaction is finished"]
-pub struct Writer {
+pub struct Transaction {
     pub place: Place,
     pub flushed: u32,
     pub first: bool,
@@ -36,7 +36,7 @@ pub struct Writer {
     update: Update,
 }
 
-impl Writer {
+impl Transaction {
     pub const fn new(place: Place, update: Update) -> Self {
         Self { place, flushed: place.offset, first: true, crc: 0, update }
     }

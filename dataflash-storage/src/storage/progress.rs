@@ -10,9 +10,9 @@ use crate::ring::PurgePosition;
 pub const PARTS: usize = 4;
 pub const SPARES: usize = PARTS - 1;
 
-pub struct Progress {
+pub struct PurgeProgress {
     pub part: usize,
-    pub pass: Pass,
+    pub pass: PurgePass,
     /// A part has not changed since its last pass began.
     pub is_unchanged: [bool; PARTS],
     /// The log was open at the last step.
@@ -24,14 +24,14 @@ pub struct Progress {
 
 /// The place that a pass has reached.
 #[derive(Clone, Copy)]
-pub struct Pass {
+pub struct PurgePass {
     /// Every part counts its steps here. The journal also uses `block`, for its next position.
     pub position: PurgePosition,
     #[cfg(feature = "files")]
     pub files: crate::files::purge::Position,
 }
 
-impl Pass {
+impl PurgePass {
     const NEW: Self = Self {
         position: PurgePosition::START,
         #[cfg(feature = "files")]
@@ -39,10 +39,10 @@ impl Pass {
     };
 }
 
-impl Progress {
+impl PurgeProgress {
     pub const NEW: Self = Self {
         part: 0,
-        pass: Pass::NEW,
+        pass: PurgePass::NEW,
         is_unchanged: [false; PARTS],
         was_log_open: false,
         #[cfg(feature = "files")]
@@ -64,15 +64,15 @@ impl Progress {
     }
 
     /// Notes a step that was done, and whether the pass goes on.
-    pub fn note_step(&mut self, goes_on: bool) {
+    pub fn note_step(&mut self, continues: bool) {
         if self.pass.position.steps == 0 {
             self.is_unchanged[self.part] = true;
         }
         self.pass.position.steps += 1;
-        if !goes_on {
+        if !continues {
             // Any block of the region can have left a copy in a spare.
             self.is_unchanged[SPARES] &= self.part == SPARES;
-            (self.part, self.pass) = ((self.part + 1) % PARTS, Pass::NEW);
+            (self.part, self.pass) = ((self.part + 1) % PARTS, PurgePass::NEW);
         }
     }
 }

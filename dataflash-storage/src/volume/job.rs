@@ -83,7 +83,7 @@ impl Job {
 
     /// The step of this phase that comes next. Most steps are the number of a logical block.
     pub fn next(&self) -> u32 {
-        self.half(2).into()
+        self.u16_at(2).into()
     }
 
     pub fn set_next(&mut self, step: u32) {
@@ -92,15 +92,15 @@ impl Job {
 
     /// The sizes that the chip will have.
     pub fn to(&self) -> Sizes {
-        Sizes([self.half(4), self.half(6), self.half(8)])
+        Sizes([self.u16_at(4), self.u16_at(6), self.u16_at(8)])
     }
 
     /// In a resize: the sizes that it had.
     pub fn from(&self) -> Sizes {
-        Sizes([self.half(10), self.half(12), self.half(14)])
+        Sizes([self.u16_at(10), self.u16_at(12), self.u16_at(14)])
     }
 
-    fn half(&self, at: usize) -> u16 {
+    fn u16_at(&self, at: usize) -> u16 {
         u16::from_le_bytes([self.0[at], self.0[at + 1]])
     }
 

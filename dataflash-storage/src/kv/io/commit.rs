@@ -3,22 +3,22 @@
 use dataflash_core::geometry::Geometry;
 use serde::Serialize;
 
-use super::{Attempt, Bus, Kv, Piece, Result, Writer, bisync, read_flash};
+use super::{Bus, Kv, Result, Segment, SmallResult, Transaction, bisync, read_flash};
 use crate::encoding::checksum;
-use crate::encoding::key::Hash;
-use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
+use crate::encoding::key::KeyHash;
+use crate::encoding::record::{self, AfterRecord, HEADER_SIZE, OVERHEAD, RecordKind};
 use crate::encoding::value;
-use crate::fault::Fault;
-use crate::kv::index::{Entry, Window};
+use crate::kv::index::{HashWindow, IndexEntry};
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 use crate::{Change, MAX_KEY_LEN, Raw};
 
-fn value_len<E>(change: &Change<'_>) -> core::result::Result<usize, Fault<E>> {
+fn value_len<E>(change: &Change<'_>) -> core::result::Result<usize, SmallError<E>> {
     change.value.map_or(Ok(0), value::len)
 }
 
 /// The bytes that a change leaves in the store.
-fn live_size<E>(change: &Change<'_>) -> core::result::Result<u32, Fault<E>> {
+fn live_size<E>(change: &Change<'_>) -> core::result::Result<u32, SmallError<E>> {
     let size = OVERHEAD + (1 + change.key.len() + value_len(change)?) as u32;
     Ok(if change.value.is_some() { size } else { 0 })
 }
@@ -52,7 +52,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             match self.try_commit(changes).await {
                 // A copy was misread, or a key decayed since the index was built. The next load
                 // accounts for that.
-                Err(Fault::Damaged) if !retried => retried = true,
+                Err(SmallError::Damaged) if !retried => retried = true,
                 result => return Ok(result?),
             }
         }
@@ -60,32 +60,40 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// Removes every key, all or none. This works even if the store has too many keys.
     pub async fn clear(&mut self) -> Result<(), B> {
-        self.ready().await?;
-        let writer = if self.ring.room() >= 2 * (OVERHEAD + 1) {
-            self.ring.extend().await?
+        self.ensure_loaded().await?;
+        let transaction = if self.ring.room() >= 2 * (OVERHEAD + 1) {
+            self.ring.begin_in_head().await?
         } else {
-            self.ring.open(self.ring.head() + 1).await?
+            self.ring.begin_in_new_block(self.ring.head() + 1).await?
         };
-        self.index.notes.window = Window::ALL;
-        Ok(self.write_reset(writer).await?)
+        self.index.state.window = HashWindow::ALL;
+        Ok(self.write_reset(transaction).await?)
     }
 
     /// Twice, as losing it would bring every key back.
-    pub(super) async fn write_reset(&mut self, mut writer: Writer) -> Attempt<(), B> {
-        for &then in &[Then::Continue, Then::Commit] {
-            self.write(&mut writer, Kind::Reset, Hash::of(&[]), &[Piece::Zeros(1)], then, None).await?;
+    pub(super) async fn write_reset(&mut self, mut transaction: Transaction) -> SmallResult<(), B> {
+        for &after_record in &[AfterRecord::Continue, AfterRecord::Commit] {
+            self.write_record(
+                &mut transaction,
+                RecordKind::Reset,
+                KeyHash::of(&[]),
+                &[Segment::Zeros(1)],
+                after_record,
+                None,
+            )
+            .await?;
         }
-        writer.finish(self.ring.state);
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
-    async fn try_commit(&mut self, changes: &[Change<'_>]) -> Attempt<(), B> {
-        let Some(size) = self.check(changes).await? else { return Ok(()) };
-        self.ring.note_size(size);
-        let whole = self.index.notes.window == Window::ALL;
-        let mut writer = if size <= self.ring.room() {
-            self.ring.extend().await?
-        } else if let (false, [removal]) = (whole, changes) {
+    async fn try_commit(&mut self, changes: &[Change<'_>]) -> SmallResult<(), B> {
+        let Some(size) = self.check_changes(changes).await? else { return Ok(()) };
+        self.ring.note_commit_size(size);
+        let has_all_keys = self.index.state.window == HashWindow::ALL;
+        let mut transaction = if size <= self.ring.room() {
+            self.ring.begin_in_head().await?
+        } else if let (false, [removal]) = (has_all_keys, changes) {
             self.make_room_by_windows(removal.hash(), size).await?
         } else {
             self.index.mark_replaced(changes);
@@ -93,33 +101,33 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         };
         for (number, change) in changes.iter().enumerate() {
             let (kind, value) = match change.value {
-                Some(value) => (Kind::Data, Piece::Value(value, value_len(change)? as u32)),
-                None => (Kind::Remove, Piece::Zeros(0)),
+                Some(value) => (RecordKind::Data, Segment::Value(value, value_len(change)? as u32)),
+                None => (RecordKind::Remove, Segment::Zeros(0)),
             };
             let key_len = [change.key.len() as u8];
-            let body = [Piece::Bytes(&key_len), Piece::Bytes(change.key.as_bytes()), value];
-            self.write(
-                &mut writer,
+            let body = [Segment::Bytes(&key_len), Segment::Bytes(change.key.as_bytes()), value];
+            self.write_record(
+                &mut transaction,
                 kind,
                 change.hash(),
                 &body,
-                Then::commit_if(number + 1 == changes.len()),
+                AfterRecord::commit_if(number + 1 == changes.len()),
                 None,
             )
             .await?;
         }
         // The keys that are left may all fit now.
-        if whole {
-            writer.finish(self.ring.state);
+        if has_all_keys {
+            transaction.finish(self.ring.state);
         }
         Ok(())
     }
 
     /// Refuses what cannot be done. Returns the bytes to write, or `None` if nothing would change.
-    async fn check(&mut self, changes: &[Change<'_>]) -> Attempt<Option<u32>, B> {
+    async fn check_changes(&mut self, changes: &[Change<'_>]) -> SmallResult<Option<u32>, B> {
         match changes {
-            [Change { value: None, .. }] => self.ready().await?,
-            _ => self.whole().await?,
+            [Change { value: None, .. }] => self.ensure_loaded().await?,
+            _ => self.ensure_all_keys_indexed().await?,
         }
         let (mut size, mut keys, mut needed) = (0, self.index.entries.len() as isize, false);
         let mut growth = 0;
@@ -129,16 +137,16 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             let max = record::max_body(self.ring.block_size()) as usize - 1 - change.key.len();
             let len = value_len(change)?;
             if len > max {
-                return Err(Fault::TooLarge { max: max as u16 });
+                return Err(SmallError::TooLarge { max: max as u16 });
             }
             size += OVERHEAD + (1 + change.key.len() + len) as u32;
             if size > room {
-                return Err(Fault::TooLarge { max: room as u16 });
+                return Err(SmallError::TooLarge { max: room as u16 });
             }
 
             let earlier = changes[..number].iter().rev().find(|earlier| earlier.hash() == change.hash());
             if earlier.is_some_and(|earlier| earlier.key != change.key) {
-                return Err(Fault::KeyCollision);
+                return Err(SmallError::KeyCollision);
             }
             let present = earlier.map_or(entry.is_some(), |earlier| earlier.value.is_some());
             keys += isize::from(change.value.is_some()) - isize::from(present);
@@ -152,25 +160,25 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             growth += live_size(change)? as i32 - replaced as i32;
             needed |= match entry {
                 Some(entry) => self.differs(entry, change, len).await?,
-                None => change.value.is_some() || self.index.is_orphan(change.hash()),
+                None => change.value.is_some() || self.index.has_damaged_tag(change.hash()),
             };
         }
         if keys > self.index.entries.len() as isize && growth > self.room_for_new_keys() as i32 {
-            return Err(Fault::Full);
+            return Err(SmallError::Full);
         }
         Ok(needed.then_some(size))
     }
 
     /// Whether `change` alters the key that `entry` indexes. It reads as little as it can, as
     /// every set pays for this.
-    async fn differs(&mut self, entry: Entry, change: &Change<'_>, len: usize) -> Attempt<bool, B> {
+    async fn differs(&mut self, entry: IndexEntry, change: &Change<'_>, len: usize) -> SmallResult<bool, B> {
         let (key, place) = (change.key.as_bytes(), self.place(entry));
         let mut stored = [0; MAX_KEY_LEN + 1];
         let text = &mut stored[..(1 + key.len()).min((entry.size() - OVERHEAD) as usize)];
         self.ring.read(place.plus(HEADER_SIZE), text, Reading::Once).await?;
         if super::key_of(text) != Some(key) {
             return if self.is_another_key(entry, change.key).await? {
-                Err(Fault::KeyCollision)
+                Err(SmallError::KeyCollision)
             } else {
                 Ok(true)
             };
@@ -185,7 +193,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             let address = self.ring.address(place.plus(start + done as u32));
             let (old, new) = self.ring.volume.page.as_mut().split_at_mut(128);
             let count = step.min(len - done);
-            value.window(done, &mut new[..count]).ok_or(Fault::Encode)?;
+            value.window(done, &mut new[..count]).ok_or(SmallError::Encode)?;
             crc = checksum::extend(crc, &new[..count]);
             let (old, new) = (&mut old[..count], &new[..count]);
             read_flash(&mut self.ring.volume.flash, address, old, Reading::Once).await?;
@@ -199,21 +207,21 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     }
 
     /// Adds a record and indexes it. A copy must come out with the `expected` CRC.
-    pub(super) async fn write(
+    pub(super) async fn write_record(
         &mut self,
-        writer: &mut Writer,
-        kind: Kind,
-        hash: Hash,
-        body: &[Piece<'_>],
-        then: Then,
+        transaction: &mut Transaction,
+        kind: RecordKind,
+        hash: KeyHash,
+        body: &[Segment<'_>],
+        after_record: AfterRecord,
         expected: Option<u32>,
-    ) -> Attempt<(), B> {
-        let header = self.ring.record(writer, kind, hash.tag(), body, then).await?;
-        if expected.is_some_and(|crc| crc != writer.crc) {
-            return Err(Fault::Damaged);
+    ) -> SmallResult<(), B> {
+        let header = self.ring.begin_record(transaction, kind, hash.tag(), body, after_record).await?;
+        if expected.is_some_and(|crc| crc != transaction.crc) {
+            return Err(SmallError::Damaged);
         }
-        self.ring.seal(writer, header).await?;
-        self.apply(header, hash);
+        self.ring.end_record(transaction, header).await?;
+        self.apply_to_index(header, hash);
         Ok(())
     }
 }

@@ -12,14 +12,14 @@ use serde::de::DeserializeOwned;
 
 use super::ring::Ring;
 use super::volume::read_flash;
-use super::{Attempt, Bus, Result, bisync};
-use crate::encoding::key::Hash;
+use super::{Bus, Result, SmallResult, bisync};
+use crate::encoding::key::KeyHash;
 use crate::encoding::record::{self, HEADER_SIZE, Place};
 use crate::encoding::value;
-use crate::fault::Fault;
 use crate::kv::compaction;
-use crate::kv::index::{Entry, Index};
-use crate::ring::{Check, Loaded, Piece, SHORTEST_EXPECTED, Writer};
+use crate::kv::index::{Index, IndexEntry};
+use crate::ring::{Check, Contents, SHORTEST_EXPECTED, Segment, Transaction};
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 use crate::{Error, Keys, MAX_KEY_LEN};
 
@@ -48,7 +48,7 @@ pub struct Kv<'a, B, G: Geometry> {
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Opens the store, and formats it if it is blank. Unlike `Storage::mount`, it links no code of the other regions.
     pub async fn mount(&mut self) -> Result<(), B> {
-        Ok(self.ready().await?)
+        Ok(self.ensure_loaded().await?)
     }
 
     /// Reads a value, in one read of the flash. If key and value together are within nine bytes
@@ -80,18 +80,18 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub async fn contains(&mut self, key: &str) -> Result<bool, B> {
         match self.entry(key).await? {
             Some(entry) => Ok(!self.is_another_key(entry, key).await?),
-            None => Ok(self.index.is_orphan(Hash::of(key.as_bytes()))),
+            None => Ok(self.index.has_damaged_tag(KeyHash::of(key.as_bytes()))),
         }
     }
 
     /// The next key of a walk. After [`Error::Damaged`], the walk goes on behind that key.
     pub async fn next_key<'k>(&mut self, keys: &'k mut Keys<'_>) -> Result<Option<&'k str>, B> {
-        self.cover(keys.last.unwrap_or(Hash::LOWEST)).await?;
+        self.load_window_of(keys.last.unwrap_or(KeyHash::LOWEST)).await?;
         loop {
-            let entry = match (self.index.after(keys.last), self.index.notes.window.end) {
+            let entry = match (self.index.after(keys.last), self.index.state.window.end) {
                 (Some(entry), _) => entry,
                 (None, Some(next)) => {
-                    self.cover(next).await?;
+                    self.load_window_of(next).await?;
                     continue;
                 }
                 (None, None) => return Ok(None),
@@ -108,7 +108,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// The number of keys. If it is over `KEYS`, the result is [`Error::TooManyKeys`].
     pub async fn count(&mut self) -> Result<usize, B> {
-        self.whole().await?;
+        self.ensure_all_keys_indexed().await?;
         Ok(self.index.entries.len())
     }
 
@@ -118,22 +118,22 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// back for the old keys are four bytes each to grow by, and a sixteenth of their size for a
     /// [`commit`](Self::commit) of several, up to a block in all.
     pub async fn free_space(&mut self) -> Result<u32, B> {
-        self.whole().await?;
+        self.ensure_all_keys_indexed().await?;
         Ok(self.room_for_new_keys())
     }
 
     /// The unreadable stretches that opening the store met. Each may have held a change to a key
     /// that cannot be named. A damaged value is not counted here; reading it reports it.
     pub async fn damaged_spans(&mut self) -> Result<u32, B> {
-        self.ready().await?;
-        Ok(self.index.notes.damaged)
+        self.ensure_loaded().await?;
+        Ok(self.index.state.damaged_spans)
     }
 
     /// Whether opening the store dropped its last commit. A power cut during a commit does that,
     /// and so does damage to the very last one: the two look alike. The commit may have been one of
     /// `Storage::maintain`, which changed no key.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
-        self.ready().await?;
+        self.ensure_loaded().await?;
         Ok(self.ring.state.rolled_back)
     }
 
@@ -144,37 +144,37 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         ((blocks - 1) * room).saturating_sub(bytes + reserve)
     }
 
-    fn place(&self, entry: Entry) -> Place {
+    fn place(&self, entry: IndexEntry) -> Place {
         let (oldest, blocks) = (self.ring.oldest(), self.ring.blocks());
         let ahead = (u32::from(entry.block) + blocks - oldest % blocks) % blocks;
         Place { block: oldest + ahead, offset: entry.offset.into() }
     }
 
-    async fn entry(&mut self, key: &str) -> Attempt<Option<Entry>, B> {
+    async fn entry(&mut self, key: &str) -> SmallResult<Option<IndexEntry>, B> {
         if !(1..=MAX_KEY_LEN).contains(&key.len()) {
-            return Err(Fault::BadKey);
+            return Err(SmallError::BadKey);
         }
-        let hash = Hash::of(key.as_bytes());
-        self.cover(hash).await?;
+        let hash = KeyHash::of(key.as_bytes());
+        self.load_window_of(hash).await?;
         Ok(self.index.get(hash))
     }
 
-    async fn get_small(&mut self, key: &str) -> Attempt<Option<&[u8]>, B> {
+    async fn get_small(&mut self, key: &str) -> SmallResult<Option<&[u8]>, B> {
         let Some((entry, _)) = self.fetch(key).await? else { return Ok(None) };
         self.ring.fetched_body(entry.size(), 1 + key.len() as u32).map(Some)
     }
 
     /// Reads and checks a key's record, and returns the CRC of its body.
-    async fn fetch(&mut self, key: &str) -> Attempt<Option<(Entry, u32)>, B> {
+    async fn fetch(&mut self, key: &str) -> SmallResult<Option<(IndexEntry, u32)>, B> {
         let Some(entry) = self.entry(key).await? else {
-            return if self.index.is_orphan(Hash::of(key.as_bytes())) {
-                Err(Fault::Damaged)
+            return if self.index.has_damaged_tag(KeyHash::of(key.as_bytes())) {
+                Err(SmallError::Damaged)
             } else {
                 Ok(None)
             };
         };
         let crc = self.ring.fetch(self.place(entry), entry.size(), entry.hash.tag(), None).await?;
-        let crc = crc.filter(|_| !entry.is_lost()).ok_or(Fault::Damaged)?;
+        let crc = crc.filter(|_| !entry.is_lost()).ok_or(SmallError::Damaged)?;
         let another = match self.ring.fetched_body(entry.size(), 0) {
             Ok(body) => key_of(body) != Some(key.as_bytes()),
             Err(_) => self.is_another_key(entry, key).await?,
@@ -185,15 +185,15 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// The text of an entry's key, unless it has decayed since the index was built.
     async fn stored_key<'k>(
         &mut self,
-        entry: Entry,
+        entry: IndexEntry,
         buffer: &'k mut StoredKey,
-    ) -> Attempt<Option<&'k [u8]>, B> {
+    ) -> SmallResult<Option<&'k [u8]>, B> {
         let len = buffer.len().min((entry.size() - record::OVERHEAD) as usize);
         self.ring.read(self.place(entry).plus(HEADER_SIZE), &mut buffer[..len], Reading::Confirmed).await?;
-        Ok(key_of(&buffer[..len]).filter(|key| Hash::of(key) == entry.hash))
+        Ok(key_of(&buffer[..len]).filter(|key| KeyHash::of(key) == entry.hash))
     }
 
-    async fn is_another_key(&mut self, entry: Entry, key: &str) -> Attempt<bool, B> {
+    async fn is_another_key(&mut self, entry: IndexEntry, key: &str) -> SmallResult<bool, B> {
         let mut buffer = [0; MAX_KEY_LEN + 1];
         Ok(self.stored_key(entry, &mut buffer).await?.is_some_and(|stored| stored != key.as_bytes()))
     }

@@ -2,11 +2,11 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Kv, Piece, Result, bisync};
+use super::{Bus, Kv, Result, Segment, SmallResult, bisync};
 use crate::MAX_KEY_LEN;
-use crate::encoding::record::{self, Kind, OVERHEAD, Then};
-use crate::fault::Fault;
-use crate::kv::index::Entry;
+use crate::encoding::record::{self, AfterRecord, OVERHEAD, RecordKind};
+use crate::kv::index::IndexEntry;
+use crate::small_error::SmallError;
 
 /// The bytes of the two records that empty a store.
 const RESET_SIZE: u32 = 2 * (OVERHEAD + 1);
@@ -22,17 +22,17 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     pub async fn remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
         Ok(match self.try_remove_prefix(prefix).await {
             // A copy was misread, or a key decayed since the index was built. The next load accounts for that.
-            Err(Fault::Damaged) => self.try_remove_prefix(prefix).await,
+            Err(SmallError::Damaged) => self.try_remove_prefix(prefix).await,
             result => result,
         }?)
     }
 
-    async fn try_remove_prefix(&mut self, prefix: &str) -> Attempt<usize, B> {
-        self.whole().await?;
+    async fn try_remove_prefix(&mut self, prefix: &str) -> SmallResult<usize, B> {
+        self.ensure_all_keys_indexed().await?;
         let (mut count, mut removals, mut others) = (0, 0, RESET_SIZE);
         for number in 0..self.index.entries.len() {
             let (entry, buffer) = (self.index.entries[number], &mut [0; MAX_KEY_LEN + 1]);
-            let key = self.sound_key(entry, buffer).await?;
+            let key = self.intact_key(entry, buffer).await?;
             let matches = key.starts_with(prefix.as_bytes());
             self.index.entries[number].set_replaced(matches);
             if matches {
@@ -45,58 +45,71 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         match count {
             0 => {}
             // Emptying the store would hide that a key with an unreadable record is damaged.
-            _ if removals > self.ring.room() && others <= room && !self.index.has_orphans() => {
-                self.keep_others().await?
+            _ if removals > self.ring.room() && others <= room && !self.index.has_damaged_tags() => {
+                self.reset_and_copy_others().await?
             }
             _ if removals <= room => self.write_removals(removals, count).await?,
-            _ => return Err(Fault::TooLarge { max: room as u16 }),
+            _ => return Err(SmallError::TooLarge { max: room as u16 }),
         }
         Ok(count)
     }
 
     /// Writes a removal for each of the `count` marked keys. Together they have `size` bytes.
-    async fn write_removals(&mut self, size: u32, mut count: usize) -> Attempt<(), B> {
-        let mut writer =
-            if size <= self.ring.room() { self.ring.extend().await? } else { self.make_room(size).await? };
+    async fn write_removals(&mut self, size: u32, mut count: usize) -> SmallResult<(), B> {
+        let mut transaction = if size <= self.ring.room() {
+            self.ring.begin_in_head().await?
+        } else {
+            self.make_room(size).await?
+        };
         // The block that dies with this commit can be read until then.
         while let Some(&entry) = self.index.entries.iter().find(|entry| entry.is_replaced()) {
             let buffer = &mut [0; MAX_KEY_LEN + 1];
-            let len = self.sound_key(entry, buffer).await?.len();
+            let len = self.intact_key(entry, buffer).await?.len();
             count -= 1;
-            let (body, then) = ([Piece::Bytes(&buffer[..=len])], Then::commit_if(count == 0));
-            self.write(&mut writer, Kind::Remove, entry.hash, &body, then, None).await?;
+            let (body, after_record) =
+                ([Segment::Bytes(&buffer[..=len])], AfterRecord::commit_if(count == 0));
+            self.write_record(&mut transaction, RecordKind::Remove, entry.hash, &body, after_record, None)
+                .await?;
         }
-        writer.finish(self.ring.state);
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
     /// Opens a block that empties the store, and then sets all keys again that are not marked.
-    async fn keep_others(&mut self) -> Attempt<(), B> {
-        let mut writer = self.ring.open(self.ring.head() + 1).await?;
+    async fn reset_and_copy_others(&mut self) -> SmallResult<(), B> {
+        let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
         self.index.entries.retain(|entry| !entry.is_replaced());
         let count = self.index.entries.len();
         // These go past the index, which still has to say where the other keys lie.
-        for then in [Then::Continue, Then::commit_if(count == 0)] {
-            let header = self.ring.record(&mut writer, Kind::Reset, 0, &[Piece::Zeros(1)], then).await?;
-            self.ring.seal(&mut writer, header).await?;
+        for after_record in [AfterRecord::Continue, AfterRecord::commit_if(count == 0)] {
+            let header = self
+                .ring
+                .begin_record(&mut transaction, RecordKind::Reset, 0, &[Segment::Zeros(1)], after_record)
+                .await?;
+            self.ring.end_record(&mut transaction, header).await?;
         }
         for number in 0..count {
-            self.carry(&mut writer, self.index.entries[number], Then::commit_if(number + 1 == count)).await?;
+            self.copy_record(
+                &mut transaction,
+                self.index.entries[number],
+                AfterRecord::commit_if(number + 1 == count),
+            )
+            .await?;
         }
-        writer.finish(self.ring.state);
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
     /// The text of a key. If it has decayed, the next call builds the index again.
-    async fn sound_key<'k>(
+    async fn intact_key<'k>(
         &mut self,
-        entry: Entry,
+        entry: IndexEntry,
         buffer: &'k mut super::StoredKey,
-    ) -> Attempt<&'k [u8], B> {
+    ) -> SmallResult<&'k [u8], B> {
         let key = self.stored_key(entry, buffer).await?;
         if key.is_none() {
             self.ring.state.unload();
         }
-        key.ok_or(Fault::Damaged)
+        key.ok_or(SmallError::Damaged)
     }
 }

@@ -2,37 +2,40 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Kv, Piece, Result, SHORTEST_EXPECTED, Writer, bisync};
+use super::{Bus, Kv, Result, SHORTEST_EXPECTED, Segment, SmallResult, Transaction, bisync};
 use crate::MAX_KEY_LEN;
-use crate::encoding::key::Hash;
-use crate::encoding::record::{self, HEADER_SIZE, Kind, OVERHEAD, Then};
-use crate::fault::Fault;
-use crate::kv::compaction::{Plan, Step};
-use crate::kv::index::{Entry, Window};
+use crate::encoding::key::KeyHash;
+use crate::encoding::record::{self, AfterRecord, HEADER_SIZE, OVERHEAD, RecordKind};
+use crate::kv::compaction::{CompactionPlan, StepOutcome};
+use crate::kv::index::{HashWindow, IndexEntry};
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 
 /// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old
 /// record behind, and so stop sooner.
-const WORTHWHILE: u32 = 8;
+const MIN_FREE_COMMITS: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
     /// Opens blocks until `size` bytes fit. Records that are marked as replaced are left behind in the
     /// last one, which is why a full store can still update and remove.
-    pub(super) async fn make_room(&mut self, size: u32) -> Attempt<Writer, B> {
+    pub(super) async fn make_room(&mut self, size: u32) -> SmallResult<Transaction, B> {
         let plan = self.plan(size);
-        let Some(mut victim) = self.ring.victim() else { return self.ring.open(self.ring.head() + 1).await };
-        if !plan.succeeds(self.index.entries, victim % plan.blocks) {
-            return Err(Fault::Full);
+        let Some(mut source) = self.ring.next_dead_block() else {
+            return self.ring.begin_in_new_block(self.ring.head() + 1).await;
+        };
+        if !plan.succeeds(self.index.entries, source % plan.blocks) {
+            return Err(SmallError::Full);
         }
         loop {
-            let mut writer = self.ring.open(self.ring.head() + 1).await?;
-            let step = plan.step(self.index.entries, victim % plan.blocks);
-            self.carry_planned(&mut writer, Then::commit_if(step == Step::Filled)).await?;
-            if step == Step::Fits {
-                return Ok(writer);
+            let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
+            let step = plan.step(self.index.entries, source % plan.blocks);
+            self.copy_planned_records(&mut transaction, AfterRecord::commit_if(step == StepOutcome::Filled))
+                .await?;
+            if step == StepOutcome::Fits {
+                return Ok(transaction);
             }
-            victim += 1;
+            source += 1;
         }
     }
 
@@ -41,65 +44,83 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.ring.volume.maintain().await? || self.maintain_ring().await?)
     }
 
-    pub(crate) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
+    pub(crate) async fn maintain_ring(&mut self) -> SmallResult<bool, B> {
         if !self.ring.state.is_loaded() {
-            return self.ready().await.map(|()| true);
+            return self.ensure_loaded().await.map(|()| true);
         }
-        Ok(self.open_ahead().await? || self.ring.prepare().await?)
+        Ok(self.open_ahead().await? || self.ring.prepare_next_write().await?)
     }
 
     /// Opens one block, if the next commit would have to.
-    async fn open_ahead(&mut self) -> Attempt<bool, B> {
+    async fn open_ahead(&mut self) -> SmallResult<bool, B> {
         let room = (self.ring.blocks() - 1) * record::block_room(self.ring.block_size());
-        let size = self.ring.expected_size().min(room.saturating_sub(self.index.bytes()) / WORTHWHILE);
+        let size =
+            self.ring.expected_commit_size().min(room.saturating_sub(self.index.bytes()) / MIN_FREE_COMMITS);
         // A filler shows that the last block was opened in vain. A device that only boots would go on so.
         let is_wanted = self.ring.room() < size && !self.ring.state.ends_in_filler;
-        if !is_wanted || size < SHORTEST_EXPECTED || self.index.notes.window != Window::ALL {
+        if !is_wanted || size < SHORTEST_EXPECTED || self.index.state.window != HashWindow::ALL {
             return Ok(false);
         }
         self.index.mark_replaced(&[]);
         let plan = self.plan(size + OVERHEAD + 1);
         let opens_cheaply = self.ring.opens_cheaply().await?;
-        let step = match self.ring.victim().map(|victim| victim % plan.blocks) {
-            None => Step::Fits,
-            Some(victim) if plan.succeeds(self.index.entries, victim) => {
-                plan.step(self.index.entries, victim)
+        let step = match self.ring.next_dead_block().map(|source| source % plan.blocks) {
+            None => StepOutcome::Fits,
+            Some(source) if plan.succeeds(self.index.entries, source) => {
+                plan.step(self.index.entries, source)
             }
             Some(_) => return Ok(false),
         };
-        if step == Step::Fits && !opens_cheaply {
-            self.index.entries.iter_mut().for_each(|entry| entry.planned = entry.block);
+        if step == StepOutcome::Fits && !opens_cheaply {
+            self.index.entries.iter_mut().for_each(|entry| entry.planned_block = entry.block);
             return Ok(false);
         }
-        let carries = self.index.entries.iter().any(Entry::moves);
-        let then = Then::commit_if(step == Step::Filled || carries && self.ring.is_in_use());
-        self.open_for_planned(then).await.map(|()| true)
+        let has_copies = self.index.entries.iter().any(IndexEntry::must_move);
+        let after_record =
+            AfterRecord::commit_if(step == StepOutcome::Filled || has_copies && self.ring.is_in_use());
+        self.open_for_planned(after_record).await.map(|()| true)
     }
 
     /// Opens a block for the records that a step has planned. Unless they end the transaction, a filler does.
-    pub(super) async fn open_for_planned(&mut self, then: Then) -> Attempt<(), B> {
-        let mut writer = self.ring.open(self.ring.head() + 1).await?;
-        self.carry_planned(&mut writer, then).await?;
-        if then == Then::Continue {
-            self.write(&mut writer, Kind::Remove, Hash::of(&[]), &[Piece::Zeros(1)], Then::Commit, None)
-                .await?;
+    pub(super) async fn open_for_planned(&mut self, after_record: AfterRecord) -> SmallResult<(), B> {
+        let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
+        self.copy_planned_records(&mut transaction, after_record).await?;
+        if after_record == AfterRecord::Continue {
+            self.write_record(
+                &mut transaction,
+                RecordKind::Remove,
+                KeyHash::of(&[]),
+                &[Segment::Zeros(1)],
+                AfterRecord::Commit,
+                None,
+            )
+            .await?;
         }
-        writer.finish(self.ring.state);
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
-    pub(super) fn plan(&self, size: u32) -> Plan {
-        Plan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size }
+    pub(super) fn plan(&self, size: u32) -> CompactionPlan {
+        CompactionPlan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size }
     }
 
-    /// Carries the records that a step has planned. `then` is for the last.
-    async fn carry_planned(&mut self, writer: &mut Writer, then: Then) -> Attempt<(), B> {
-        let mut left = self.index.entries.iter().filter(|entry| entry.moves()).count();
+    /// Carries the records that a step has planned. `after_record` is for the last.
+    async fn copy_planned_records(
+        &mut self,
+        transaction: &mut Transaction,
+        after_record: AfterRecord,
+    ) -> SmallResult<(), B> {
+        let mut left = self.index.entries.iter().filter(|entry| entry.must_move()).count();
         for number in 0..self.index.entries.len() {
             let entry = self.index.entries[number];
-            if entry.moves() {
+            if entry.must_move() {
                 left -= 1;
-                self.carry(writer, entry, if left == 0 { then } else { Then::Continue }).await?;
+                self.copy_record(
+                    transaction,
+                    entry,
+                    if left == 0 { after_record } else { AfterRecord::Continue },
+                )
+                .await?;
                 self.index.entries[number].set_replaced(entry.is_replaced());
             }
         }
@@ -108,12 +129,16 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
 
     /// The same for the removal of one key, when the index holds only a window of them. It fits at the
     /// latest when the key's own block dies.
-    pub(super) async fn make_room_by_windows(&mut self, key: Hash, size: u32) -> Attempt<Writer, B> {
+    pub(super) async fn make_room_by_windows(
+        &mut self,
+        key: KeyHash,
+        size: u32,
+    ) -> SmallResult<Transaction, B> {
         for _ in 0..self.ring.blocks() {
-            let victim = self.ring.victim().map(|block| (block % self.ring.blocks()) as u16);
-            let mut writer = self.ring.open(self.ring.head() + 1).await?;
+            let source = self.ring.next_dead_block().map(|block| (block % self.ring.blocks()) as u16);
+            let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
             // Only once all are known is it clear whether the last record ends the transaction.
-            let (mut held, mut next) = (None, Some(Hash::LOWEST));
+            let (mut held, mut next) = (None, Some(KeyHash::LOWEST));
             while let Some(from) = next {
                 next = self.index_from(from).await?;
                 if next == Some(from) {
@@ -121,39 +146,44 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 }
                 for number in 0..self.index.entries.len() {
                     let entry = self.index.entries[number];
-                    if Some(entry.block) == victim
+                    if Some(entry.block) == source
                         && entry.hash != key
                         && let Some(earlier) = held.replace(entry)
                     {
-                        self.carry(&mut writer, earlier, Then::Continue).await?;
+                        self.copy_record(&mut transaction, earlier, AfterRecord::Continue).await?;
                     }
                 }
             }
-            let Some(last) = held else { return Ok(writer) };
-            let fits = writer.place.offset + last.size() + size <= self.ring.block_size();
-            self.carry(&mut writer, last, Then::commit_if(!fits)).await?;
+            let Some(last) = held else { return Ok(transaction) };
+            let fits = transaction.place.offset + last.size() + size <= self.ring.block_size();
+            self.copy_record(&mut transaction, last, AfterRecord::commit_if(!fits)).await?;
             if fits {
-                return Ok(writer);
+                return Ok(transaction);
             }
         }
-        Err(Fault::Full)
+        Err(SmallError::Full)
     }
 
     /// Copies a live record. A damaged one becomes a marker of the same size.
-    pub(super) async fn carry(&mut self, writer: &mut Writer, entry: Entry, then: Then) -> Attempt<(), B> {
+    pub(super) async fn copy_record(
+        &mut self,
+        transaction: &mut Transaction,
+        entry: IndexEntry,
+        after_record: AfterRecord,
+    ) -> SmallResult<(), B> {
         let (place, len) = (self.place(entry), entry.size() - OVERHEAD);
         let mut scratch = [0; MAX_KEY_LEN + 1];
         let crc = self.ring.fetch(place, entry.size(), entry.hash.tag(), Some(&mut scratch)).await?;
         let crc = crc.filter(|_| !entry.is_lost());
         // Only a whole copy is checked against the old CRC.
         let (kind, kept, reading) = match crc {
-            Some(_) => (Kind::Data, len, Reading::Once),
+            Some(_) => (RecordKind::Data, len, Reading::Once),
             None => {
-                let key = self.stored_key(entry, &mut scratch).await?.ok_or(Fault::Damaged)?;
-                (Kind::Lost, 1 + key.len() as u32, Reading::Confirmed)
+                let key = self.stored_key(entry, &mut scratch).await?.ok_or(SmallError::Damaged)?;
+                (RecordKind::Lost, 1 + key.len() as u32, Reading::Confirmed)
             }
         };
-        let body = [Piece::Stored(place.plus(HEADER_SIZE), kept, reading), Piece::Zeros(len - kept)];
-        self.write(writer, kind, entry.hash, &body, then, crc).await
+        let body = [Segment::Stored(place.plus(HEADER_SIZE), kept, reading), Segment::Zeros(len - kept)];
+        self.write_record(transaction, kind, entry.hash, &body, after_record, crc).await
     }
 }

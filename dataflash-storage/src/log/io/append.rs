@@ -5,21 +5,21 @@ use core::ops::Range;
 use dataflash_core::geometry::Geometry;
 use serde::Serialize;
 
-use super::{Attempt, Bus, Log, Result, bisync};
+use super::{Bus, Log, Result, SmallResult, bisync};
 use crate::Raw;
-use crate::encoding::record::{self, Kind, OVERHEAD, Then};
+use crate::encoding::record::{self, AfterRecord, OVERHEAD, RecordKind};
 use crate::encoding::value::{self, Encode};
-use crate::fault::Fault;
-use crate::ring::{Piece, Writer};
+use crate::ring::{Segment, Transaction};
+use crate::small_error::SmallError;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// Appends a record, and returns its sequence number.
     pub async fn append<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<u64, B> {
-        self.ready().await?;
-        let len = self.measure(&value)?;
-        self.push(&mut None, &value, len, None).await?;
-        Ok(self.ring.state.next - 1)
+        self.ensure_loaded().await?;
+        let len = self.checked_len(&value)?;
+        self.append_record(&mut None, &value, len, None).await?;
+        Ok(self.ring.state.next_sequence - 1)
     }
 
     /// Appends bytes that are stored as they are.
@@ -34,22 +34,22 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         &mut self,
         values: impl IntoIterator<Item = T>,
     ) -> Result<Range<u64>, B> {
-        self.ready().await?;
-        let first = self.ring.state.next;
-        let (mut values, mut writer) = (values.into_iter().peekable(), None);
+        self.ensure_loaded().await?;
+        let first = self.ring.state.next_sequence;
+        let (mut values, mut transaction) = (values.into_iter().peekable(), None);
         while let Some(value) = values.next() {
-            let len = self.measure(&value)?;
-            let following = values.peek().and_then(|next| self.measure(next).ok());
-            self.push(&mut writer, &value, len, following).await?;
+            let len = self.checked_len(&value)?;
+            let next_len = values.peek().and_then(|next| self.checked_len(next).ok());
+            self.append_record(&mut transaction, &value, len, next_len).await?;
         }
-        Ok(first..self.ring.state.next)
+        Ok(first..self.ring.state.next_sequence)
     }
 
     /// Discards the records with numbers below `sequence`. This works in a full log. Room comes
     /// back a block at a time. The records stay on the chip until then, or until `Storage::purge`.
     pub async fn discard_before(&mut self, sequence: u64) -> Result<(), B> {
-        self.ready().await?;
-        let mark = sequence.min(self.ring.state.next);
+        self.ensure_loaded().await?;
+        let mark = sequence.min(self.ring.state.next_sequence);
         if mark <= self.ring.state.mark {
             return Ok(());
         }
@@ -57,103 +57,112 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         self.ring.state.unload();
         (self.ring.state.mark, self.ring.state.has_changed) = (mark, true);
         if self.ring.room() >= OVERHEAD + size_of_val(&mark) as u32 {
-            let writer = self.ring.extend().await?;
-            self.write_mark(writer).await?;
+            let transaction = self.ring.begin_in_head().await?;
+            self.write_mark(transaction).await?;
         } else if self.opens_without_loss().await? {
-            let writer = self.open_next().await?;
-            self.write_mark(writer).await?;
+            let transaction = self.open_next().await?;
+            self.write_mark(transaction).await?;
         } else {
             self.ring.rewrite_header().await?;
         }
         Ok(())
     }
 
-    pub(crate) async fn maintain_ring(&mut self) -> Attempt<bool, B> {
+    pub(crate) async fn maintain_ring(&mut self) -> SmallResult<bool, B> {
         if !self.ring.state.is_loaded() {
-            return self.ready().await.map(|()| true);
+            return self.ensure_loaded().await.map(|()| true);
         }
-        if self.ring.room() < self.ring.expected_size()
+        if self.ring.room() < self.ring.expected_commit_size()
             && self.may_open().await?
             && self.ring.opens_cheaply().await?
         {
             // A block counts once it has a transaction, and this one changes nothing.
-            let writer = self.open_next().await?;
-            self.write_mark(writer).await?;
+            let transaction = self.open_next().await?;
+            self.write_mark(transaction).await?;
             return Ok(true);
         }
-        self.ring.prepare().await
+        self.ring.prepare_next_write().await
     }
 
     /// Whether the records that the next block would cost may be lost.
-    async fn may_open(&mut self) -> Attempt<bool, B> {
+    async fn may_open(&mut self) -> SmallResult<bool, B> {
         Ok(self.ring.volume.layout.overwrites || self.opens_without_loss().await?)
     }
 
-    async fn opens_without_loss(&mut self) -> Attempt<bool, B> {
-        Ok(match self.ring.victim() {
-            Some(victim) => self.bounds(victim + 1).await?.end <= self.ring.state.mark,
+    async fn opens_without_loss(&mut self) -> SmallResult<bool, B> {
+        Ok(match self.ring.next_dead_block() {
+            Some(victim) => self.base_range(victim + 1).await?.end <= self.ring.state.mark,
             None => true,
         })
     }
 
-    async fn open_next(&mut self) -> Attempt<Writer, B> {
+    async fn open_next(&mut self) -> SmallResult<Transaction, B> {
         // One long record must not make `maintain` leave every later block early.
-        self.ring.forget_sizes();
-        self.ring.open(self.ring.head() + 1).await
+        self.ring.forget_commit_sizes();
+        self.ring.begin_in_new_block(self.ring.head() + 1).await
     }
 
-    async fn write_mark(&mut self, mut writer: Writer) -> Attempt<(), B> {
-        self.write(
-            &mut writer,
-            Kind::Remove,
-            Piece::Bytes(&self.ring.state.mark.to_le_bytes()),
-            Then::Commit,
+    async fn write_mark(&mut self, mut transaction: Transaction) -> SmallResult<(), B> {
+        self.write_record(
+            &mut transaction,
+            RecordKind::Remove,
+            Segment::Bytes(&self.ring.state.mark.to_le_bytes()),
+            AfterRecord::Commit,
         )
         .await?;
-        writer.finish(self.ring.state);
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
-    fn measure(&self, value: &dyn Encode) -> Attempt<u32, B> {
+    fn checked_len(&self, value: &dyn Encode) -> SmallResult<u32, B> {
         let (len, max) = (value::len(value)?, record::max_body(self.ring.block_size()));
-        if len > max as usize { Err(Fault::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
+        if len > max as usize { Err(SmallError::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
     }
 
-    /// Adds a record. The transaction stays open if one of `following` bytes fits behind it.
-    async fn push(
+    /// Adds a record. The transaction stays open if one of `next_len` bytes fits behind it.
+    async fn append_record(
         &mut self,
-        open: &mut Option<Writer>,
+        open: &mut Option<Transaction>,
         value: &dyn Encode,
         len: u32,
-        following: Option<u32>,
-    ) -> Attempt<(), B> {
-        let mut writer = match open.take() {
-            Some(writer) => writer,
-            None if OVERHEAD + len <= self.ring.room() => self.ring.extend().await?,
+        next_len: Option<u32>,
+    ) -> SmallResult<(), B> {
+        let mut transaction = match open.take() {
+            Some(transaction) => transaction,
+            None if OVERHEAD + len <= self.ring.room() => self.ring.begin_in_head().await?,
             None if self.may_open().await? => self.open_next().await?,
-            None => return Err(Fault::Full),
+            None => return Err(SmallError::Full),
         };
-        self.ring.note_size(OVERHEAD + len);
-        let end = writer.place.offset + OVERHEAD + len;
-        let last = following.is_none_or(|next| end + OVERHEAD + next > self.ring.block_size());
-        self.write(&mut writer, Kind::Data, Piece::Value(value, len), Then::commit_if(last)).await?;
-        self.ring.state.next += 1;
+        self.ring.note_commit_size(OVERHEAD + len);
+        let end = transaction.place.offset + OVERHEAD + len;
+        let last = next_len.is_none_or(|next| end + OVERHEAD + next > self.ring.block_size());
+        self.write_record(
+            &mut transaction,
+            RecordKind::Data,
+            Segment::Value(value, len),
+            AfterRecord::commit_if(last),
+        )
+        .await?;
+        self.ring.state.next_sequence += 1;
         if last {
-            writer.finish(self.ring.state);
+            transaction.finish(self.ring.state);
         } else {
-            *open = Some(writer);
+            *open = Some(transaction);
         }
         Ok(())
     }
 
-    pub(super) async fn write(
+    pub(super) async fn write_record(
         &mut self,
-        writer: &mut Writer,
-        kind: Kind,
-        body: Piece<'_>,
-        then: Then,
-    ) -> Attempt<(), B> {
-        let header = self.ring.record(writer, kind, self.ring.state.next as u16, &[body], then).await?;
-        self.ring.seal(writer, header).await
+        transaction: &mut Transaction,
+        kind: RecordKind,
+        body: Segment<'_>,
+        after_record: AfterRecord,
+    ) -> SmallResult<(), B> {
+        let header = self
+            .ring
+            .begin_record(transaction, kind, self.ring.state.next_sequence as u16, &[body], after_record)
+            .await?;
+        self.ring.end_record(transaction, header).await
     }
 }

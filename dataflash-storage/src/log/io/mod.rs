@@ -9,9 +9,9 @@ use core::ops::Range;
 use dataflash_core::geometry::Geometry;
 
 use super::ring::Ring;
-use super::{Attempt, Bus, Result, bisync};
-use crate::encoding::record::{self, Kind, Place, Then};
-use crate::ring::{Check, Loaded, Piece};
+use super::{Bus, Result, SmallResult, bisync};
+use crate::encoding::record::{self, AfterRecord, Place, RecordKind};
+use crate::ring::{Check, Contents, Segment};
 
 /// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
 ///
@@ -27,7 +27,7 @@ pub struct Log<'a, B, G: Geometry> {
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// Opens the log, and formats it if it is blank. Unlike `Storage::mount`, it links no code of the other regions.
     pub async fn mount(&mut self) -> Result<(), B> {
-        Ok(self.ready().await?)
+        Ok(self.ensure_loaded().await?)
     }
 
     /// Like `Storage::maintain`, for the driver and the log only.
@@ -40,14 +40,14 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// After a power cut, the gap in the numbers is not fixed until the log is written again, so a later boot can give
     /// a lower number. To remember the end of the log across boots, use [`newest(0)`](Self::newest).
     pub async fn next_sequence(&mut self) -> Result<u64, B> {
-        self.ready().await?;
-        Ok(self.ring.state.next)
+        self.ensure_loaded().await?;
+        Ok(self.ring.state.next_sequence)
     }
 
     /// The bytes that can be appended before an undiscarded record is overwritten, or the log is
     /// full. `Storage::maintain` can overwrite the oldest block once less than a page of this is left.
     pub async fn free_space(&mut self) -> Result<u32, B> {
-        self.ready().await?;
+        self.ensure_loaded().await?;
         let (first, _) = self.locate(self.ring.state.mark).await?;
         let in_use = self.ring.head() - first.block + 1;
         Ok((self.ring.blocks() - 1 - in_use) * record::block_room(self.ring.block_size()) + self.ring.room())
@@ -57,18 +57,24 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
     /// and so does damage to the very last one: the two look alike. The commit may have been one of
     /// `Storage::maintain`, which held no record.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
-        self.ready().await?;
+        self.ensure_loaded().await?;
         Ok(self.ring.state.rolled_back)
     }
 
-    pub(super) async fn ready(&mut self) -> Attempt<(), B> {
+    pub(super) async fn ensure_loaded(&mut self) -> SmallResult<(), B> {
         if !self.ring.state.is_loaded() {
             match self.ring.load().await? {
-                Loaded::Ring(update) => update.finish(self.ring.state),
-                Loaded::Blank => {
-                    let mut writer = self.ring.open(0).await?;
-                    self.write(&mut writer, Kind::Reset, Piece::Zeros(0), Then::Commit).await?;
-                    writer.finish(self.ring.state);
+                Contents::Ring(update) => update.finish(self.ring.state),
+                Contents::Blank => {
+                    let mut transaction = self.ring.begin_in_new_block(0).await?;
+                    self.write_record(
+                        &mut transaction,
+                        RecordKind::Reset,
+                        Segment::Zeros(0),
+                        AfterRecord::Commit,
+                    )
+                    .await?;
+                    transaction.finish(self.ring.state);
                 }
             }
         }
@@ -77,7 +83,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
 
     /// The least and the most that a block's first number can be. They differ only if its
     /// header is damaged.
-    async fn bounds(&mut self, block: u32) -> Attempt<Range<u64>, B> {
+    async fn base_range(&mut self, block: u32) -> SmallResult<Range<u64>, B> {
         let slack = u64::from(self.ring.block_size());
         for later in block..=self.ring.head() {
             if let Some(header) = self.ring.header(later).await? {
@@ -85,16 +91,16 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             }
         }
         let behind = u64::from(self.ring.head() - block) * slack;
-        Ok(self.ring.state.base.saturating_sub(behind)..self.ring.state.next)
+        Ok(self.ring.state.base.saturating_sub(behind)..self.ring.state.next_sequence)
     }
 
     /// The start of the last block that begins at or before `sequence`, and its least number.
-    async fn locate(&mut self, sequence: u64) -> Attempt<(Place, u64), B> {
+    async fn locate(&mut self, sequence: u64) -> SmallResult<(Place, u64), B> {
         let (mut low, mut high) = (self.ring.oldest(), self.ring.head());
         while low < high {
             let middle = (low + high).div_ceil(2);
-            if self.bounds(middle).await?.end <= sequence { low = middle } else { high = middle - 1 }
+            if self.base_range(middle).await?.end <= sequence { low = middle } else { high = middle - 1 }
         }
-        Ok((Place::start_of(low), self.bounds(low).await?.start))
+        Ok((Place::start_of(low), self.base_range(low).await?.start))
     }
 }

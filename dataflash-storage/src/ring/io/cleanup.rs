@@ -3,7 +3,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Check, Ring, bisync, read_flash};
+use super::{Bus, Check, Ring, SmallResult, bisync, read_flash};
 use crate::Region;
 use crate::encoding::record::Place;
 use crate::ring::PurgePosition;
@@ -15,14 +15,14 @@ use crate::volume::header::BlockHeader;
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Does one step of clearing up after a cut, and says whether there was one. No sequence number that has been
     /// skipped comes back.
-    pub async fn clear_remains(&mut self) -> Attempt<bool, B> {
+    pub async fn repair_step(&mut self) -> SmallResult<bool, B> {
         let has_no_room_for_gap =
-            self.region == Region::Log && self.state.torn && self.gap_record().is_none();
-        if (self.state.skips_numbers || has_no_room_for_gap) && !self.is_gap_in_next_header().await? {
+            self.region == Region::Log && self.state.has_torn_commit && self.gap_record().is_none();
+        if (self.state.has_unsaved_gap || has_no_room_for_gap) && !self.is_gap_in_next_header().await? {
             // A header alone does not make its block count, but no later record gets a number below its base.
-            let header = BlockHeader { base: self.state.next, ..self.block_header(self.head() + 1) };
+            let header = BlockHeader { base: self.state.next_sequence, ..self.block_header(self.head() + 1) };
             self.replace_dead_block(&header.encode()).await?;
-        } else if self.state.torn || self.state.headless {
+        } else if self.state.has_torn_commit || self.state.must_rewrite_header {
             self.repair_head().await?;
         } else {
             return Ok(false);
@@ -32,23 +32,27 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Does what comes before the blocks in each step of a purge, and says whether that was the whole step.
     /// `was_loaded` is false if this step had to open the ring.
-    pub async fn prepare_purge(&mut self, pass: &mut PurgePosition, was_loaded: bool) -> Attempt<bool, B> {
+    pub async fn prepare_purge(
+        &mut self,
+        pass: &mut PurgePosition,
+        was_loaded: bool,
+    ) -> SmallResult<bool, B> {
         if pass.steps == 0 {
             pass.last_block = self.head();
         }
         (pass.block, pass.last_block) = (pass.block.max(self.oldest()), pass.last_block.min(self.head()));
-        Ok(!was_loaded || self.clear_remains().await?)
+        Ok(!was_loaded || self.repair_step().await?)
     }
 
     /// Blanks the first padding of a block that is not blank, and says whether there was one. `base` is as for
-    /// [`Check::Whole`].
+    /// [`Check::WholeRecord`].
     ///
     /// A write that loses frames programs whatever the chip's buffer held before. Readers skip those bytes if they lie
     /// behind the start of the padding, but they can be a copy of removed data.
-    pub async fn purge_padding(&mut self, block: u32, base: u64) -> Attempt<bool, B> {
+    pub async fn purge_padding(&mut self, block: u32, base: u64) -> SmallResult<bool, B> {
         let mut place = Place::start_of(block);
         loop {
-            let found = self.next_record(place, self.limit(block), Check::Whole(base)).await?;
+            let found = self.next_record(place, self.limit(block), Check::WholeRecord(base)).await?;
             let end = found.record.map_or(self.block_size(), |record| record.place.offset);
             while place.offset < end && found.damage_end.is_none() {
                 let (address, start) = (self.address(place), place.offset % self.page_size());
@@ -65,7 +69,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         }
     }
 
-    async fn blank_rest_of_page(&mut self, place: Place) -> Attempt<(), B> {
+    async fn blank_rest_of_page(&mut self, place: Place) -> SmallResult<(), B> {
         let patch = |offset: u32, page: &mut [u8]| {
             let rest = page.get_mut(place.offset.wrapping_sub(offset) as usize..);
             // This reading is independent of the earlier ones, so a poor contact cannot cost a record.
@@ -77,8 +81,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(volume.flash.copy_block(logical, logical, &mut volume.page, patch).await?)
     }
 
-    /// Erases the records of the dead block. It follows [`clear_remains`](Self::clear_remains).
-    pub async fn purge_dead_block(&mut self) -> Attempt<(), B> {
+    /// Erases the records of the dead block. It follows [`repair_step`](Self::clear_remains).
+    pub async fn purge_dead_block(&mut self) -> SmallResult<(), B> {
         let next = self.head() + 1;
         if self.volume.flash.is_blank_from(self.address(Place::start_of(next))).await? {
             return Ok(());
@@ -88,13 +92,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.replace_dead_block(header.as_ref().map_or(&[], |header| header)).await
     }
 
-    async fn is_gap_in_next_header(&mut self) -> Attempt<bool, B> {
+    async fn is_gap_in_next_header(&mut self) -> SmallResult<bool, B> {
         let next = self.head() + 1;
-        Ok(self.header(next).await?.is_some_and(|header| header.base == self.state.next)
+        Ok(self.header(next).await?.is_some_and(|header| header.base == self.state.next_sequence)
             && self.volume.flash.is_blank_from(self.address(Place::start_of(next))).await?)
     }
 
-    async fn replace_dead_block(&mut self, header: &[u8]) -> Attempt<(), B> {
+    async fn replace_dead_block(&mut self, header: &[u8]) -> SmallResult<(), B> {
         let address = self.address(Place { block: self.head() + 1, offset: 0 });
         Ok(self.volume.flash.replace_tail(address, header).await?)
     }

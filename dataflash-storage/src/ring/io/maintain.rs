@@ -2,51 +2,54 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Ring, bisync};
+use super::{Bus, Ring, SmallResult, bisync};
 use crate::encoding::record::Place;
 use crate::ring::SHORTEST_EXPECTED;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Notes the bytes of a transaction that the user has asked for.
-    pub fn note_size(&mut self, size: u32) {
-        self.state.longest = self.state.longest.max(size.min(self.page_size()));
+    pub fn note_commit_size(&mut self, size: u32) {
+        self.state.longest_commit = self.state.longest_commit.max(size.min(self.page_size()));
     }
 
     /// Lets the room that is kept ready follow the transactions from here on.
-    pub fn forget_sizes(&mut self) {
-        self.state.longest = self.state.longest.min(SHORTEST_EXPECTED);
+    pub fn forget_commit_sizes(&mut self) {
+        self.state.longest_commit = self.state.longest_commit.min(SHORTEST_EXPECTED);
     }
 
     /// Whether the user has written to it since the mount.
     pub fn is_in_use(&self) -> bool {
-        self.state.longest > 0
+        self.state.longest_commit > 0
     }
 
     /// The room that is kept ready.
-    pub fn expected_size(&self) -> u32 {
-        self.state.longest.max(SHORTEST_EXPECTED)
+    pub fn expected_commit_size(&self) -> u32 {
+        self.state.longest_commit.max(SHORTEST_EXPECTED)
     }
 
     /// Whether a block can be opened ahead. On a D part, the transaction that opens it would take one of its
     /// eight pages.
-    pub async fn opens_cheaply(&mut self) -> Attempt<bool, B> {
+    pub async fn opens_cheaply(&mut self) -> SmallResult<bool, B> {
         Ok(self.volume.flash.chip().identify().await?.has_byte_writes())
     }
 
     /// Does one step for a transaction in the head block, and says whether there was one.
-    pub async fn prepare(&mut self) -> Attempt<bool, B> {
-        if self.state.torn || self.state.headless {
+    pub async fn prepare_next_write(&mut self) -> SmallResult<bool, B> {
+        if self.state.has_torn_commit || self.state.must_rewrite_header {
             self.repair_head().await?;
             return Ok(true);
         }
         if self.room() == 0 {
             return Ok(false);
         }
-        let address = self.address(Place { block: self.head(), offset: self.state.free });
+        let address = self.address(Place { block: self.head(), offset: self.state.write_offset });
         // After an error in another region. Adding to that page would move the block.
-        if !self.state.free.is_multiple_of(self.page_size()) && !self.volume.flash.is_page_trusted(address) {
-            (self.state.free, self.state.longest) = (self.state.free.next_multiple_of(self.page_size()), 0);
+        if !self.state.write_offset.is_multiple_of(self.page_size())
+            && !self.volume.flash.is_page_trusted(address)
+        {
+            (self.state.write_offset, self.state.longest_commit) =
+                (self.state.write_offset.next_multiple_of(self.page_size()), 0);
             return Ok(true);
         }
         let is_first = !self.is_in_use();

@@ -9,7 +9,7 @@ mod write;
 use dataflash_core::geometry::Geometry;
 
 use super::volume::read_flash;
-use super::{Attempt, Bus, Volume, bisync};
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::Region;
 use crate::encoding::record::Place;
 use crate::ring::{Check, RingState};
@@ -46,13 +46,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The block that dies when the next one is opened.
-    pub fn victim(&self) -> Option<u32> {
+    pub fn next_dead_block(&self) -> Option<u32> {
         (self.head() + 2).checked_sub(self.blocks())
     }
 
     /// The bytes that still fit in the head block.
     pub fn room(&self) -> u32 {
-        self.block_size() - self.state.free
+        self.block_size() - self.state.write_offset
     }
 
     /// Where a live block's records end at the latest.
@@ -68,24 +68,24 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.logical_block(place.block) * self.block_size() + place.offset
     }
 
-    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> Attempt<(), B> {
+    pub async fn read(&mut self, place: Place, bytes: &mut [u8], reading: Reading) -> SmallResult<(), B> {
         let address = self.address(place);
         read_flash(&mut self.volume.flash, address, bytes, reading).await
     }
 
     /// The header at a block's position, from whichever lap wrote it.
-    async fn header_at(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
+    async fn header_at(&mut self, block: u32, reading: Reading) -> SmallResult<Option<BlockHeader>, B> {
         let header = self.volume.block_header(self.logical_block(block), reading).await?;
-        let ours = |header: &BlockHeader| {
+        let is_in_this_ring = |header: &BlockHeader| {
             header.region == self.region
                 && header.sizes == self.state.sizes
                 && header.block % self.blocks() == block % self.blocks()
         };
-        Ok(header.filter(ours))
+        Ok(header.filter(is_in_this_ring))
     }
 
     /// The header of exactly this block, unless it is damaged.
-    pub async fn header(&mut self, block: u32) -> Attempt<Option<BlockHeader>, B> {
+    pub async fn header(&mut self, block: u32) -> SmallResult<Option<BlockHeader>, B> {
         Ok(self.header_at(block, Reading::Confirmed).await?.filter(|header| header.block == block))
     }
 }

@@ -2,22 +2,22 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Check, Ring, bisync};
+use super::{Bus, Check, Ring, SmallResult, bisync};
 use crate::Region;
-use crate::encoding::record::{BLOCK_HEADER_SIZE, Kind, OVERHEAD, Place};
-use crate::fault::Fault;
-use crate::ring::Loaded;
-use crate::ring::scan::{Commit, Head, Tail};
+use crate::encoding::record::{BLOCK_HEADER_SIZE, OVERHEAD, Place, RecordKind};
+use crate::ring::Contents;
+use crate::ring::scan::{BlockScan, HeadBlock, LastCommit};
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Reads the state of the ring.
-    pub async fn load(&mut self) -> Attempt<Loaded, B> {
+    pub async fn load(&mut self) -> SmallResult<Contents, B> {
         let update = self.state.begin_update();
         let blocks = self.volume.blocks(self.region).await?;
-        (self.state.sizes, self.state.longest) = (self.volume.open().await?, 0);
+        (self.state.sizes, self.state.longest_commit) = (self.volume.open().await?, 0);
         // The call that failed before this load can have left stray bytes.
         self.state.has_changed = true;
         let mut newest: Option<BlockHeader> = None;
@@ -32,39 +32,43 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             }
         }
 
-        let Some((Head { block, base, tail }, lost)) = self.find_head(newest).await? else {
-            (self.state.base, self.state.next, self.state.mark) = (0, 0, 0);
-            (self.state.torn, self.state.headless, self.state.rolled_back) = (false, false, false);
-            self.state.skips_numbers = false;
+        let Some((HeadBlock { block, base, scan }, lost)) = self.find_head(newest).await? else {
+            (self.state.base, self.state.next_sequence, self.state.mark) = (0, 0, 0);
+            (self.state.has_torn_commit, self.state.must_rewrite_header, self.state.rolled_back) =
+                (false, false, false);
+            self.state.has_unsaved_gap = false;
             let blank = self.volume.is_blank(self.region, blocks).await?;
-            return if blank { Ok(Loaded::Blank) } else { Err(Fault::Unreadable(self.region)) };
+            return if blank { Ok(Contents::Blank) } else { Err(SmallError::Unreadable(self.region)) };
         };
-        self.state.headless = self.header(block).await?.is_none_or(|header| header.mended);
+        self.state.must_rewrite_header = self.header(block).await?.is_none_or(|header| header.mended);
         let state = &mut *self.state;
-        state.end = Place { block, offset: tail.commit.end };
-        state.torn = tail.written > tail.commit.end;
-        state.skips_numbers = self.region == Region::Log && lost > 0;
-        state.rolled_back =
-            state.torn || state.skips_numbers || newest.is_some_and(|header| header.block > block);
-        (state.base, state.mark, state.ends_in_filler) = (base, tail.commit.mark, tail.commit.is_filler);
-        state.next =
-            tail.commit.next.max(newest.map_or(0, |header| header.base)) + tail.lost_records() + lost;
+        state.end = Place { block, offset: scan.commit.end };
+        state.has_torn_commit = scan.written_end > scan.commit.end;
+        state.has_unsaved_gap = self.region == Region::Log && lost > 0;
+        state.rolled_back = state.has_torn_commit
+            || state.has_unsaved_gap
+            || newest.is_some_and(|header| header.block > block);
+        (state.base, state.mark, state.ends_in_filler) = (base, scan.commit.mark, scan.commit.is_filler);
+        state.next_sequence =
+            scan.commit.next.max(newest.map_or(0, |header| header.base)) + scan.lost_records() + lost;
         // Skipped numbers must not take a new record beyond those that a reader expects here.
-        let far_ahead = state.next - base > self.block_size().into();
-        if !self.state.torn {
-            self.state.torn = self.has_stray_bits(tail.commit.end.next_multiple_of(self.page_size())).await?;
+        let is_gap_too_large = state.next_sequence - base > self.block_size().into();
+        if !self.state.has_torn_commit {
+            self.state.has_torn_commit =
+                self.has_stray_bits(scan.commit.end.next_multiple_of(self.page_size())).await?;
         }
         // The rest of the last page may be torn and only look blank.
-        let end = self.gap_record().map_or(tail.commit.end, |record| record.end());
-        self.state.free = if far_ahead { self.block_size() } else { end.next_multiple_of(self.page_size()) };
+        let end = self.gap_record().map_or(scan.commit.end, |record| record.end());
+        self.state.write_offset =
+            if is_gap_too_large { self.block_size() } else { end.next_multiple_of(self.page_size()) };
         let next = Place::start_of(block + u32::from(self.room() == 0));
         self.volume.flash.expect_write(self.address(next));
-        Ok(Loaded::Ring(update))
+        Ok(Contents::Ring(update))
     }
 
     /// Whether the head block's page at `offset` is not quite blank. A cut early in a program can leave a few
     /// bits far into the page. Behind the next record, they would look like damage.
-    async fn has_stray_bits(&mut self, offset: u32) -> Attempt<bool, B> {
+    async fn has_stray_bits(&mut self, offset: u32) -> SmallResult<bool, B> {
         let address = self.address(Place { block: self.head(), offset });
         let (size, is_inside) = (self.page_size() as usize, offset < self.block_size());
         let page = &mut self.volume.page.as_mut()[..if is_inside { size } else { 0 }];
@@ -74,18 +78,18 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// The newest block in which a transaction has committed, and the most records that later
     /// blocks, which do not count, can have held.
-    async fn find_head(&mut self, newest: Option<BlockHeader>) -> Attempt<Option<(Head, u64)>, B> {
+    async fn find_head(&mut self, newest: Option<BlockHeader>) -> SmallResult<Option<(HeadBlock, u64)>, B> {
         let (mut head, mut lost) = (None, 0);
         if let Some(header) = newest {
-            let mut tail = self.settled_tail(header.block, (header.base, header.mark)).await?;
-            if !tail.counts() && self.has_lost_its_source(&header).await? {
+            let mut scan = self.scan_settled_block(header.block, (header.base, header.mark)).await?;
+            if !scan.has_commit() && self.is_source_erased(&header).await? {
                 // Its transaction did commit, and has decayed since. Dropping it would drop every key that it carries.
-                tail.commit.end = self.block_size();
+                scan.commit.end = self.block_size();
             }
-            if tail.counts() {
-                head = Some(Head { block: header.block, base: header.base, tail });
+            if scan.has_commit() {
+                head = Some(HeadBlock { block: header.block, base: header.base, scan });
             } else if header.block > 0 {
-                lost = tail.lost_records();
+                lost = scan.lost_records();
             }
         }
 
@@ -98,37 +102,37 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 break;
             }
             let start = own.map(|header| (header.base, header.mark));
-            let start = start.or(head.map(|head| (head.tail.commit.next, head.tail.commit.mark)));
+            let start = start.or(head.map(|head| (head.scan.commit.next, head.scan.commit.mark)));
             let start = start.or(newest.map(|header| (header.base, header.mark))).unwrap_or((0, 0));
-            let tail = self.settled_tail(block, start).await?;
-            if !tail.counts() {
-                lost += tail.lost_records();
+            let scan = self.scan_settled_block(block, start).await?;
+            if !scan.has_commit() {
+                lost += scan.lost_records();
                 // From the second lap on, a block is only blank if it was opened.
                 if lost == 0 && block >= self.blocks() {
                     lost = (self.page_size() / OVERHEAD).into();
                 }
                 break;
             }
-            head = Some(Head { block, base: start.0, tail });
+            head = Some(HeadBlock { block, base: start.0, scan });
         }
 
         if let (None, Some(header)) = (head, newest.filter(|header| header.block > 0)) {
             let block = header.block - 1;
             let guess = (header.base.saturating_sub(self.block_size().into()), header.mark);
             let start = self.header(block).await?.map_or(guess, |header| (header.base, header.mark));
-            let mut tail = self.settled_tail(block, start).await?;
-            if !tail.counts() {
+            let mut scan = self.scan_settled_block(block, start).await?;
+            if !scan.has_commit() {
                 // Both are wrecked. Keep them as damage, and go on in a new block.
-                tail.commit.end = self.block_size();
+                scan.commit.end = self.block_size();
             }
-            head = Some(Head { block, base: start.0, tail });
+            head = Some(HeadBlock { block, base: start.0, scan });
         }
         Ok(head.map(|head| (head, lost)))
     }
 
     /// Whether the block whose keys this one took over has been erased, wholly or from its start on. That is only done
     /// after they were committed here.
-    async fn has_lost_its_source(&mut self, header: &BlockHeader) -> Attempt<bool, B> {
+    async fn is_source_erased(&mut self, header: &BlockHeader) -> SmallResult<bool, B> {
         let source = match (header.block + 1).checked_sub(self.blocks()) {
             _ if self.region == Region::Log => return Ok(false),
             // A resize says so, because it changes which block the source would be.
@@ -136,65 +140,65 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             Some(source) => source,
             None => return Ok(false),
         };
-        let found = self.next_record(Place::start_of(source), self.block_size(), Check::Key).await?;
+        let found = self.next_record(Place::start_of(source), self.block_size(), Check::HeaderAndKey).await?;
         let (is_empty, is_damaged) = (found.record.is_none(), found.damage_end.is_some());
         Ok(is_empty && !is_damaged || is_damaged && self.header(source).await?.is_none())
     }
 
     /// The tail of a block, once the pages that a cut can have torn read the same every time.
-    async fn settled_tail(&mut self, block: u32, start: (u64, u64)) -> Attempt<Tail, B> {
-        let tail = self.tail(block, start).await?;
+    async fn scan_settled_block(&mut self, block: u32, start: (u64, u64)) -> SmallResult<BlockScan, B> {
+        let scan = self.scan_block(block, start).await?;
         let size = self.page_size();
-        let last = (tail.written - 1) / size * size;
-        let is_unfinished = tail.written > tail.commit.end;
+        let last = (scan.written_end - 1) / size * size;
+        let is_unfinished = scan.written_end > scan.commit.end;
         let reach = if is_unfinished {
             // The unfinished record may go on through pages of FFh.
             self.block_size()
-        } else if tail.counts() {
+        } else if scan.has_commit() {
             last + size
         } else {
             last
         };
         for offset in (last..=reach.min(self.block_size() - size)).step_by(size as usize) {
             // Only the last transaction's bytes were being programmed.
-            let offset = if is_unfinished { offset } else { offset.max(tail.last_start) };
+            let offset = if is_unfinished { offset } else { offset.max(scan.last_start) };
             let address = self.address(Place { block, offset });
             // Behind the last record, a page is blank unless its start shows otherwise.
-            let len = if is_unfinished { size } else { tail.written.saturating_sub(offset) + 16 };
+            let len = if is_unfinished { size } else { scan.written_end.saturating_sub(offset) + 16 };
             if self.volume.flash.settle_reads(address, len).await? {
-                return self.tail(block, start).await;
+                return self.scan_block(block, start).await;
             }
         }
-        Ok(tail)
+        Ok(scan)
     }
 
-    async fn tail(&mut self, block: u32, (base, mark): (u64, u64)) -> Attempt<Tail, B> {
-        let mut tail = Tail {
-            commit: Commit { end: BLOCK_HEADER_SIZE, next: base, mark, is_filler: false },
+    async fn scan_block(&mut self, block: u32, (base, mark): (u64, u64)) -> SmallResult<BlockScan, B> {
+        let mut scan = BlockScan {
+            commit: LastCommit { end: BLOCK_HEADER_SIZE, next: base, mark, is_filler: false },
             last_start: 0,
-            written: BLOCK_HEADER_SIZE,
+            written_end: BLOCK_HEADER_SIZE,
             reach: 0,
         };
         // What stands if the last transaction turns out to be torn.
         let mut before = None;
         let (mut damage_end, mut expected) = (None, base);
         loop {
-            let place = Place { block, offset: tail.written };
-            let found = self.next_record(place, self.block_size(), Check::Whole(base)).await?;
+            let place = Place { block, offset: scan.written_end };
+            let found = self.next_record(place, self.block_size(), Check::WholeRecord(base)).await?;
             damage_end = found.damage_end.or(damage_end);
             let Some(record) = found.record else {
-                tail.written = found.damage_end.unwrap_or(tail.written);
-                tail.commit = before.unwrap_or(tail.commit);
+                scan.written_end = found.damage_end.unwrap_or(scan.written_end);
+                scan.commit = before.unwrap_or(scan.commit);
                 // What is unfinished may have gone on in the next page.
-                let rest = if tail.written > tail.commit.end { 2 * self.page_size() } else { 0 };
-                tail.reach = (tail.written + rest).min(self.block_size());
-                return Ok(tail);
+                let rest = if scan.written_end > scan.commit.end { 2 * self.page_size() } else { 0 };
+                scan.reach = (scan.written_end + rest).min(self.block_size());
+                return Ok(scan);
             };
-            tail.written = record.end();
+            scan.written_end = record.end();
             if record.first {
                 (before, damage_end) = (None, None);
                 // A block's first transaction is written together with its header.
-                tail.last_start = if tail.counts() { record.place.offset } else { 0 };
+                scan.last_start = if scan.has_commit() { record.place.offset } else { 0 };
             }
             if self.region == Region::Log {
                 // A cut that misses the same bit of a record's tag and of its CRC leaves a good record with
@@ -203,19 +207,19 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 if sequence < expected || sequence > expected && !record.first && damage_end.is_none() {
                     damage_end = Some(record.end());
                 }
-                expected = sequence + u64::from(record.kind == Kind::Data);
+                expected = sequence + u64::from(record.kind == RecordKind::Data);
             }
             if record.last {
                 // Pages are written in order, so a bad record on an earlier page is not torn.
                 let last_page = (record.end() - 1) / self.page_size() * self.page_size();
-                before = damage_end.take().filter(|&end| end > last_page).map(|_| tail.commit);
-                (tail.commit.end, tail.commit.is_filler) = (record.end(), record.is_filler());
+                before = damage_end.take().filter(|&end| end > last_page).map(|_| scan.commit);
+                (scan.commit.end, scan.commit.is_filler) = (record.end(), record.is_filler());
                 if self.region == Region::Log {
-                    tail.commit.next = expected;
-                    if let (Kind::Remove, Ok(Ok(mark))) =
+                    scan.commit.next = expected;
+                    if let (RecordKind::Remove, Ok(Ok(mark))) =
                         (record.kind, self.fetched_body(record.size(), 0).map(<[u8; 8]>::try_from))
                     {
-                        tail.commit.mark = tail.commit.mark.max(u64::from_le_bytes(mark));
+                        scan.commit.mark = scan.commit.mark.max(u64::from_le_bytes(mark));
                     }
                 }
             }

@@ -2,26 +2,36 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Ring, bisync, read_flash};
+use super::{Bus, Ring, SmallResult, bisync, read_flash};
 use crate::Region;
 use crate::encoding::checksum;
-use crate::encoding::key::{Hash, MAX_KEY_LEN};
-use crate::encoding::record::{HEADER_SIZE, Header, OVERHEAD, Place};
-use crate::fault::Fault;
-use crate::ring::search::{Check, Found, PEEK, starts_like_padding};
+use crate::encoding::key::{KeyHash, MAX_KEY_LEN};
+use crate::encoding::record::{HEADER_SIZE, OVERHEAD, Place, RecordHeader};
+use crate::ring::search::{Check, PEEK_LEN, SearchResult, starts_like_padding};
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// The first good record from `place` on, up to `limit`. One that was checked whole and fits
     /// in a page is left at the start of the page buffer.
-    pub async fn next_record(&mut self, mut place: Place, limit: u32, check: Check) -> Attempt<Found, B> {
-        let mut found =
-            Found { record: None, hash: Hash::of(&[]), crc: 0, damage_end: None, lost_tags: [None; 2] };
+    pub async fn next_record(
+        &mut self,
+        mut place: Place,
+        limit: u32,
+        check: Check,
+    ) -> SmallResult<SearchResult, B> {
+        let mut found = SearchResult {
+            record: None,
+            hash: KeyHash::of(&[]),
+            crc: 0,
+            damage_end: None,
+            lost_tags: [None; 2],
+        };
         let mut bytes = [0; HEADER_SIZE as usize + 1 + MAX_KEY_LEN];
         let (mut blank_page, mut reading) = (false, Reading::Once);
         while place.offset < limit {
-            let peeked = PEEK.min((limit - place.offset) as usize);
+            let peeked = PEEK_LEN.min((limit - place.offset) as usize);
             self.read(place, &mut bytes[..peeked], reading).await?;
             let page_left = self.page_size() - place.offset % self.page_size();
             let padding = peeked.min(page_left as usize);
@@ -39,7 +49,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let damage_end = if blank_page { Some(place.offset) } else { found.damage_end };
             let mut lost_tags = found.lost_tags;
 
-            let header = Header::decode(place, &bytes);
+            let header = RecordHeader::decode(place, &bytes);
             let mut plausible = header.end() <= limit;
             if self.region == Region::Kv {
                 let start = HEADER_SIZE as usize + 1;
@@ -49,14 +59,14 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                     if end > peeked {
                         self.read(place.plus(peeked as u32), &mut bytes[peeked..end], reading).await?;
                     }
-                    found.hash = Hash::of(&bytes[start..end]);
+                    found.hash = KeyHash::of(&bytes[start..end]);
                 }
                 plausible &=
                     has_key && found.hash.tag() == header.tag && end as u32 <= HEADER_SIZE + header.len;
                 if !plausible && damage_end.is_none() {
                     lost_tags = [Some(header.tag), has_key.then_some(found.hash.tag())];
                 }
-            } else if let Check::Whole(base) = check {
+            } else if let Check::WholeRecord(base) = check {
                 plausible &= self.is_within_reach(header.sequence(base), base);
             }
 
@@ -64,13 +74,13 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 let (size, tag) = (header.size(), header.tag);
                 // Amid damage, a 16-bit tag is too weak to trust.
                 let crc = match (check, damage_end) {
-                    (Check::Key, None) => Some(0),
+                    (Check::HeaderAndKey, None) => Some(0),
                     // The page buffer may hold a transaction.
-                    (Check::Key, Some(_)) => self.fetch(place, size, tag, Some(&mut bytes)).await?,
-                    (Check::Whole(_), _) => self.fetch(place, size, tag, None).await?,
+                    (Check::HeaderAndKey, Some(_)) => self.fetch(place, size, tag, Some(&mut bytes)).await?,
+                    (Check::WholeRecord(_), _) => self.fetch(place, size, tag, None).await?,
                 };
                 if let Some(crc) = crc {
-                    return Ok(Found { record: Some(header), crc, damage_end, ..found });
+                    return Ok(SearchResult { record: Some(header), crc, damage_end, ..found });
                 }
             }
             if reading == Reading::Once {
@@ -92,7 +102,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     /// Whether two more readings agree with one that starts with padding. They start at the last byte of the
     /// CRC before `place`, which shows that the chip gave them and not a dead line. To fool them, the contact
     /// would have to open just behind that byte in both.
-    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> Attempt<bool, B> {
+    async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> SmallResult<bool, B> {
         let again = &mut [0; 4][..1 + first.len().min(3)];
         for _ in 0..2 {
             self.read(Place { offset: place.offset - 1, ..place }, again, Reading::Once).await?;
@@ -112,7 +122,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         size: u32,
         tag: u16,
         mut scratch: Option<&mut [u8]>,
-    ) -> Attempt<Option<u32>, B> {
+    ) -> SmallResult<Option<u32>, B> {
         for &reading in &Reading::IN_TURN {
             if let Some(crc) = self.fetch_by(reading, place, size, tag, scratch.as_deref_mut()).await? {
                 return Ok(Some(crc));
@@ -128,7 +138,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         size: u32,
         tag: u16,
         scratch: Option<&mut [u8]>,
-    ) -> Attempt<Option<u32>, B> {
+    ) -> SmallResult<Option<u32>, B> {
         let (address, page_size) = (self.address(place), self.page_size() as usize);
         let scratch = scratch.unwrap_or(&mut self.volume.page.as_mut()[..page_size]);
         let (mut done, mut crc, mut header) = (0, 0, None);
@@ -139,7 +149,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             let chunk = &mut scratch[..len];
             read_flash(&mut self.volume.flash, address + done, chunk, reading).await?;
             let skip = if done == 0 { HEADER_SIZE as usize } else { 0 };
-            let header = *header.get_or_insert_with(|| Header::decode(place, chunk));
+            let header = *header.get_or_insert_with(|| RecordHeader::decode(place, chunk));
             if len == left {
                 let (body, trailer) = chunk.split_at(len - 4);
                 crc = checksum::extend(crc, &body[skip..]);
@@ -152,12 +162,12 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// The body, less its first `skip` bytes, of the record that was just fetched.
-    pub fn fetched_body(&self, size: u32, skip: u32) -> Attempt<&[u8], B> {
+    pub fn fetched_body(&self, size: u32, skip: u32) -> SmallResult<&[u8], B> {
         let body = (HEADER_SIZE + skip) as usize..(size - 4) as usize;
         if size > self.page_size() {
-            return Err(Fault::BufferTooSmall { needed: body.len() as u16 });
+            return Err(SmallError::BufferTooSmall { needed: body.len() as u16 });
         }
-        self.volume.page.as_ref().get(body).ok_or(Fault::Damaged)
+        self.volume.page.as_ref().get(body).ok_or(SmallError::Damaged)
     }
 
     /// Copies the body of the record that was just fetched, less the `prefix` that it starts with.
@@ -168,10 +178,10 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         crc: u32,
         prefix: &[u8],
         buffer: &'b mut [u8],
-    ) -> Attempt<&'b [u8], B> {
+    ) -> SmallResult<&'b [u8], B> {
         let skip = prefix.len() as u32;
         let needed = size.saturating_sub(OVERHEAD + skip) as usize;
-        let buffer = buffer.get_mut(..needed).ok_or(Fault::BufferTooSmall { needed: needed as u16 })?;
+        let buffer = buffer.get_mut(..needed).ok_or(SmallError::BufferTooSmall { needed: needed as u16 })?;
         for &reading in &Reading::IN_TURN {
             match self.fetched_body(size, skip) {
                 Ok(body) => buffer.copy_from_slice(body),
@@ -181,6 +191,6 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                 return Ok(buffer);
             }
         }
-        Err(Fault::Damaged)
+        Err(SmallError::Damaged)
     }
 }

@@ -42,7 +42,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Region::Kv => self.kv.unload(),
             Region::Log => self.log.unload(),
         }
-        self.purge = super::Progress::NEW;
+        self.purge = super::PurgeProgress::NEW;
         let job = Job::format(self.volume.open().await?, Some(region));
         self.volume.flash.set_job(&job.0).await?;
         self.volume.finish_format().await?;

@@ -9,9 +9,9 @@ use dataflash_core::geometry::Geometry;
 
 use super::ring::Ring;
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
-use crate::kv::index::{Entry, Index, Notes};
+use crate::kv::index::{Index, IndexEntry, IndexState};
 use crate::ring::RingState;
-use crate::storage::progress::Progress;
+use crate::storage::progress::PurgeProgress;
 use crate::{Error, Layout, Region};
 
 /// Files, keys and a log on one `DataFlash`.
@@ -26,10 +26,10 @@ pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 
     pub(crate) volume: Volume<B, G>,
     pub(crate) files: FileState<G, CACHE>,
     kv: RingState,
-    index: heapless::Vec<Entry, KEYS>,
-    notes: Notes,
+    index: heapless::Vec<IndexEntry, KEYS>,
+    index_state: IndexState,
     log: RingState,
-    purge: Progress,
+    purge: PurgeProgress,
 }
 
 #[bisync]
@@ -41,9 +41,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             files: FileState::NEW,
             kv: RingState::NEW,
             index: heapless::Vec::new(),
-            notes: Notes::NEW,
+            index_state: IndexState::NEW,
             log: RingState::NEW,
-            purge: Progress::NEW,
+            purge: PurgeProgress::NEW,
         }
     }
 
@@ -121,7 +121,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     pub fn kv(&mut self) -> Kv<'_, B, G> {
         Kv {
             ring: Ring { volume: &mut self.volume, state: &mut self.kv, region: Region::Kv },
-            index: Index { entries: &mut self.index, notes: &mut self.notes },
+            index: Index { entries: &mut self.index, state: &mut self.index_state },
         }
     }
 
@@ -154,7 +154,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.files.forget();
         self.kv.unload();
         self.log.unload();
-        self.purge = Progress::NEW;
+        self.purge = PurgeProgress::NEW;
     }
 }
 

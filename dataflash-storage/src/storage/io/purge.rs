@@ -34,7 +34,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             return Ok(false);
         }
         let mut pass = self.purge.pass;
-        let goes_on = match Region::ALL.get(self.purge.part) {
+        let continues = match Region::ALL.get(self.purge.part) {
             Some(&region) if sizes.blocks(region).is_empty() => Ok(false),
             #[cfg(feature = "files")]
             Some(Region::Files) => self.files().purge(&mut pass.files).await,
@@ -44,12 +44,12 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             Some(Region::Log) => self.log().purge(&mut pass.position).await.map_err(Error::from),
             None => self.purge_spares_and_journal(&mut pass.position).await,
         };
-        match goes_on {
-            Ok(goes_on) => {
+        match continues {
+            Ok(continues) => {
                 // The step's own writes leave nothing behind that this pass would miss.
                 self.take_changes();
                 self.purge.pass = pass;
-                self.purge.note_step(goes_on);
+                self.purge.note_step(continues);
             }
             Err(Error::Flash(_)) => {}
             Err(_) => {
@@ -57,7 +57,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 self.purge.note_step(false);
             }
         }
-        goes_on.map(|_| true)
+        continues.map(|_| true)
     }
 
     async fn purge_spares_and_journal(&mut self, pass: &mut PurgePosition) -> Result<bool, B> {

@@ -6,7 +6,7 @@
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
-use crate::fault::Fault;
+use crate::small_error::SmallError;
 use crate::volume::job::{self, Job};
 use crate::volume::layout::Sizes;
 use crate::{Error, Layout, Region};
@@ -34,7 +34,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             self.volume.open_as(None);
             self.close_regions();
             match self.volume.open().await {
-                Err(Fault::LayoutMismatch) => self.change_sizes(wanted).await?,
+                Err(SmallError::LayoutMismatch) => self.change_sizes(wanted).await?,
                 opened => drop(opened?),
             }
         }

@@ -2,10 +2,10 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Volume, bisync};
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::Region;
 use crate::encoding::checksum;
-use crate::encoding::record::{Header, Kind, Place};
+use crate::encoding::record::{Place, RecordHeader, RecordKind};
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::job::{self, Job, RingBlock};
 use crate::volume::layout::Sizes;
@@ -15,12 +15,12 @@ const STEP_BLOCKS: u32 = 3;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    pub async fn job(&mut self) -> Attempt<Job, B> {
+    pub async fn job(&mut self) -> SmallResult<Job, B> {
         Ok(Job(*self.flash.job().await?))
     }
 
     /// Finishes a format that has begun, and leaves its regions blank.
-    pub async fn finish_format(&mut self) -> Attempt<(), B> {
+    pub async fn finish_format(&mut self) -> SmallResult<(), B> {
         let job = &mut self.job().await?;
         if job.phase() == job::FORMAT {
             while self.erase_step(job).await? {}
@@ -33,7 +33,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     ///
     /// A format that ends in this way gives each ring its first block. A mount would first make sure that each page is
     /// blank, which can take seconds. The files do the same for themselves, in place of the step that passes them.
-    pub async fn maintain(&mut self) -> Attempt<bool, B> {
+    pub async fn maintain(&mut self) -> SmallResult<bool, B> {
         self.open().await?;
         if self.flash.maintain().await? {
             return Ok(true);
@@ -54,7 +54,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Does the next erase of a format, and says whether there was one.
-    async fn erase_step(&mut self, job: &mut Job) -> Attempt<bool, B> {
+    async fn erase_step(&mut self, job: &mut Job) -> SmallResult<bool, B> {
         let (first, end, size) = (job.next(), job.formatted_blocks().end, self.flash.block_size());
         if first < end {
             job.set_next(end.min(first + STEP_BLOCKS));
@@ -70,21 +70,21 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Ends a job, so that older releases accept the chip again.
-    pub async fn end_job(&mut self) -> Attempt<(), B> {
+    pub async fn end_job(&mut self) -> SmallResult<(), B> {
         self.flash.set_job(&Job::NONE.0).await?;
         while self.flash.outlive_job().await? {}
         Ok(())
     }
 
     /// Makes an erased block a ring block that holds no key and no record.
-    pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> Attempt<(), B> {
+    pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> SmallResult<(), B> {
         let RingBlock { region, number } = block;
         let header =
             BlockHeader { region, version: VERSION, sizes, block: number, base: 0, mark: 0, mended: false };
         // A store's record starts with the length of its key. The tag of the empty key is zero.
         let body = &[0][..usize::from(region == Region::Kv)];
         let (place, len) = (Place::start_of(number), body.len() as u32);
-        let record = Header { place, kind: Kind::Reset, first: true, last: true, len, tag: 0 };
+        let record = RecordHeader { place, kind: RecordKind::Reset, first: true, last: true, len, tag: 0 };
         let page = &mut self.page.as_mut()[..self.flash.page_size() as usize];
         page.fill(0xFF);
         let pieces = [&header.encode()[..], &record.encode(), body, &record.trailer(checksum::of(body))];

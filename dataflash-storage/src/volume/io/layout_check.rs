@@ -2,9 +2,9 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Volume, bisync};
-use crate::fault::Fault;
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::littlefs::superblock::Extent;
+use crate::small_error::SmallError;
 use crate::volume::layout::Sizes;
 use crate::volume::{Reading, job};
 use crate::{Layout, Region};
@@ -12,17 +12,17 @@ use crate::{Layout, Region};
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
     /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
-    pub async fn stored_sizes(&mut self) -> Attempt<Option<Sizes>, B> {
+    pub async fn stored_sizes(&mut self) -> SmallResult<Option<Sizes>, B> {
         self.search_sizes(self.layout).await
     }
 
     /// The same, but only the rings of the `likely` layout are searched in a way that a poor contact cannot fool.
-    pub async fn search_sizes(&mut self, likely: Layout) -> Attempt<Option<Sizes>, B> {
+    pub async fn search_sizes(&mut self, likely: Layout) -> SmallResult<Option<Sizes>, B> {
         let job = self.job().await?;
         match job.phase() {
             0 => {}
             job::FORMAT => return Ok(Some(job.to())),
-            _ => return Err(Fault::ResizeUnfinished),
+            _ => return Err(SmallError::ResizeUnfinished),
         }
         let total = self.total_blocks().await?;
         let superblocks = self.superblocks().await?;
@@ -39,14 +39,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 && header.sizes.blocks(header.region).contains(&block)
             {
                 let suits = header.sizes.layout().fit(total) == Some(header.sizes);
-                return if suits { Ok(Some(header.sizes)) } else { Err(Fault::LayoutMismatch) };
+                return if suits { Ok(Some(header.sizes)) } else { Err(SmallError::LayoutMismatch) };
             }
         }
         Ok(None)
     }
 
     /// With no header to vouch for the layout, each region must be ours or hold nothing.
-    pub(super) async fn check_unlabelled(&mut self, sizes: Sizes) -> Attempt<(), B> {
+    pub(super) async fn check_without_header(&mut self, sizes: Sizes) -> SmallResult<(), B> {
         let superblocks = self.superblocks().await?;
         let files = sizes.blocks(Region::Files).end;
         let foreign = !self.has_filesystem(&superblocks, files);
@@ -59,23 +59,28 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 _ => {}
             }
             if !self.is_blank(region, blocks).await? {
-                return Err(self.refusal(&superblocks, foreign, region));
+                return Err(self.refusal_reason(&superblocks, foreign, region));
             }
         }
         // One superblock that fails its CRC may be a format that was cut short.
         let are_alike = superblocks[0].is_some() && superblocks[0] == superblocks[1];
         let found = if are_alike || !foreign { superblocks } else { self.sound_superblocks().await? };
         if found != [None; 2] && !self.has_filesystem(&found, files) {
-            return Err(self.refusal(&found, true, Region::Files));
+            return Err(self.refusal_reason(&found, true, Region::Files));
         }
         Ok(())
     }
 
-    fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Fault<B::Error> {
+    fn refusal_reason(
+        &self,
+        superblocks: &[Option<Extent>; 2],
+        foreign: bool,
+        region: Region,
+    ) -> SmallError<B::Error> {
         match superblocks[0].or(superblocks[1]) {
-            Some(found) if found.block_size() != self.flash.block_size() => Fault::ForeignBlockSize,
-            Some(_) if foreign => Fault::LayoutMismatch,
-            _ => Fault::Unreadable(region),
+            Some(found) if found.block_size() != self.flash.block_size() => SmallError::ForeignBlockSize,
+            Some(_) if foreign => SmallError::LayoutMismatch,
+            _ => SmallError::Unreadable(region),
         }
     }
 

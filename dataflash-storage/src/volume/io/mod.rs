@@ -10,9 +10,9 @@ use core::ops::Range;
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, DataFlash, bisync};
+use super::{Bus, DataFlash, SmallResult, bisync};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
-use crate::fault::Fault;
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
 use crate::volume::layout::Sizes;
@@ -32,7 +32,7 @@ pub async fn read_flash<B: Bus, G: Geometry>(
     offset: u32,
     bytes: &mut [u8],
     reading: Reading,
-) -> Attempt<(), B> {
+) -> SmallResult<(), B> {
     Ok(match reading {
         Reading::Once => flash.read(offset, bytes).await,
         Reading::Confirmed => flash.read_confirmed(offset, bytes).await,
@@ -50,39 +50,39 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Checks the layout against the chip, once. It writes nothing.
-    pub async fn open(&mut self) -> Attempt<Sizes, B> {
+    pub async fn open(&mut self) -> SmallResult<Sizes, B> {
         if let Some(sizes) = self.sizes {
             return Ok(sizes);
         }
         let sizes = self.close().await?;
         self.check_page_mode(sizes).await?;
         match self.stored_sizes().await? {
-            Some(stored) if stored != sizes => return Err(Fault::LayoutMismatch),
+            Some(stored) if stored != sizes => return Err(SmallError::LayoutMismatch),
             Some(_) => {}
-            None => self.check_unlabelled(sizes).await?,
+            None => self.check_without_header(sizes).await?,
         }
         self.sizes = Some(sizes);
         Ok(sizes)
     }
 
     /// Makes the next use check the layout again, and returns the sizes that were asked for.
-    pub async fn close(&mut self) -> Attempt<Sizes, B> {
+    pub async fn close(&mut self) -> SmallResult<Sizes, B> {
         self.sizes = None;
         self.wanted_sizes().await
     }
 
-    pub async fn wanted_sizes(&mut self) -> Attempt<Sizes, B> {
+    pub async fn wanted_sizes(&mut self) -> SmallResult<Sizes, B> {
         let blocks = self.total_blocks().await?;
-        self.layout.fit(blocks).ok_or(Fault::BadLayout { blocks: blocks as u16 })
+        self.layout.fit(blocks).ok_or(SmallError::BadLayout { blocks: blocks as u16 })
     }
 
     /// The logical blocks of a region that must exist. If its format was interrupted, that is finished first.
-    pub async fn blocks(&mut self, region: Region) -> Attempt<Range<u32>, B> {
+    pub async fn blocks(&mut self, region: Region) -> SmallResult<Range<u32>, B> {
         let blocks = self.open().await?.blocks(region);
         if self.job().await?.formats(region) {
             self.finish_format().await?;
         }
-        if blocks.is_empty() { Err(Fault::NoRegion(region)) } else { Ok(blocks) }
+        if blocks.is_empty() { Err(SmallError::NoRegion(region)) } else { Ok(blocks) }
     }
 
     /// Opens the regions with these sizes, whatever the layout is.
@@ -95,7 +95,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Whether a region holds no more than the pages that an interrupted format leaves.
-    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Attempt<bool, B> {
+    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> SmallResult<bool, B> {
         // A format's first write makes the journal.
         let torn = if region == Region::Files { 2 } else { 1 } * u32::from(self.flash.has_journal().await?);
         let formatted = blocks.start + torn;
@@ -110,12 +110,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(true)
     }
 
-    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Attempt<(), B> {
+    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> SmallResult<(), B> {
         Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
     /// Proving each page blank would take seconds. Other data fills many pages, so two plain readings do.
-    async fn starts_blank(&mut self, offset: u32) -> Attempt<bool, B> {
+    async fn starts_blank(&mut self, offset: u32) -> SmallResult<bool, B> {
         let mut bytes = [0; 16];
         for _ in 0..2 {
             self.flash.read(offset, &mut bytes).await?;
@@ -128,7 +128,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// The header of a block. A poor contact can hide it, unless `reading` is confirmed.
-    pub async fn block_header(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
+    pub async fn block_header(
+        &mut self,
+        block: u32,
+        reading: Reading,
+    ) -> SmallResult<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
         let address = block * self.flash.block_size();
         self.flash.read(address, &mut bytes).await?;
@@ -144,12 +148,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         match header {
-            Some(BlockHeader { version, .. }) if version != VERSION => Err(Fault::NewerFormat { version }),
+            Some(BlockHeader { version, .. }) if version != VERSION => {
+                Err(SmallError::NewerFormat { version })
+            }
             header => Ok(header),
         }
     }
 
-    async fn total_blocks(&mut self) -> Attempt<u32, B> {
+    async fn total_blocks(&mut self) -> SmallResult<u32, B> {
         self.flash.mount().await?;
         Ok(self.flash.capacity() as u32 / self.flash.block_size())
     }

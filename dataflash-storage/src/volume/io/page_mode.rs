@@ -5,11 +5,11 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Volume, bisync};
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::Region;
 use crate::encoding::checksum;
 use crate::encoding::key::MAX_KEY_LEN;
-use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, Header, OVERHEAD, Place};
+use crate::encoding::record::{BLOCK_HEADER_SIZE, HEADER_SIZE, OVERHEAD, Place, RecordHeader};
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 use crate::volume::layout::Sizes;
@@ -18,7 +18,7 @@ const PAGES: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    pub(super) async fn check_page_mode(&mut self, sizes: Sizes) -> Attempt<(), B> {
+    pub(super) async fn check_page_mode(&mut self, sizes: Sizes) -> SmallResult<(), B> {
         if self.flash.has_journal().await? {
             return Ok(());
         }
@@ -30,17 +30,17 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             .iter()
             .flatten()
             .any(|found| (found.block_size(), found.block_count()) == (PAGES * other, files));
-        let (mut ours, mut theirs) = (0, 0);
+        let (mut in_this_mode, mut in_other_mode) = (0, 0);
         for block in files..sizes.blocks(Region::Log).end {
             // A few blocks are evidence enough, and this is done at each boot until the first write.
-            if ours + theirs < 2 * PAGES
+            if in_this_mode + in_other_mode < 2 * PAGES
                 && let Some(header) = self.block_header(block, Reading::Once).await?
             {
-                ours += self.records_in_place(block, header.block, size).await?;
-                theirs += self.records_in_place(block, header.block, other).await?;
+                in_this_mode += self.records_in_place(block, header.block, size).await?;
+                in_other_mode += self.records_in_place(block, header.block, other).await?;
             }
         }
-        wrong |= theirs > ours;
+        wrong |= in_other_mode > in_this_mode;
         // Programmed as one run of bytes, its blocks start elsewhere.
         for &start in &[Region::Kv, Region::Log].map(|region| sizes.blocks(region).start) {
             let (mut bytes, address) = ([0; BLOCK_HEADER_SIZE as usize], start.max(1) * PAGES * other);
@@ -53,7 +53,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Counts the records of a ring's block that are where they would be with pages of `size` bytes.
-    async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> Attempt<u32, B> {
+    async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> SmallResult<u32, B> {
         let (mut place, mut count, mut tag) = (Place::start_of(number), 0, None);
         // Behind a header that the chip's mode hides, the next is searched for up to this offset.
         let mut search_end = 0;
@@ -68,7 +68,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 continue;
             }
             // Its offset is right if the tag, which is salted with it, suits the last number or the key.
-            let header = Header::decode(place, &bytes);
+            let header = RecordHeader::decode(place, &bytes);
             let starts_there = tag.is_some_and(|last: u16| header.tag.wrapping_sub(last) < 4)
                 || self.has_key_of(block, &header, size).await?;
             if place.offset < search_end && !starts_there {
@@ -85,7 +85,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(count)
     }
 
-    async fn has_key_of(&mut self, block: u32, header: &Header, size: u32) -> Attempt<bool, B> {
+    async fn has_key_of(&mut self, block: u32, header: &RecordHeader, size: u32) -> SmallResult<bool, B> {
         let (mut crc, start) = (0, header.place.offset + HEADER_SIZE);
         let Some([len, ..]) = self.bytes_as_laid_out(block, start, size).await? else { return Ok(false) };
         if usize::from(len) > MAX_KEY_LEN {
@@ -101,7 +101,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Four bytes from an offset in a block of such pages, unless the chip's mode hides one of them.
-    async fn bytes_as_laid_out(&mut self, block: u32, offset: u32, size: u32) -> Attempt<Option<[u8; 4]>, B> {
+    async fn bytes_as_laid_out(
+        &mut self,
+        block: u32,
+        offset: u32,
+        size: u32,
+    ) -> SmallResult<Option<[u8; 4]>, B> {
         let (mut bytes, page_size) = ([0; 4], self.flash.page_size());
         for (offset, byte) in (offset..).zip(&mut bytes) {
             if offset % size >= page_size || offset >= PAGES * size {

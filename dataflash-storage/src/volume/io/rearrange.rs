@@ -5,7 +5,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Volume, bisync};
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::Region;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
@@ -14,7 +14,7 @@ use crate::volume::job::{self, Job, RingBlock};
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Does the job's phase for each logical block that is left.
-    pub async fn rearrange_rings(&mut self, job: &mut Job) -> Attempt<(), B> {
+    pub async fn rearrange_rings(&mut self, job: &mut Job) -> SmallResult<(), B> {
         let area = job.ring_area();
         for logical in area.start.max(job.next())..area.end {
             match job.phase() {
@@ -28,7 +28,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(())
     }
 
-    async fn relabel(&mut self, job: &Job, logical: u32) -> Attempt<(), B> {
+    async fn relabel(&mut self, job: &Job, logical: u32) -> SmallResult<(), B> {
         let (address, kept) = (logical * self.flash.block_size(), job.kept_block(logical));
         // A block of the files could hold anything.
         let was_in_a_ring = logical >= job.from().0[0].into();
@@ -61,7 +61,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// Each swap brings one block to its place, and the block that lay there comes to `logical`.
-    async fn sort(&mut self, job: &Job, logical: u32) -> Attempt<(), B> {
+    async fn sort(&mut self, job: &Job, logical: u32) -> SmallResult<(), B> {
         while let Some(place) = self.new_place(job, logical).await?
             && self.new_place(job, place).await? != Some(place)
         {
@@ -70,13 +70,13 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(())
     }
 
-    async fn new_place(&mut self, job: &Job, logical: u32) -> Attempt<Option<u32>, B> {
+    async fn new_place(&mut self, job: &Job, logical: u32) -> SmallResult<Option<u32>, B> {
         let header = self.block_header(logical, Reading::Confirmed).await?;
         Ok(header.map(|header| job.to().place(header.region, header.block)))
     }
 
     /// A reader takes a blank block within a ring for damage.
-    async fn fill(&mut self, job: &Job, logical: u32) -> Attempt<(), B> {
+    async fn fill(&mut self, job: &Job, logical: u32) -> SmallResult<(), B> {
         if let Some(block) = job.filler_block(logical)
             && self
                 .block_header(logical, Reading::Confirmed)

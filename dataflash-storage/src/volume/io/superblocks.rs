@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Volume, bisync};
+use super::{Bus, SmallResult, Volume, bisync};
 use crate::encoding::checksum;
 use crate::littlefs::superblock::{self, ENTRY_SIZE, Extent, PREFIX_SIZE, Search, Step};
 
@@ -11,7 +11,7 @@ const END_SIZE: u32 = 8;
 
 /// The fields of one copy.
 #[derive(Clone, Copy)]
-struct Fields {
+struct SuperblockCopy {
     extent: Extent,
     /// Their commit was read whole, and passes its CRC with at most one bit put right.
     is_sound: bool,
@@ -27,7 +27,7 @@ enum Effort {
 impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Copies that agree vouch for each other. Of two that differ, a torn one can say anything, so a sound one wins. It
     /// writes nothing: a mount of the files mends the chip.
-    pub async fn superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
+    pub async fn superblocks(&mut self) -> SmallResult<[Option<Extent>; 2], B> {
         let mut extents = [None; 2];
         for &effort in &[Effort::OnlyFields, Effort::WholeCommit] {
             let copies = self.copies(effort).await?;
@@ -42,12 +42,12 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// The copies that are known to be no torn write.
-    pub async fn sound_superblocks(&mut self) -> Attempt<[Option<Extent>; 2], B> {
+    pub async fn sound_superblocks(&mut self) -> SmallResult<[Option<Extent>; 2], B> {
         let copies = self.copies(Effort::WholeCommit).await?;
         Ok(copies.map(|copy| copy.filter(|copy| copy.is_sound).map(|copy| copy.extent)))
     }
 
-    async fn copies(&mut self, effort: Effort) -> Attempt<[Option<Fields>; 2], B> {
+    async fn copies(&mut self, effort: Effort) -> SmallResult<[Option<SuperblockCopy>; 2], B> {
         let (mut copies, mut start) = ([None; 2], 0);
         for copy in &mut copies {
             *copy = self.superblock(start, effort).await?;
@@ -56,7 +56,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(copies)
     }
 
-    async fn superblock(&mut self, start: u32, effort: Effort) -> Attempt<Option<Fields>, B> {
+    async fn superblock(&mut self, start: u32, effort: Effort) -> SmallResult<Option<SuperblockCopy>, B> {
         let (mut prefix, mut search, mut found) = ([0; PREFIX_SIZE], Search::START, None);
         self.read(start, &mut prefix).await?;
         let mut bytes = [0; ENTRY_SIZE];
@@ -64,7 +64,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             self.read(start + search.offset, &mut bytes).await?;
             match search.step(&bytes) {
                 Step::Found(extent, _) if effort == Effort::OnlyFields => {
-                    return Ok(Some(Fields { extent, is_sound: false }));
+                    return Ok(Some(SuperblockCopy { extent, is_sound: false }));
                 }
                 Step::Found(_, offset) => found = found.or(Some(offset)),
                 Step::Next => {}
@@ -92,6 +92,6 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             *field ^= mask;
         }
         let is_sound = crc == checksum::WHOLE_COMMIT || wrong_bit.is_some();
-        Ok(Some(Fields { extent: Extent(u64::from_le_bytes(fields)), is_sound }))
+        Ok(Some(SuperblockCopy { extent: Extent(u64::from_le_bytes(fields)), is_sound }))
     }
 }

@@ -6,19 +6,19 @@
 use core::ops::Range;
 
 use crate::encoding::checksum;
-use crate::encoding::record::{Header, Kind, OVERHEAD, Place};
+use crate::encoding::record::{OVERHEAD, Place, RecordHeader, RecordKind};
 
 /// A longer record could start with FFh, which at the end of a page reads as padding.
 const LONGEST_RECORD: u32 = 2048;
 
-pub struct Cover {
+pub struct ZeroFill {
     pub block: u32,
     pub offsets: Range<u32>,
     /// The sequence number that follows the covered records.
     pub next: u64,
 }
 
-impl Cover {
+impl ZeroFill {
     /// Puts its bytes in a page that starts at `offset` in the block.
     pub fn patch(&self, offset: u32, page: &mut [u8]) {
         let (start, len) = (self.offsets.start, self.offsets.len() as u32);
@@ -29,8 +29,14 @@ impl Cover {
         for number in 0..count {
             let [from, to] = [number, number + 1].map(|edge| start + len * edge / count);
             let (place, len) = (Place { block: self.block, offset: from }, to - from - OVERHEAD);
-            let header =
-                Header { place, kind: Kind::Reset, first: true, last: true, len, tag: self.next as u16 };
+            let header = RecordHeader {
+                place,
+                kind: RecordKind::Reset,
+                first: true,
+                last: true,
+                len,
+                tag: self.next as u16,
+            };
             put(page, offset, from, &header.encode());
             if (offset..offset + page.len() as u32 + 4).contains(&to) {
                 let crc = (0..len).fold(0, |crc, _| checksum::extend(crc, &[0]));
