@@ -13,7 +13,7 @@ mod flavor {
 
         pub use FnOnce as FileClosure;
 
-        /// What such a closure is given.
+        /// The type of the file that a `FileClosure` is given.
         macro_rules! LentFile {
             ($bus:ident, $geometry:ident) => { crate::File<'_, $bus::Error> };
         }

@@ -1,10 +1,10 @@
-//! What can go wrong.
+//! The error type of the public calls.
 
 use crate::Region;
 
 /// An error from the storage layer. `E` is the bus's own error.
 ///
-/// The storage stays usable after any of them.
+/// The storage stays usable after any error.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -18,7 +18,7 @@ pub enum Error<E> {
          and the rest, for files, must not be exactly 1"
     )]
     BadLayout {
-        /// The blocks that the chip has for all regions.
+        /// The number of blocks that the chip has for all regions together.
         blocks: u16,
     },
     /// The chip holds another layout, which `Storage::stored_layout` can name. Nothing was written.
@@ -30,7 +30,7 @@ pub enum Error<E> {
     /// The layout gives this region no blocks.
     #[error("the layout has no {0} region")]
     NoRegion(Region),
-    /// A later release wrote this. Nothing was written.
+    /// A later release of this library wrote the data on the chip. Nothing was written.
     #[error("format version {version} is newer than this firmware")]
     NewerFormat {
         /// The version on the chip.
@@ -48,10 +48,10 @@ pub enum Error<E> {
     /// There is no room now. Removing or discarding something makes room.
     #[error("there is no room left")]
     Full,
-    /// This can never fit, however empty the region is.
+    /// The data can never fit, even in an empty region.
     #[error("this can never fit: the most is {max} bytes")]
     TooLarge {
-        /// The limit that it is over.
+        /// The limit that the data exceeds, in bytes.
         max: u16,
     },
     /// The index is too small for the keys. Raise `KEYS` in the `Storage` type.
@@ -69,14 +69,14 @@ pub enum Error<E> {
     /// The buffer is too small for the value or the file.
     #[error("the buffer is too small: {needed} bytes are needed")]
     BufferTooSmall {
-        /// The size that would do.
+        /// The buffer size that is needed, in bytes.
         needed: usize,
     },
     /// postcard cannot encode the value.
     #[error("the value cannot be encoded")]
     Encode,
-    /// The stored bytes are not exactly one value of the type that was asked for. Types are not stored, so
-    /// a wrong one whose bytes happen to suit gives a wrong value instead.
+    /// The stored bytes are not exactly one value of the type that was asked for. The type is not stored, so a
+    /// wrong type can also give a wrong value instead of this error.
     #[error("the stored value is not of the type asked for")]
     Decode,
     /// There is no such file or folder.
@@ -101,23 +101,23 @@ pub enum Error<E> {
     /// move of a folder into itself.
     #[error("the operation is not valid here")]
     Invalid,
-    /// For your own closure to return, to give up a change to a file.
+    /// Your own closure can return this error to abandon a change to a file.
     #[error("the change was abandoned")]
     Aborted,
     /// The `BLOCKS` of a littlefs2 adapter is not the size of the files.
     #[error("the files have {blocks} blocks, so BLOCKS must be that")]
     WrongBlockCount {
-        /// The right number.
+        /// The value that `BLOCKS` must have.
         blocks: u16,
     },
     /// Too many handles are open. Drop one, or call `Files::close_handles` if some were leaked.
     #[error("no more than {max} handles can be open")]
     TooManyHandles {
-        /// The most that can be open.
+        /// The largest number of handles that can be open.
         max: u8,
     },
-    /// The handle is from another `Storage`, or was closed by a failed write, a format,
-    /// `Files::close_handles` or `Storage::littlefs2`. What it had not committed is gone.
+    /// The handle belongs to another `Storage`, or it was closed by a failed write, a format,
+    /// `Files::close_handles` or `Storage::littlefs2`. Data that the handle had not committed is lost.
     #[error("the handle is closed")]
     Closed,
     /// Another call has changed, moved or removed the file since the handle was opened or last

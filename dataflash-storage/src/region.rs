@@ -2,12 +2,12 @@
 
 use core::fmt;
 
-/// One of the three regions, in the order in which they lie.
+/// One of the three regions of a chip. They lie on the chip in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Region {
-    /// littlefs.
+    /// The files, in the littlefs format.
     Files,
     /// The key-value store.
     Kv,

@@ -1,9 +1,9 @@
-//! The error that travels within a call on the volume or on a ring.
+//! The error type that the volume and the rings use internally.
 
 use crate::{Error, Region};
 
-/// An [`Error`] that fits a register, if the bus's error does. Passing the larger one up through each function would
-/// take several kilobytes of code, so only the public calls convert it.
+/// A form of [`Error`] that fits in a register, if the bus's error is small. Returning the larger `Error` from each
+/// function would take several kilobytes of code, so only the public calls convert to it.
 #[derive(Clone, Copy)]
 pub enum SmallError<E> {
     Flash(dataflash_core::Error<E>),

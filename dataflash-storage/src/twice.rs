@@ -1,7 +1,7 @@
-//! What does I/O in each subject, which is compiled twice: from `blocking.rs` and from `asynch.rs`.
+//! The list of all `io` folders. They are compiled twice: once from `blocking.rs`, and once from `asynch.rs`.
 //!
-//! It is written as async code, and `#[bisync]` strips the `async` and `.await` for the blocking
-//! build. All else in a subject is decisions with no I/O, which both builds share.
+//! The code in those folders is async, and `#[bisync]` removes `async` and `.await` for the blocking build.
+//! Decisions and state that need no I/O lie beside each `io` folder, and both builds share them.
 
 #[cfg(feature = "files")]
 #[path = "files/io/mod.rs"]
@@ -28,7 +28,7 @@ pub use log::Log;
 pub use storage::Storage;
 use volume::Volume;
 
-/// What the functions below the public calls return.
+/// The result of an internal function. The public calls convert it to a [`Result`].
 type SmallResult<T, B> = core::result::Result<T, crate::small_error::SmallError<<B as Bus>::Error>>;
 type Result<T, B> = core::result::Result<T, crate::Error<<B as Bus>::Error>>;
 

@@ -5,7 +5,8 @@ use super::checksum;
 /// The longest key, in bytes.
 pub const MAX_KEY_LEN: usize = 64;
 
-/// 48 bits of a key, so that mounting never has to compare two keys on flash.
+/// A 48-bit hash of a key. The store identifies keys by this hash, so a mount never has to compare two keys on the
+/// chip.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct KeyHash([u16; 3]);
@@ -20,7 +21,7 @@ impl KeyHash {
         Self([crc as u16, (crc >> 16) as u16, (fnv >> 16) as u16])
     }
 
-    /// The part that a record's header carries.
+    /// The 16 bits of the hash that a record's header holds.
     pub const fn tag(self) -> u16 {
         self.0[0]
     }

@@ -1,16 +1,17 @@
-//! The records of the store and the log, as `docs/internals/format.md` gives them.
+//! The records of the store and the log. `docs/internals/format.md` has the full format.
 
 use super::checksum;
 
 pub const BLOCK_HEADER_SIZE: u32 = 34;
 pub const HEADER_SIZE: u32 = 4;
-/// The header, and the CRC behind the body.
+/// The bytes that a record needs besides its body: the header and the trailer.
 pub const OVERHEAD: u32 = HEADER_SIZE + 4;
 const MAX_BODY: u32 = 0xFFF;
 
 const FIRST: u8 = 0x20;
 const LAST: u8 = 0x10;
 
+/// The `N` bytes at the offset `at`.
 pub fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
     core::array::from_fn(|i| bytes[at + i])
 }
@@ -18,17 +19,17 @@ pub fn field<const N: usize>(bytes: &[u8], at: usize) -> [u8; N] {
 /// What a record means.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {
-    /// A key's value, or an entry of the log.
+    /// Holds a key's value, or one record of the log.
     Data,
     /// Removes a key, or discards the log up to a number.
     Remove,
-    /// Keeps a key whose value was damaged, so that reading it stays an error.
+    /// Marks a key whose value was damaged, so that reading the key still gives an error after a compaction.
     Lost,
     /// Empties the store. In a log, it only carries the next number.
     Reset,
 }
 
-/// Whether a transaction ends with a record.
+/// Whether the transaction is committed after a record, or continues with another record.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum AfterRecord {
     Commit,
@@ -45,7 +46,7 @@ impl AfterRecord {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Place {
-    /// Counts the blocks ever opened.
+    /// The block's number. A ring numbers its blocks in the order in which it opens them.
     pub block: u32,
     pub offset: u32,
 }
@@ -60,14 +61,29 @@ impl Place {
     }
 }
 
-/// A record's header.
+/// A record's header, together with the place of the record.
+///
+/// ```text
+///  0      2     4                  4 + len    8 + len
+/// ┌──────┬─────┬──────────────────┬─────────┐
+/// │ word │ tag │ body             │ trailer │
+/// └──────┴─────┴──────────────────┴─────────┘
+///
+///  bit  15  14   13      12     11          0
+///      ┌──────┬───────┬──────┬──────────────┐
+/// word │ kind │ first │ last │ len          │
+///      └──────┴───────┴──────┴──────────────┘
+/// ```
+///
+/// The word is big-endian, and the other fields are little-endian. The trailer is the CRC of the body, XOR the tag
+/// shifted left by 16 bits. Both the tag and the trailer are stored XOR the [salt](Self::salt).
 #[derive(Clone, Copy, Debug)]
 pub struct RecordHeader {
     pub place: Place,
     pub kind: RecordKind,
-    /// It begins a transaction.
+    /// The record is the first of its transaction.
     pub first: bool,
-    /// It commits one.
+    /// The record is the last of its transaction, and so commits it.
     pub last: bool,
     /// The length of the body.
     pub len: u32,
@@ -95,12 +111,13 @@ impl RecordHeader {
         [a, b, c, d]
     }
 
-    /// The four bytes behind a body with this CRC.
+    /// The four bytes that follow a body with this CRC.
     pub fn trailer(&self, body_crc: u32) -> [u8; 4] {
         (body_crc ^ self.salt() ^ u32::from(self.tag) << 16).to_le_bytes()
     }
 
-    /// Whether it removes the empty key, which no store has.
+    /// Whether the record is a *filler*, which only finishes a transaction. A filler removes the empty key, which
+    /// no store can have.
     pub fn is_filler(&self) -> bool {
         self.kind == RecordKind::Remove && self.len == 1
     }
@@ -113,7 +130,7 @@ impl RecordHeader {
         self.place.offset + self.size()
     }
 
-    /// The sequence number nearest above `base` that has this tag.
+    /// The lowest sequence number from `base` on that has this record's tag.
     pub const fn sequence(&self, base: u64) -> u64 {
         base + self.tag.wrapping_sub(base as u16) as u64
     }
@@ -123,7 +140,8 @@ impl RecordHeader {
         [(self.kind as u8) << 6 | flags | (self.len >> 8) as u8, self.len as u8]
     }
 
-    /// Ties a record to its place, so that neither an old one nor a copy inside a value passes.
+    /// A value that ties the record to its place. Because of it, the checks fail for a record from an earlier use
+    /// of the block, and for a copy of a record inside a value.
     fn salt(&self) -> u32 {
         let ([a, b, c, d], [e, f, ..], [g, h]) =
             (self.place.block.to_le_bytes(), self.place.offset.to_le_bytes(), self.word());
@@ -136,7 +154,7 @@ pub const fn block_room(block_size: u32) -> u32 {
     block_size - BLOCK_HEADER_SIZE
 }
 
-/// The longest body.
+/// The length of the longest body that a record can have.
 pub fn max_body(block_size: u32) -> u32 {
     (block_room(block_size) - OVERHEAD).min(MAX_BODY)
 }

@@ -1,4 +1,4 @@
-//! postcard encoding without a buffer of the value's size.
+//! Encoding values with postcard, a part at a time, so that no buffer has to hold a whole value.
 
 use postcard::ser_flavors::Flavor;
 use serde::ser::SerializeTuple;
@@ -21,10 +21,12 @@ impl Serialize for Raw<'_> {
     }
 }
 
-/// A value of any type. Erasing the type keeps one copy of the storage code in flash.
+/// A value of any type. The storage code takes `dyn Encode`, so the firmware holds only one copy of that code.
 pub trait Encode {
-    /// Puts the encoding's bytes from `skip` on in `out`, as many as fit, and returns its whole
-    /// length. A long value is encoded once for each page, as async code cannot pause serde.
+    /// Encodes the value, skips the first `skip` bytes, and puts as many of the rest in `out` as fit. Returns the
+    /// length of the whole encoding.
+    ///
+    /// A long value is encoded again for each page, because async code cannot pause serde.
     fn window(&self, skip: usize, out: &mut [u8]) -> Option<usize>;
 }
 
@@ -60,7 +62,7 @@ pub fn len<E>(value: &dyn Encode) -> Result<usize, SmallError<E>> {
     value.window(0, &mut []).ok_or(SmallError::Encode)
 }
 
-/// Bytes left over mean that the value was stored as another type.
+/// Decodes a value. Unused bytes are an error, because they mean that the value was stored as another type.
 pub fn decode<'a, T: Deserialize<'a>, E>(bytes: &'a [u8]) -> Result<T, Error<E>> {
     match postcard::take_from_bytes(bytes) {
         Ok((value, [])) => Ok(value),

@@ -18,7 +18,7 @@ impl<'a> Change<'a> {
         Self { key, value: Some(value) }
     }
 
-    /// Removes `key`, if it is there.
+    /// Removes `key`, if the store has it.
     pub fn remove(key: &'a str) -> Self {
         Self { key, value: None }
     }

@@ -1,43 +1,47 @@
-//! Which of the store's records go to which block, to make room for a commit.
+//! Deciding which live records are copied to which block, to make room for a commit.
 //!
-//! Opening a block kills the oldest one, so it must take all of that one's live records. If the
-//! commit does not fit beside them, the block is filled up from those that die next. The free space
-//! thus gathers in one place, and a lap or two find all that can be gathered.
+//! When a block is opened, the oldest block becomes dead. The oldest block is thus the *source* of the compaction,
+//! and the new block must take all of its live records. If the commit does not fit beside them, the new block is
+//! filled with records from the next oldest blocks, and another block is opened. The free space gathers in one
+//! place, and two laps of the ring gather all that can be gathered.
 
 use crate::kv::index::IndexEntry;
 
-/// What an old key's record may grow by in a full store, such as a `u32` from one byte to five.
+/// The bytes by which each record may grow in a full store. For example, a `u32` can grow from one byte to five.
 const GROWTH: u32 = 4;
-/// A commit of several keys needs room for their new records while the old ones still count.
+/// The reserve includes one part in this many of the live bytes. A commit of several keys needs that room for its
+/// new records while the old records are still live.
 const SHARE_FOR_COMMITS: u32 = 16;
 
-/// The bytes that new keys must leave free in a store that holds `keys` of them in `bytes`.
+/// The bytes that new keys must leave free. The store has `keys` live records of `bytes` in total, and `blocks`
+/// blocks with `room` bytes each.
 pub fn reserve(keys: u32, bytes: u32, blocks: u32, room: u32) -> u32 {
-    // With one live block, the old records are always left behind together.
+    // With only one live block, a compaction drops all replaced records at once, so commits need no reserve.
     let for_commits = if blocks > 2 { bytes / SHARE_FOR_COMMITS } else { 0 };
     (GROWTH * keys + for_commits).min(room)
 }
 
-/// A commit that needs a new block.
+/// The compactions for a commit that does not fit in the head block.
 pub struct CompactionPlan {
-    /// The blocks of the ring, and the bytes that each has for records.
+    /// The number of blocks in the ring.
     pub blocks: u32,
+    /// The bytes that each block has for records.
     pub room: u32,
-    /// The bytes of the commit. The entries say which records it makes dead.
+    /// The size of the commit. The index entries say which records the commit replaces.
     pub size: u32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum StepOutcome {
-    /// The commit goes into the new block, behind the records that it takes.
+    /// The commit fits in the new block, after the copied records.
     Fits,
-    /// Another block must follow.
+    /// The commit does not fit yet, so another block must be opened.
     Filled,
 }
 
 impl CompactionPlan {
-    /// Whether steps from the block at position `source` on lead to room. Nothing need be written to
-    /// find that out.
+    /// Whether compactions that start with the block at position `source` would make enough room. The entries are
+    /// unchanged afterwards.
     pub fn succeeds(&self, entries: &mut [IndexEntry], source: u32) -> bool {
         let laps = source..source + 2 * self.blocks;
         let found =
@@ -46,12 +50,13 @@ impl CompactionPlan {
         found
     }
 
-    /// The steps from the block at position `source` on, after which all records lie in the newest `live` blocks.
-    /// The plan's commit must be too large for any block, so that each step fills its block.
+    /// Counts the compactions after which all records lie in the newest `live` blocks. They start with the block at
+    /// position `source`. The plan's commit must be too large for any block, so that each compaction fills its
+    /// block.
     pub fn steps_to_gather(&self, entries: &mut [IndexEntry], source: u32, live: u32) -> Option<u32> {
         let steps = (0..2 * self.blocks).find(|step| {
             let source = (source + step) % self.blocks;
-            // The head lies two positions before the victim.
+            // The head lies two positions before the source.
             let age = |entry: &IndexEntry| {
                 (source + 2 * self.blocks - 2 - u32::from(entry.planned_block)) % self.blocks
             };
@@ -63,7 +68,7 @@ impl CompactionPlan {
         steps
     }
 
-    /// Plans the records that go to the block before `source`.
+    /// Plans one compaction: it chooses the records for the new block, which lies just before `source`.
     pub fn step(&self, entries: &mut [IndexEntry], source: u32) -> StepOutcome {
         let target = ((source + self.blocks - 1) % self.blocks) as u16;
         let distance =
@@ -82,7 +87,8 @@ impl CompactionPlan {
             return StepOutcome::Fits;
         }
         loop {
-            // From the nearest block, and there the largest, as small ones fill any gap later.
+            // Prefer the block that becomes dead soonest. Within that block, prefer the largest record, because
+            // small records can fill the gaps later.
             let mut best: Option<&mut IndexEntry> = None;
             for entry in entries.iter_mut() {
                 let rank = |entry: &IndexEntry| distance(entry) << 16 | (0xFFFF - entry.size());

@@ -1,18 +1,21 @@
-//! Where each live key's record lies.
+//! The store's index in RAM, which gives the place of each key's live record.
 
 use heapless::VecView;
 
 use super::change::Change;
 use crate::encoding::key::KeyHash;
 
+/// The place and the size of one key's live record.
 #[derive(Clone, Copy, Debug)]
 pub struct IndexEntry {
     pub hash: KeyHash,
-    /// The block's position in the ring, and the one that compaction is to take the record to.
+    /// The position in the ring of the block that holds the record.
     pub block: u16,
+    /// The position of the block to which a compaction will copy the record. It equals `block` if no copy is
+    /// planned.
     pub planned_block: u16,
     pub offset: u16,
-    /// The whole record's size, [`LOST`] and [`REPLACED`].
+    /// The size of the whole record, together with the flags [`LOST`] and [`REPLACED`].
     size: u16,
 }
 
@@ -28,7 +31,7 @@ impl IndexEntry {
         (self.size & !(LOST | REPLACED)) as u32
     }
 
-    /// The key's last value is gone. The record only gives the key's text.
+    /// Whether the key's newest value was lost to damage. The record then only gives the text of the key.
     pub const fn is_lost(&self) -> bool {
         self.size & LOST != 0
     }
@@ -37,7 +40,7 @@ impl IndexEntry {
         self.size |= LOST;
     }
 
-    /// The commit that is being made sets or removes the key.
+    /// Whether the commit in progress sets or removes the key.
     pub const fn is_replaced(&self) -> bool {
         self.size & REPLACED != 0
     }
@@ -51,7 +54,8 @@ impl IndexEntry {
     }
 }
 
-/// The hashes that the index covers.
+/// The range of hashes that the index covers. It is [`ALL`](Self::ALL) unless the store has more keys than the
+/// index can hold.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct HashWindow {
     pub from: KeyHash,
@@ -66,11 +70,11 @@ impl HashWindow {
     }
 }
 
-/// What is known of the store beside its entries.
+/// What the index knows besides its entries.
 #[derive(Clone, Copy)]
 pub struct IndexState {
     pub window: HashWindow,
-    /// The damaged stretches that the last replay met.
+    /// The number of damaged runs of bytes that the last replay found.
     pub damaged_spans: u32,
     /// The tags of damaged records whose keys the index does not have.
     damaged_tags: [Option<u16>; 4],
@@ -81,7 +85,7 @@ impl IndexState {
 }
 
 pub struct Index<'a> {
-    /// Sorted by hash. Those below the window are from an earlier replay, and final.
+    /// The entries, sorted by hash. Entries below the window come from an earlier replay, and no longer change.
     pub entries: &'a mut VecView<IndexEntry>,
     pub state: &'a mut IndexState,
 }
@@ -100,7 +104,7 @@ impl Index<'_> {
         self.entries.get(next).copied()
     }
 
-    /// If there is no room, the window shrinks.
+    /// Adds or replaces an entry. If the index is full, the window shrinks so that it leaves out the highest hash.
     pub fn insert(&mut self, entry: IndexEntry) {
         self.remove_damaged_tag(entry.hash);
         if !self.state.window.contains(entry.hash) {
@@ -112,7 +116,8 @@ impl Index<'_> {
         }
         if self.entries.is_full() {
             let window = self.state.window;
-            // The damage may have been a remove, whose key now takes another's room.
+            // Drop a lost key first. Its damaged record may have been a removal, and the key would then use the
+            // room of a real key.
             let lost = self.entries.iter().find(|old| old.is_lost() && window.contains(old.hash));
             match (lost.copied(), self.entries.last().copied()) {
                 (Some(lost), _) => {
@@ -149,7 +154,7 @@ impl Index<'_> {
         (self.state.window.end, self.state.damaged_tags) = (None, [None; 4]);
     }
 
-    /// A record with this tag was unreadable, so what came before it is out of date.
+    /// Notes that a record with this tag is damaged. Earlier values of the keys with that tag are then out of date.
     pub fn mark_tag_lost(&mut self, tag: u16) {
         let (window, mut found) = (self.state.window, false);
         for entry in
@@ -163,7 +168,7 @@ impl Index<'_> {
         }
     }
 
-    /// A newer record of the key has turned up.
+    /// Forgets the damage to a key, because a newer record of that key was found.
     fn remove_damaged_tag(&mut self, hash: KeyHash) {
         self.state.damaged_tags.iter_mut().for_each(|slot| _ = slot.take_if(|tag| *tag == hash.tag()));
     }
@@ -195,8 +200,8 @@ impl Index<'_> {
     }
 }
 
-/// Moves each entry to the next place, and `first` to the first. It keeps 1.5 kB of `memmove` out of the
-/// firmware.
+/// Moves each entry to the next place, and puts `first` in the first place. `Vec::insert` and `Vec::remove` would
+/// add 1.5 kB of `memmove` to the firmware.
 fn shift<'a>(places: impl Iterator<Item = &'a mut IndexEntry>, first: IndexEntry) {
     places.fold(first, |carried, place| core::mem::replace(place, carried));
 }

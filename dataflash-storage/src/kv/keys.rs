@@ -2,8 +2,10 @@
 
 use crate::encoding::key::{KeyHash, MAX_KEY_LEN};
 
-/// A walk over the live keys, for [`Kv::next_key`](crate::Kv::next_key). The order is arbitrary.
-/// The store may change meanwhile: a key that stays is still given exactly once.
+/// The position of a walk over all keys, for [`Kv::next_key`](crate::Kv::next_key).
+///
+/// The keys come in no particular order. You may change the store during the walk. A key that stays in the store is
+/// still returned exactly once.
 #[derive(Clone, Debug)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Keys<'a> {
@@ -13,12 +15,12 @@ pub struct Keys<'a> {
 }
 
 impl<'a> Keys<'a> {
-    /// Every key.
+    /// Starts a walk over every key.
     pub const fn all() -> Self {
         Self::with_prefix("")
     }
 
-    /// The keys that start with `prefix`.
+    /// Starts a walk over the keys that start with `prefix`.
     pub const fn with_prefix(prefix: &'a str) -> Self {
         Self { prefix, last: None, key: [0; MAX_KEY_LEN + 1] }
     }

@@ -7,22 +7,22 @@ use crate::encoding::record::Place;
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Cursor {
     pub(crate) next: u64,
-    /// Where to go on, and the lowest sequence number in that block.
+    /// The place at which the next read starts its search, and the lowest sequence number in that block.
     pub(crate) hint: Option<(Place, u64)>,
 }
 
 impl Cursor {
-    /// At the oldest record.
+    /// A cursor at the oldest record.
     pub const fn oldest() -> Self {
         Self::at(0)
     }
 
-    /// At the first record whose sequence number is `sequence` or more.
+    /// A cursor at the first record whose sequence number is `sequence` or higher.
     pub const fn at(sequence: u64) -> Self {
         Self { next: sequence, hint: None }
     }
 
-    /// The lowest sequence number that has not been passed yet.
+    /// The lowest sequence number that the cursor has not passed yet.
     pub const fn sequence(&self) -> u64 {
         self.next
     }

@@ -1,7 +1,7 @@
 //! Records of zeros that take the place of discarded ones.
 //!
-//! A record's checksum depends on its offset, so the live records of a block must stay where they are. A *cover*
-//! fills the stretch before them with valid records that hold nothing.
+//! A record's checksum depends on its offset, so the live records of a block must stay where they are. A purge
+//! therefore fills the bytes before them with valid records whose bodies are all zeros.
 
 use core::ops::Range;
 
@@ -11,15 +11,16 @@ use crate::encoding::record::{OVERHEAD, Place, RecordHeader, RecordKind};
 /// A longer record could start with FFh, which at the end of a page reads as padding.
 const LONGEST_RECORD: u32 = 2048;
 
+/// A range of a block that is to be filled with records of zeros.
 pub struct ZeroFill {
     pub block: u32,
     pub offsets: Range<u32>,
-    /// The sequence number that follows the covered records.
+    /// The sequence number that follows the replaced records.
     pub next: u64,
 }
 
 impl ZeroFill {
-    /// Puts its bytes in a page that starts at `offset` in the block.
+    /// Writes the part of the fill that lies in `page`. The page starts at `offset` in the block.
     pub fn patch(&self, offset: u32, page: &mut [u8]) {
         let (start, len) = (self.offsets.start, self.offsets.len() as u32);
         let count = len.div_ceil(LONGEST_RECORD);
@@ -46,7 +47,8 @@ impl ZeroFill {
     }
 }
 
-/// Writes the part of `bytes` that lies in a page. They belong at the offset `at`, and the page starts at `start`.
+/// Writes the part of `bytes` that lies in `page`. Within the block, the bytes start at the offset `at`, and the
+/// page starts at `start`.
 pub fn put(page: &mut [u8], start: u32, at: u32, bytes: &[u8]) {
     for (at, &byte) in (at..).zip(bytes) {
         if let Some(place) = page.get_mut(at.wrapping_sub(start) as usize) {

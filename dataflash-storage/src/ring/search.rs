@@ -3,15 +3,16 @@
 use crate::encoding::key::KeyHash;
 use crate::encoding::record::RecordHeader;
 
-/// One read takes a header and a short key.
+/// The size of the first read of a record. It covers the header and a short key.
 pub const PEEK_LEN: usize = 16;
 
-/// How closely to look at a record.
+/// How much of a record the search checks.
 #[derive(Clone, Copy)]
 pub enum Check {
-    /// Its header and its key, which is all that an index needs.
+    /// Check only the header and the key. That is enough to build the store's index.
     HeaderAndKey,
-    /// All of it. In a log, no record of the block has a number below this one.
+    /// Check the CRC of the whole record. In a log, the value is the lowest sequence number that the block can
+    /// hold.
     WholeRecord(u64),
 }
 
@@ -19,13 +20,14 @@ pub enum Check {
 #[derive(Clone, Copy)]
 pub struct SearchResult {
     pub record: Option<RecordHeader>,
-    /// In a store, the hash of its key.
+    /// In a store: the hash of the record's key.
     pub hash: KeyHash,
-    /// The CRC of its body, if all of it was checked.
+    /// The CRC of the record's body. It is only valid after [`Check::WholeRecord`].
     pub crc: u32,
-    /// Something unreadable came first, and ended at this offset.
+    /// If the search had to skip damaged bytes, this is the offset at which they end.
     pub damage_end: Option<u32>,
-    /// The tags that the first unreadable record had, by its header and by its key.
+    /// In a store: the tags that the first damaged record may have had. One comes from its header and one from its
+    /// key, because either of those can be the damaged part.
     pub lost_tags: [Option<u16>; 2],
 }
 

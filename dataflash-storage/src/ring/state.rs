@@ -3,30 +3,31 @@
 use crate::encoding::record::Place;
 use crate::volume::layout::Sizes;
 
-/// The next transaction is taken to have at least so many bytes.
+/// `maintain` keeps room for a transaction of at least this many bytes.
 pub const SHORTEST_EXPECTED: u32 = 64;
 
-/// What is remembered of a ring between calls.
+/// What a ring keeps in RAM between calls.
 pub struct RingState {
     pub sizes: Sizes,
-    /// The fields below match the chip. Cleared for the length of each change, so that after an
-    /// error or a dropped future they are read again.
+    /// Whether the other fields match the chip. Only [`Update::finish`] sets this flag.
     is_loaded: bool,
     /// The head block, and the end of its last transaction.
     pub end: Place,
-    /// Where in the head block the next transaction goes.
+    /// The offset in the head block at which the next transaction will start.
     pub write_offset: u32,
-    /// The head block holds the remains of a transaction beyond `end`.
+    /// The head block holds a torn transaction or stray bits after `end`. The next write removes them.
     pub has_torn_commit: bool,
     /// The head block's header must be written again.
     pub must_rewrite_header: bool,
-    /// In a log: only the remains in the next block show that numbers have been skipped.
+    /// In a log: sequence numbers were skipped, and only the torn bytes in the dead block show this. Those bytes
+    /// must not be erased before the gap is saved in a block header.
     pub has_unsaved_gap: bool,
-    /// The longest transaction of late, up to a page. Zero if there has been none since the mount.
+    /// The size of the longest recent transaction, but at most one page. It is zero if the firmware has committed
+    /// nothing since the mount.
     pub longest_commit: u32,
-    /// In a store: the last record only fills a transaction that `maintain` made.
+    /// In a store: the last record is a filler, which `maintain` wrote only to finish a transaction.
     pub ends_in_filler: bool,
-    /// Something can have become stale since `purge` last looked.
+    /// Some data may have become stale since `purge` last cleared this flag.
     pub has_changed: bool,
     /// The last load dropped a transaction.
     pub rolled_back: bool,
@@ -86,11 +87,11 @@ impl Update {
     }
 }
 
-/// What a region holds.
+/// What a load found in a region.
 pub enum Contents {
     /// The region holds a ring. The caller finishes the update when it has built its own state, such as an index.
     Ring(Update),
-    /// It is to be formatted.
+    /// The region is blank, so the caller must format it.
     Blank,
 }
 

@@ -5,13 +5,13 @@ use crate::encoding::record::Place;
 use crate::encoding::value::Encode;
 use crate::volume::Reading;
 
-/// A stretch of a record's body.
+/// A run of bytes to write. A record's body is a list of segments, so it never has to be in RAM as a whole.
 #[derive(Clone, Copy)]
 pub enum Segment<'a> {
     Bytes(&'a [u8]),
     /// A value and its encoded length.
     Value(&'a dyn Encode, u32),
-    /// So many bytes of the ring.
+    /// Bytes that are copied from the ring: their place, their length, and how to read them.
     Stored(Place, u32, Reading),
     Zeros(u32),
 }
@@ -25,11 +25,17 @@ impl Segment<'_> {
     }
 }
 
-/// A transaction in progress. Its unwritten bytes lie in the page buffer, at their place in the page.
+/// A transaction in progress. The bytes that are not yet on the chip wait in the page buffer, at their offset
+/// within the page.
+///
+/// The ring counts as not loaded until [`finish`](Self::finish) is called, as with an [`Update`].
 #[must_use = "the ring stays unloaded until the transaction is finished"]
 pub struct Transaction {
+    /// The place of the next byte.
     pub place: Place,
+    /// The bytes before this offset are on the chip.
     pub flushed: u32,
+    /// The next record is the first record of the transaction.
     pub first: bool,
     /// The CRC of the last record's body.
     pub crc: u32,

@@ -1,23 +1,23 @@
 //! How far `Storage::purge` has come. None of this is stored on the chip, so each boot starts with a search.
 //!
-//! A purge makes *passes* over the regions and the spares, one part after the other. If the user changes a region
-//! meanwhile, the pass over it still goes on to its end, and another follows later. So a busy region cannot keep the
-//! purge from the others.
+//! A purge works on four *parts* in turn: the three regions, and the spares with the journal. It makes a *pass*
+//! over each part. If the firmware changes a region during a pass, that pass still runs to its end, and another
+//! pass follows later. So a busy region cannot keep the purge from the other parts.
 
 use crate::ring::PurgePosition;
 
-/// The regions by their numbers, and then the spares with the journal.
+/// The number of parts. The regions come first, in their order, and the last part is the spares with the journal.
 pub const PARTS: usize = 4;
 pub const SPARES: usize = PARTS - 1;
 
 pub struct PurgeProgress {
     pub part: usize,
     pub pass: PurgePass,
-    /// A part has not changed since its last pass began.
+    /// Whether each part is unchanged since its last pass began.
     pub is_unchanged: [bool; PARTS],
     /// The log was open at the last step.
     pub was_log_open: bool,
-    /// The file handles that were open at the last step.
+    /// A fingerprint of the file handles that were open at the last step.
     #[cfg(feature = "files")]
     pub handles: usize,
 }
@@ -49,7 +49,7 @@ impl PurgeProgress {
         handles: 0,
     };
 
-    /// Goes to the part that the next step is for, and says whether there is one.
+    /// Chooses the part for the next step. Returns `false` if no part needs a pass.
     pub fn find_work(&mut self) -> bool {
         if self.pass.position.steps > 0 {
             return true;

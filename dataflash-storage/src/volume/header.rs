@@ -9,19 +9,30 @@ use crate::encoding::record::{BLOCK_HEADER_SIZE, field};
 
 pub const VERSION: u8 = 1;
 
-/// The start of each block of a ring.
+/// The first bytes of each block of a ring.
+///
+/// ```text
+///  0            3         4       10      14     22     30    34
+/// ┌────────────┬─────────┬───────┬───────┬──────┬──────┬─────┐
+/// │ DFK or DFL │ version │ sizes │ block │ base │ mark │ CRC │
+/// └────────────┴─────────┴───────┴───────┴──────┴──────┴─────┘
+/// ```
+///
+/// The store uses `DFK`, and the log uses `DFL`. All numbers are little-endian.
 #[derive(Clone, Copy, Debug)]
 pub struct BlockHeader {
     pub region: Region,
     pub version: u8,
     pub sizes: Sizes,
-    /// Counts the blocks ever opened. Modulo the ring's size, it is the block's position.
+    /// The block's number, which counts the blocks that the ring has opened. Modulo the ring's size, it gives the
+    /// block's position.
     pub block: u32,
     /// In a log: the sequence number that was next when the block was opened.
     pub base: u64,
-    /// In a log: the records below this number are discarded. In a store: the blocks below it have committed.
+    /// In a log: the records below this number are discarded. In a store: each block with a lower number is known
+    /// to hold a finished transaction.
     pub mark: u64,
-    /// One bit of it is wrong on the chip.
+    /// One bit of the header is wrong on the chip, and was corrected in RAM.
     pub mended: bool,
 }
 
@@ -54,13 +65,14 @@ impl BlockHeader {
             mark: u64::from_le_bytes(field(bytes, 22)),
             mended: false,
         };
-        // No chip lives to count this far, and refusing it rules out overflow.
+        // A chip wears out long before these limits. Refusing higher numbers means that later arithmetic cannot
+        // overflow.
         let sane = header.block < 1 << 31 && header.base < 1 << 63;
         (sane && checksum::of(&bytes[..30]).to_le_bytes() == bytes[30..]).then_some(header)
     }
 
-    /// The header that is one bit away from `bytes`. A store may have no other, and its records cannot be
-    /// checked without the block's number.
+    /// Finds the valid header that differs from `bytes` in one bit. This may be the store's only header, and its
+    /// records cannot be checked without the block's number.
     pub fn mend(bytes: &mut [u8; BLOCK_HEADER_SIZE as usize]) -> Option<Self> {
         for bit in 0..8 * bytes.len() {
             bytes[bit / 8] ^= 1 << (bit % 8);

@@ -10,7 +10,8 @@ use crate::Region;
 use crate::encoding::record::field;
 
 pub const FORMAT: u8 = 1;
-/// The phases of a resize, in their order. The first moves the files' blocks out of the part that they lose.
+/// The first phase of a resize moves file data out of the blocks that the files lose. The other phases follow in
+/// the order of their numbers.
 pub const MOVE_FILES: u8 = 2;
 /// The filesystem gets its new size.
 pub const SUPERBLOCK: u8 = 3;
@@ -21,8 +22,9 @@ pub const SORT: u8 = 5;
 /// A ring that has grown gets empty blocks before its oldest.
 pub const FILL: u8 = 6;
 
-/// In a format, the second byte is the number of a region or this, plus so much for each region that was started.
+/// In a format, the `regions` byte starts as the number of one region, or as this value for all regions.
 const ALL_REGIONS: u8 = 3;
+/// A format adds this value to the `regions` byte each time it has dealt with the first blocks of a region.
 const STARTED_REGION: u8 = 16;
 const NO_HEAD: u32 = u32::MAX;
 
@@ -48,7 +50,7 @@ pub struct RingBlock {
 impl Job {
     pub const NONE: Self = Self([0; 24]);
 
-    /// `None` stands for all regions.
+    /// A job that formats one region, or all regions if `region` is `None`.
     pub fn format(sizes: Sizes, region: Option<Region>) -> Self {
         let mut job = Self::new(FORMAT, sizes);
         job.0[1] = region.map_or(ALL_REGIONS, |region| region as u8);
@@ -56,7 +58,8 @@ impl Job {
         job
     }
 
-    /// A ring has no head if it is missing or blank. The `phase` says whether the filesystem changes.
+    /// A job that resizes the regions. `heads` has the head blocks of the store and the log, or `None` for a ring
+    /// that is missing or blank. The first `phase` depends on whether the filesystem changes.
     pub fn resize(phase: u8, from: Sizes, to: Sizes, heads: [Option<u32>; 2]) -> Self {
         let mut job = Self::new(phase, to);
         job.0[10..16].copy_from_slice(from.0.map(u16::to_le_bytes).as_flattened());
@@ -71,7 +74,7 @@ impl Job {
         job
     }
 
-    /// It is zero if there is no job.
+    /// The current phase, or zero if there is no job.
     pub fn phase(&self) -> u8 {
         self.0[0]
     }
@@ -95,7 +98,7 @@ impl Job {
         Sizes([self.u16_at(4), self.u16_at(6), self.u16_at(8)])
     }
 
-    /// In a resize: the sizes that it had.
+    /// In a resize: the sizes that the chip had before.
     pub fn from(&self) -> Sizes {
         Sizes([self.u16_at(10), self.u16_at(12), self.u16_at(14)])
     }
@@ -104,7 +107,7 @@ impl Job {
         u16::from_le_bytes([self.0[at], self.0[at + 1]])
     }
 
-    /// Whether it is a format that erases this region.
+    /// Whether the job is a format that erases this region.
     pub fn formats(&self, region: Region) -> bool {
         self.phase() == FORMAT && [ALL_REGIONS, region as u8].contains(&(self.0[1] % STARTED_REGION))
     }
@@ -142,14 +145,15 @@ impl Job {
         (block.number < self.first_kept(block.region, head)).then_some(block)
     }
 
-    /// Whether this block was being opened behind the head of its ring. It can show that a log has skipped numbers.
+    /// Whether this block comes just after the head of its ring. Its header can show that a log has skipped
+    /// numbers.
     pub fn follows_head(&self, block: RingBlock) -> bool {
         self.head(block.region).is_some_and(|head| block.number == head + 1)
     }
 
     fn head(&self, region: Region) -> Option<u32> {
         let head = u32::from_le_bytes(field(&self.0, 12 + 4 * region as usize));
-        // A header cannot have a higher number.
+        // No block has a number this high, so such a value means that the ring has no head.
         (region != Region::Files && head < 1 << 31).then_some(head)
     }
 
@@ -157,7 +161,7 @@ impl Job {
         (head + 2).saturating_sub(self.from().0[region as usize].min(self.to().0[region as usize]).into())
     }
 
-    /// The newest block up to the head that belongs in this logical block, and the head.
+    /// Returns the newest ring block that belongs in this logical block, and the head of its ring.
     fn block_at(&self, sizes: Sizes, logical: u32) -> Option<(RingBlock, u32)> {
         let region = Region::ALL.into_iter().find(|&region| sizes.blocks(region).contains(&logical))?;
         let (blocks, head) = (sizes.blocks(region), self.head(region)?);

@@ -1,4 +1,4 @@
-//! How the blocks are shared out.
+//! How the blocks are divided between the regions.
 
 use core::ops::Range;
 
@@ -21,7 +21,8 @@ pub enum WhenFull {
 
 /// The sizes of the regions, in erase blocks. Files get what the other two leave.
 ///
-/// The sizes are stored on the chip. Any others are then refused, until `Storage::resize` has changed them.
+/// The sizes are stored on the chip. After that, a layout with other sizes is refused until you call
+/// `Storage::resize`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Layout {
@@ -37,18 +38,20 @@ impl Default for Layout {
 }
 
 impl Layout {
-    /// Files only.
+    /// A layout that gives all blocks to the files.
     pub const fn new() -> Self {
         Self { kv: 0, log: 0, overwrites: false }
     }
 
-    /// Gives the key-value store at least two blocks. One of them is always kept free.
+    /// Sets the size of the key-value store. A store needs at least two blocks, and one of them is always kept
+    /// free.
     pub const fn kv_blocks(mut self, blocks: u16) -> Self {
         self.kv = blocks;
         self
     }
 
-    /// Gives the log at least three blocks. One of them is always kept free.
+    /// Sets the size of the log, and what it does when it is full. A log needs at least three blocks, and one of
+    /// them is always kept free.
     pub const fn log_blocks(mut self, blocks: u16, when_full: WhenFull) -> Self {
         self.log = blocks;
         self.overwrites = matches!(when_full, WhenFull::Overwrite);
@@ -87,7 +90,7 @@ impl Layout {
     }
 }
 
-/// The blocks of each region, as they are stored.
+/// The number of blocks in each region, as the chip stores them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sizes(pub [u16; 3]);
 

@@ -1,4 +1,4 @@
-//! The key-value store: changing it.
+//! The calls that change the store.
 
 use dataflash_core::geometry::Geometry;
 use serde::Serialize;
@@ -45,20 +45,22 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(present)
     }
 
-    /// Makes several changes in order, all or none. Together they must fit in one block.
+    /// Makes several changes in order. After a power cut, the store has all of them or none. Together they must fit
+    /// in one block.
     pub async fn commit(&mut self, changes: &[Change<'_>]) -> Result<(), B> {
         let mut retried = false;
         loop {
             match self.try_commit(changes).await {
-                // A copy was misread, or a key decayed since the index was built. The next load
-                // accounts for that.
+                // A copy was misread, or a key has decayed since the index was built. The second try loads the
+                // store again, and so takes the damage into account.
                 Err(SmallError::Damaged) if !retried => retried = true,
                 result => return Ok(result?),
             }
         }
     }
 
-    /// Removes every key, all or none. This works even if the store has too many keys.
+    /// Removes every key. After a power cut, the store has all of its keys or none. This works even if the store
+    /// has more keys than `KEYS`.
     pub async fn clear(&mut self) -> Result<(), B> {
         self.ensure_loaded().await?;
         let transaction = if self.ring.room() >= 2 * (OVERHEAD + 1) {
@@ -70,7 +72,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.write_reset(transaction).await?)
     }
 
-    /// Twice, as losing it would bring every key back.
+    /// Empties the store, and finishes the transaction. It writes two reset records, because the decay of a single
+    /// record would bring all old keys back.
     pub(super) async fn write_reset(&mut self, mut transaction: Transaction) -> SmallResult<(), B> {
         for &after_record in &[AfterRecord::Continue, AfterRecord::Commit] {
             self.write_record(
@@ -116,14 +119,16 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             )
             .await?;
         }
-        // The keys that are left may all fit now.
+        // If the index held only some of the keys, the ring stays unloaded. The next call then builds the index
+        // again, and the remaining keys may all fit.
         if has_all_keys {
             transaction.finish(self.ring.state);
         }
         Ok(())
     }
 
-    /// Refuses what cannot be done. Returns the bytes to write, or `None` if nothing would change.
+    /// Checks that the changes are valid, and within the store's limits. Returns the number of bytes to write, or
+    /// `None` if the store would not change.
     async fn check_changes(&mut self, changes: &[Change<'_>]) -> SmallResult<Option<u32>, B> {
         match changes {
             [Change { value: None, .. }] => self.ensure_loaded().await?,
@@ -169,8 +174,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(needed.then_some(size))
     }
 
-    /// Whether `change` alters the key that `entry` indexes. It reads as little as it can, as
-    /// every set pays for this.
+    /// Whether `change` would alter the key of `entry`. Every `set` runs this comparison, so it starts with short
+    /// reads and stops at the first difference.
     async fn differs(&mut self, entry: IndexEntry, change: &Change<'_>, len: usize) -> SmallResult<bool, B> {
         let (key, place) = (change.key.as_bytes(), self.place(entry));
         let mut stored = [0; MAX_KEY_LEN + 1];
@@ -202,11 +207,12 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
             }
             (done, step) = (done + count, (step * 4).min(128));
         }
-        // Setting the same value again must mend a record whose header or CRC is damaged.
+        // Setting the same value again must repair a record whose header or CRC is damaged.
         Ok(self.ring.fetch(place, entry.size(), entry.hash.tag(), None).await? != Some(crc))
     }
 
-    /// Adds a record and indexes it. A copy must come out with the `expected` CRC.
+    /// Adds a record to the transaction and to the index. If the record is a copy, its body must have the
+    /// `expected` CRC.
     pub(super) async fn write_record(
         &mut self,
         transaction: &mut Transaction,

@@ -1,7 +1,8 @@
-//! The key-value store: building its index.
+//! Building the store's index. A *replay* reads all records from the oldest to the newest, and applies each to the
+//! index.
 //!
-//! The index may be too small for all the keys that ever stood in the ring, or even for the live ones.
-//! So a replay covers a window of hashes, which ends where the index is full.
+//! The index may be too small for all keys that the ring mentions, or even for the live keys. So a replay covers
+//! only a *window* of hashes, and that window shrinks whenever the index is full.
 
 use dataflash_core::geometry::Geometry;
 
@@ -13,6 +14,7 @@ use crate::small_error::SmallError;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
+    /// Loads the store unless it is loaded already. A blank region is formatted.
     pub(crate) async fn ensure_loaded(&mut self) -> SmallResult<(), B> {
         if self.ring.state.is_loaded() {
             return Ok(());
@@ -29,7 +31,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(())
     }
 
-    /// Makes the index cover `hash`, which it does already unless there are too many keys.
+    /// Makes the index cover `hash`. This needs a replay only if the store has too many keys.
     pub(super) async fn load_window_of(&mut self, hash: KeyHash) -> SmallResult<(), B> {
         self.ensure_loaded().await?;
         if !self.index.state.window.contains(hash) {
@@ -40,7 +42,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         if self.index.state.window.contains(hash) { Ok(()) } else { Err(self.too_many_keys()) }
     }
 
-    /// Fails unless the index has every key.
+    /// Loads the store, and fails unless the index has every key.
     pub(super) async fn ensure_all_keys_indexed(&mut self) -> SmallResult<(), B> {
         self.ensure_loaded().await?;
         if self.index.state.window == HashWindow::ALL { Ok(()) } else { Err(self.too_many_keys()) }
@@ -63,7 +65,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 return Ok(());
             }
         }
-        // The live keys fit, and only removed ones were in the way. Add window to window.
+        // The live keys fit in the index, which overflowed only because of keys that were removed later. So replay
+        // one window after another, and keep the entries of each.
         self.index.entries.clear();
         next = Some(KeyHash::LOWEST);
         while let Some(from) = next.filter(|_| self.index.entries.len() < keys) {
@@ -79,7 +82,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         self.replay(from).await
     }
 
-    /// Adds a window to the index, from headers and keys alone.
+    /// Adds the window that starts at `from` to the index, and returns the start of the next window. It reads only
+    /// headers and keys.
     async fn replay(&mut self, from: KeyHash) -> SmallResult<Option<KeyHash>, B> {
         *self.index.state = IndexState::NEW;
         self.index.state.window.from = from;

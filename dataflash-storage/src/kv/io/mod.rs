@@ -1,4 +1,4 @@
-//! The key-value store: reading it.
+//! The `Kv` type, and the calls that read the store.
 
 mod commit;
 mod load;
@@ -31,14 +31,14 @@ type StoredKey = [u8; MAX_KEY_LEN + 1];
 /// A value may fill a block, up to 4 kB. A key whose value is damaged gives [`Error::Damaged`]
 /// until it is set or removed.
 ///
-/// If an update lowers `KEYS` below the number of keys, they can still be read, walked and removed,
-/// each at the cost of reading the store's headers again. Other calls give [`Error::TooManyKeys`].
+/// If a firmware update lowers `KEYS` below the number of stored keys, you can still read, walk and remove the
+/// keys. Each of those calls may have to read all record headers again. Other calls give [`Error::TooManyKeys`].
 ///
 /// # Changing a value's type
 ///
-/// postcard stores no field names, so a changed struct does not read old bytes. Either store an
-/// enum with a variant for each version, and only ever add variants at its end; or read the old
-/// key, then [`commit`](Self::commit) a set of a new key together with a remove of the old one.
+/// postcard stores no field names, so a changed struct cannot read the old bytes. There are two solutions. You can
+/// store an enum with a variant for each version, and add new variants only at its end. Or you can read the old
+/// key, and then use one [`commit`](Self::commit) to set a new key and remove the old key.
 pub struct Kv<'a, B, G: Geometry> {
     pub(super) ring: Ring<'a, B, G>,
     pub(super) index: Index<'a>,
@@ -51,13 +51,13 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.ensure_loaded().await?)
     }
 
-    /// Reads a value, in one read of the flash. If key and value together are within nine bytes
-    /// of a page or longer, use [`get_with`](Self::get_with).
+    /// Reads a value with one read of the flash. The key and the value together must be at least nine bytes shorter
+    /// than a page. For a longer value, use [`get_with`](Self::get_with).
     pub async fn get<T: DeserializeOwned>(&mut self, key: &str) -> Result<Option<T>, B> {
         self.get_small(key).await?.map(value::decode).transpose()
     }
 
-    /// Reads a value of any size through `buffer`, from which it may borrow.
+    /// Reads a value of any size into `buffer`, and decodes it. The result may borrow from `buffer`.
     pub async fn get_with<'b, T: Deserialize<'b>>(
         &mut self,
         key: &str,
@@ -76,7 +76,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         ))
     }
 
-    /// Whether the store has the key, even with a damaged value.
+    /// Whether the store has the key. A key whose value is damaged counts too.
     pub async fn contains(&mut self, key: &str) -> Result<bool, B> {
         match self.entry(key).await? {
             Some(entry) => Ok(!self.is_another_key(entry, key).await?),
@@ -84,7 +84,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
     }
 
-    /// The next key of a walk. After [`Error::Damaged`], the walk goes on behind that key.
+    /// Returns the next key of a walk. After [`Error::Damaged`], the next call continues after the damaged key.
     pub async fn next_key<'k>(&mut self, keys: &'k mut Keys<'_>) -> Result<Option<&'k str>, B> {
         self.load_window_of(keys.last.unwrap_or(KeyHash::LOWEST)).await?;
         loop {
@@ -106,32 +106,36 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
     }
 
-    /// The number of keys. If it is over `KEYS`, the result is [`Error::TooManyKeys`].
+    /// Returns the number of keys. If the store has more than `KEYS`, the result is [`Error::TooManyKeys`].
     pub async fn count(&mut self) -> Result<usize, B> {
         self.ensure_all_keys_indexed().await?;
         Ok(self.index.entries.len())
     }
 
-    /// The bytes left for new keys. A key takes its own length, its value's, and nine more.
+    /// Returns the bytes that are left for new keys. A key needs its own length, plus the length of its value, plus
+    /// nine bytes.
     ///
-    /// Records do not span blocks, so the end of a block is out of reach for one that is longer. Kept
-    /// back for the old keys are four bytes each to grow by, and a sixteenth of their size for a
-    /// [`commit`](Self::commit) of several, up to a block in all.
+    /// A record cannot span two blocks, so a long record may not be able to use the free end of a block.
+    ///
+    /// The result leaves out a reserve for the existing keys, which is at most one block. The reserve is four bytes
+    /// for each value to grow by, plus a sixteenth of the size of all records for a [`commit`](Self::commit) of
+    /// several keys.
     pub async fn free_space(&mut self) -> Result<u32, B> {
         self.ensure_all_keys_indexed().await?;
         Ok(self.room_for_new_keys())
     }
 
-    /// The unreadable stretches that opening the store met. Each may have held a change to a key
-    /// that cannot be named. A damaged value is not counted here; reading it reports it.
+    /// Returns the number of unreadable runs of bytes that were found when the store was opened. Each run may have
+    /// held a change to an unknown key. Damage within a value is not counted here. Reading that value reports it.
     pub async fn damaged_spans(&mut self) -> Result<u32, B> {
         self.ensure_loaded().await?;
         Ok(self.index.state.damaged_spans)
     }
 
-    /// Whether opening the store dropped its last commit. A power cut during a commit does that,
-    /// and so does damage to the very last one: the two look alike. The commit may have been one of
-    /// `Storage::maintain`, which changed no key.
+    /// Whether the store's last commit was dropped when the store was opened.
+    ///
+    /// The cause is either a power cut during that commit or later damage to it, and the store cannot tell which.
+    /// The commit may have come from `Storage::maintain`, in which case no key changed.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
         self.ensure_loaded().await?;
         Ok(self.ring.state.rolled_back)
@@ -182,7 +186,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok((!another).then_some((entry, crc)))
     }
 
-    /// The text of an entry's key, unless it has decayed since the index was built.
+    /// Reads the text of an entry's key. The result is `None` if the text has decayed since the index was built.
     async fn stored_key<'k>(
         &mut self,
         entry: IndexEntry,
@@ -193,6 +197,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(key_of(&buffer[..len]).filter(|key| KeyHash::of(key) == entry.hash))
     }
 
+    /// Whether the entry belongs to a different key that has the same hash.
     async fn is_another_key(&mut self, entry: IndexEntry, key: &str) -> SmallResult<bool, B> {
         let mut buffer = [0; MAX_KEY_LEN + 1];
         Ok(self.stored_key(entry, &mut buffer).await?.is_some_and(|stored| stored != key.as_bytes()))

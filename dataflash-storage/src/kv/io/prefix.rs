@@ -1,4 +1,4 @@
-//! The key-value store: removing all keys that start alike.
+//! Removing all keys that start with a prefix.
 
 use dataflash_core::geometry::Geometry;
 
@@ -13,15 +13,20 @@ const RESET_SIZE: u32 = 2 * (OVERHEAD + 1);
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    /// Removes every key that starts with `prefix`, all or none, and returns how many there were.
+    /// Removes every key that starts with `prefix`, and returns their number. After a power cut, the store has all
+    /// of those keys or none.
     ///
-    /// It is one commit, so one of two things must fit in a block: the removed keys with nine bytes for each, or all
-    /// other keys with their values. Otherwise the result is [`Error::TooLarge`](crate::Error::TooLarge). If only the first fits, a full
-    /// store can give [`Error::Full`](crate::Error::Full), as for any commit of several keys. In both cases a longer prefix helps.
+    /// The removal is one commit, so one of two things must fit in a block: the removed keys with nine more bytes
+    /// for each, or all other keys with their values. If neither fits, the result is
+    /// [`Error::TooLarge`](crate::Error::TooLarge). If only the removed keys fit, a full store can give
+    /// [`Error::Full`](crate::Error::Full), as for any commit of several keys. After either error, try a longer
+    /// prefix.
+    ///
     /// A store with more keys than `KEYS` gives [`Error::TooManyKeys`](crate::Error::TooManyKeys).
     pub async fn remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
         Ok(match self.try_remove_prefix(prefix).await {
-            // A copy was misread, or a key decayed since the index was built. The next load accounts for that.
+            // A copy was misread, or a key has decayed since the index was built. The second try loads the store
+            // again, and so takes the damage into account.
             Err(SmallError::Damaged) => self.try_remove_prefix(prefix).await,
             result => result,
         }?)
@@ -61,7 +66,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         } else {
             self.make_room(size).await?
         };
-        // The block that dies with this commit can be read until then.
+        // Some keys may lie in the block that this commit makes dead. That block is not erased yet, so they can
+        // still be read.
         while let Some(&entry) = self.index.entries.iter().find(|entry| entry.is_replaced()) {
             let buffer = &mut [0; MAX_KEY_LEN + 1];
             let len = self.intact_key(entry, buffer).await?.len();
@@ -75,12 +81,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(())
     }
 
-    /// Opens a block that empties the store, and then sets all keys again that are not marked.
+    /// Opens a block, and writes one transaction that empties the store and then copies every key that is not
+    /// marked.
     async fn reset_and_copy_others(&mut self) -> SmallResult<(), B> {
         let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
         self.index.entries.retain(|entry| !entry.is_replaced());
         let count = self.index.entries.len();
-        // These go past the index, which still has to say where the other keys lie.
+        // The reset records are not applied to the index, because the index must still say where the other keys
+        // lie.
         for after_record in [AfterRecord::Continue, AfterRecord::commit_if(count == 0)] {
             let header = self
                 .ring
@@ -100,7 +108,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(())
     }
 
-    /// The text of a key. If it has decayed, the next call builds the index again.
+    /// Reads the text of a key. If the text has decayed, this fails, and the next call builds the index again.
     async fn intact_key<'k>(
         &mut self,
         entry: IndexEntry,

@@ -1,4 +1,4 @@
-//! The key-value store: compacting it although no commit needs room, for a purge or a resize.
+//! Compacting the store for a purge or a resize.
 
 use dataflash_core::geometry::Geometry;
 
@@ -10,9 +10,10 @@ use crate::small_error::SmallError;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    /// One step of `Storage::purge`. It says whether the pass goes on.
+    /// Does one step of `Storage::purge`, and returns whether the pass continues.
     ///
-    /// The ring is turned until no block with a stale record is live. That also drops the removals, which name keys.
+    /// The store opens new blocks until every block with a stale record has become dead. That also drops the
+    /// records of removals, which contain the removed keys.
     pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> SmallResult<bool, B> {
         let was_loaded = self.ring.state.is_loaded();
         self.ensure_all_keys_indexed().await?;
@@ -30,7 +31,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(true)
     }
 
-    /// The compactions after which a ring of so many `blocks` would hold all keys. It writes nothing.
+    /// Counts the compactions after which a ring of `blocks` blocks would hold all keys. It writes nothing.
     pub(crate) async fn compactions_to_fit(&mut self, blocks: u32) -> SmallResult<u32, B> {
         if blocks >= self.ring.blocks() {
             return Ok(0);
@@ -41,7 +42,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         plan.steps_to_gather(self.index.entries, source, blocks.saturating_sub(1)).ok_or(SmallError::Full)
     }
 
-    /// Makes those compactions, and returns the head block.
+    /// Makes the compactions that [`compactions_to_fit`](Self::compactions_to_fit) counted, and returns the head
+    /// block.
     pub(crate) async fn prepare_resize(&mut self, compactions: u32) -> SmallResult<u32, B> {
         for _ in 0..compactions {
             self.compact(self.oversized_commit()).await?;
@@ -50,7 +52,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.ring.head())
     }
 
-    /// Opens one block as for a commit of `size` bytes, and makes no such commit.
+    /// Makes one compaction as if a commit of `size` bytes needed room.
     async fn compact(&mut self, size: u32) -> SmallResult<(), B> {
         let mut may_retry = true;
         loop {
@@ -64,18 +66,20 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 ))
                 .await
             {
-                // A copy was misread.
+                // A copy was misread, so load the store and try once more.
                 Err(SmallError::Damaged) if may_retry => may_retry = false,
                 result => return result,
             }
         }
     }
 
-    /// On the first lap, no block lies at this position yet.
+    /// The position of the block that the next compaction empties. While the ring has unused blocks, no block lies
+    /// there.
     fn source_position(&self) -> u32 {
         (self.ring.head() + 2) % self.ring.blocks()
     }
 
+    /// A commit size that fits in no block. A plan for this size fills each block with live records.
     fn oversized_commit(&self) -> u32 {
         record::block_room(self.ring.block_size()) + 1
     }

@@ -1,4 +1,4 @@
-//! The key-value store: opening blocks, and carrying the live records into them.
+//! Making room in the store: opening blocks, and copying the live records into them.
 
 use dataflash_core::geometry::Geometry;
 
@@ -11,14 +11,14 @@ use crate::kv::index::{HashWindow, IndexEntry};
 use crate::small_error::SmallError;
 use crate::volume::Reading;
 
-/// With room for fewer commits than this, compacting ahead would cost wear: a commit can leave its own old
-/// record behind, and so stop sooner.
+/// `maintain` compacts in advance only if the store has room for this many commits. In a fuller store that would
+/// add wear, because a real commit drops its own old record, and so needs fewer compactions.
 const MIN_FREE_COMMITS: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    /// Opens blocks until `size` bytes fit. Records that are marked as replaced are left behind in the
-    /// last one, which is why a full store can still update and remove.
+    /// Opens blocks until `size` bytes fit, and returns the open transaction. Records that are marked as replaced
+    /// are not copied into the last block. That is why a full store can still update and remove keys.
     pub(super) async fn make_room(&mut self, size: u32) -> SmallResult<Transaction, B> {
         let plan = self.plan(size);
         let Some(mut source) = self.ring.next_dead_block() else {
@@ -39,7 +39,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
     }
 
-    /// Like `Storage::maintain`, for the driver and the store only. It links no code of the other regions.
+    /// Does one step of idle work like `Storage::maintain`, but only for the driver and the store. It links no code
+    /// of the other regions.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         Ok(self.ring.volume.maintain().await? || self.maintain_ring().await?)
     }
@@ -51,12 +52,13 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(self.open_ahead().await? || self.ring.prepare_next_write().await?)
     }
 
-    /// Opens one block, if the next commit would have to.
+    /// Opens one block in advance if the next commit would have to open it. Returns whether it did.
     async fn open_ahead(&mut self) -> SmallResult<bool, B> {
         let room = (self.ring.blocks() - 1) * record::block_room(self.ring.block_size());
         let size =
             self.ring.expected_commit_size().min(room.saturating_sub(self.index.bytes()) / MIN_FREE_COMMITS);
-        // A filler shows that the last block was opened in vain. A device that only boots would go on so.
+        // If the head ends in a filler, no commit has used the block that was last opened in advance. Stop here, or
+        // a device that only boots would open one block after another.
         let is_wanted = self.ring.room() < size && !self.ring.state.ends_in_filler;
         if !is_wanted || size < SHORTEST_EXPECTED || self.index.state.window != HashWindow::ALL {
             return Ok(false);
@@ -81,7 +83,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         self.open_for_planned(after_record).await.map(|()| true)
     }
 
-    /// Opens a block for the records that a step has planned. Unless they end the transaction, a filler does.
+    /// Opens a block, and copies the planned records into it. With `AfterRecord::Continue`, a filler record then
+    /// commits the transaction.
     pub(super) async fn open_for_planned(&mut self, after_record: AfterRecord) -> SmallResult<(), B> {
         let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
         self.copy_planned_records(&mut transaction, after_record).await?;
@@ -104,7 +107,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         CompactionPlan { blocks: self.ring.blocks(), room: record::block_room(self.ring.block_size()), size }
     }
 
-    /// Carries the records that a step has planned. `after_record` is for the last.
+    /// Copies the records that a step has planned. `after_record` applies to the last of them.
     async fn copy_planned_records(
         &mut self,
         transaction: &mut Transaction,
@@ -127,8 +130,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Ok(())
     }
 
-    /// The same for the removal of one key, when the index holds only a window of them. It fits at the
-    /// latest when the key's own block dies.
+    /// Makes room for the removal of one key, when the index holds only a window of the keys. The removal fits at
+    /// the latest when the key's own block is compacted.
     pub(super) async fn make_room_by_windows(
         &mut self,
         key: KeyHash,
@@ -137,7 +140,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         for _ in 0..self.ring.blocks() {
             let source = self.ring.next_dead_block().map(|block| (block % self.ring.blocks()) as u16);
             let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
-            // Only once all are known is it clear whether the last record ends the transaction.
+            // Each record is held back until the next record is found, because the last record may have to commit
+            // the transaction.
             let (mut held, mut next) = (None, Some(KeyHash::LOWEST));
             while let Some(from) = next {
                 next = self.index_from(from).await?;
@@ -164,7 +168,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         Err(SmallError::Full)
     }
 
-    /// Copies a live record. A damaged one becomes a marker of the same size.
+    /// Copies a live record. A damaged record becomes a `Lost` record of the same size, so that the plan stays
+    /// valid.
     pub(super) async fn copy_record(
         &mut self,
         transaction: &mut Transaction,
@@ -175,7 +180,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         let mut scratch = [0; MAX_KEY_LEN + 1];
         let crc = self.ring.fetch(place, entry.size(), entry.hash.tag(), Some(&mut scratch)).await?;
         let crc = crc.filter(|_| !entry.is_lost());
-        // Only a whole copy is checked against the old CRC.
+        // The old CRC checks a complete copy, so one reading is enough. Nothing checks the key of a `Lost` record,
+        // so its reading must be confirmed.
         let (kind, kept, reading) = match crc {
             Some(_) => (RecordKind::Data, len, Reading::Once),
             None => {

@@ -29,7 +29,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
 
     /// Appends many records, packed into whole pages, and returns their sequence numbers.
     ///
-    /// After an error or a power cut, the log has some first part of them.
+    /// After an error or a power cut, the log may have only the first few of the records.
     pub async fn append_all<T: Serialize>(
         &mut self,
         values: impl IntoIterator<Item = T>,
@@ -45,8 +45,10 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(first..self.ring.state.next_sequence)
     }
 
-    /// Discards the records with numbers below `sequence`. This works in a full log. Room comes
-    /// back a block at a time. The records stay on the chip until then, or until `Storage::purge`.
+    /// Discards the records whose numbers are below `sequence`. This also works in a full log.
+    ///
+    /// Space becomes free only in whole blocks. The discarded bytes stay on the chip until their block is used
+    /// again, or until `Storage::purge` erases them.
     pub async fn discard_before(&mut self, sequence: u64) -> Result<(), B> {
         self.ensure_loaded().await?;
         let mark = sequence.min(self.ring.state.next_sequence);
@@ -76,7 +78,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             && self.may_open().await?
             && self.ring.opens_cheaply().await?
         {
-            // A block counts once it has a transaction, and this one changes nothing.
+            // A block is part of the ring only when it holds a transaction. Repeating the mark is a transaction
+            // that changes nothing.
             let transaction = self.open_next().await?;
             self.write_mark(transaction).await?;
             return Ok(true);
@@ -84,7 +87,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         self.ring.prepare_next_write().await
     }
 
-    /// Whether the records that the next block would cost may be lost.
+    /// Whether the log may open the next block, which drops the records of the oldest block.
     async fn may_open(&mut self) -> SmallResult<bool, B> {
         Ok(self.ring.volume.layout.overwrites || self.opens_without_loss().await?)
     }
@@ -119,7 +122,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         if len > max as usize { Err(SmallError::TooLarge { max: max as u16 }) } else { Ok(len as u32) }
     }
 
-    /// Adds a record. The transaction stays open if one of `next_len` bytes fits behind it.
+    /// Appends one record, in the `open` transaction if there is one. The transaction stays open if a next record
+    /// of `next_len` bytes fits in the same block.
     async fn append_record(
         &mut self,
         open: &mut Option<Transaction>,

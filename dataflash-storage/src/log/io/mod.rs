@@ -1,4 +1,4 @@
-//! Appending to the log, and reading it.
+//! The `Log` type: opening it, and finding the block that holds a sequence number.
 
 mod append;
 mod read;
@@ -15,10 +15,11 @@ use crate::ring::{Check, Contents, Segment};
 
 /// The record log, from `Storage::log`: postcard or raw records with sequence numbers.
 ///
-/// Numbers start at 0, rise by one and never repeat; an append or a `maintain` that is interrupted
-/// can leave a gap.
-/// A record may fill a block, up to 4 kB, and takes eight bytes more than its content. A commit
-/// on a D part, and the first after a mount on any part, starts a new page.
+/// Sequence numbers start at 0, rise by one and never repeat. An interrupted append or `maintain` can leave a gap
+/// in the numbers.
+///
+/// A record may fill a block, up to 4 kB, and takes eight bytes more than its content. On a D part, each commit
+/// starts a new page. On other parts, only the first commit after a mount does that.
 pub struct Log<'a, B, G: Geometry> {
     pub(super) ring: Ring<'a, B, G>,
 }
@@ -30,7 +31,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(self.ensure_loaded().await?)
     }
 
-    /// Like `Storage::maintain`, for the driver and the log only.
+    /// Does one step of idle work like `Storage::maintain`, but only for the driver and the log.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         Ok(self.ring.volume.maintain().await? || self.maintain_ring().await?)
     }
@@ -44,8 +45,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(self.ring.state.next_sequence)
     }
 
-    /// The bytes that can be appended before an undiscarded record is overwritten, or the log is
-    /// full. `Storage::maintain` can overwrite the oldest block once less than a page of this is left.
+    /// Returns the bytes that can be appended before the log is full, or overwrites a record that is not discarded.
+    /// When less than a page is left, `Storage::maintain` may already overwrite the oldest block.
     pub async fn free_space(&mut self) -> Result<u32, B> {
         self.ensure_loaded().await?;
         let (first, _) = self.locate(self.ring.state.mark).await?;
@@ -53,14 +54,16 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok((self.ring.blocks() - 1 - in_use) * record::block_room(self.ring.block_size()) + self.ring.room())
     }
 
-    /// Whether opening the log dropped its last commit. A power cut during an append does that,
-    /// and so does damage to the very last one: the two look alike. The commit may have been one of
-    /// `Storage::maintain`, which held no record.
+    /// Whether the log's last commit was dropped when the log was opened.
+    ///
+    /// The cause is either a power cut during that commit or later damage to it, and the log cannot tell which. The
+    /// commit may have come from `Storage::maintain`, in which case it held no record.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
         self.ensure_loaded().await?;
         Ok(self.ring.state.rolled_back)
     }
 
+    /// Loads the log unless it is loaded already. A blank region is formatted.
     pub(super) async fn ensure_loaded(&mut self) -> SmallResult<(), B> {
         if !self.ring.state.is_loaded() {
             match self.ring.load().await? {
@@ -81,8 +84,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(())
     }
 
-    /// The least and the most that a block's first number can be. They differ only if its
-    /// header is damaged.
+    /// The lowest and the highest value that a block's base can have. The two are equal unless the block's header
+    /// is damaged.
     async fn base_range(&mut self, block: u32) -> SmallResult<Range<u64>, B> {
         let slack = u64::from(self.ring.block_size());
         for later in block..=self.ring.head() {
@@ -94,7 +97,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(self.ring.state.base.saturating_sub(behind)..self.ring.state.next_sequence)
     }
 
-    /// The start of the last block that begins at or before `sequence`, and its least number.
+    /// Finds the last block whose base is at most `sequence`. Returns the place of its first record, and its lowest
+    /// possible base.
     async fn locate(&mut self, sequence: u64) -> SmallResult<(Place, u64), B> {
         let (mut low, mut high) = (self.ring.oldest(), self.ring.head());
         while low < high {

@@ -11,22 +11,22 @@ use crate::encoding::value;
 use crate::ring::Check;
 use crate::small_error::SmallError;
 
-/// A record that a cursor has reached. It has just been fetched.
+/// The record that a cursor has reached. If it fits in a page, it is in the page buffer.
 pub(super) struct FetchedRecord {
     pub header: RecordHeader,
     sequence: u64,
     crc: u32,
-    /// The cursor behind it.
+    /// The cursor just after this record.
     after: Cursor,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
-    /// Reads the record at `cursor` with its number, and moves on. If it is within eight bytes of
-    /// a page or longer, use [`read_with`](Self::read_with).
+    /// Reads the record at `cursor` with its sequence number, and advances the cursor. The record must be at least
+    /// eight bytes shorter than a page. For a longer record, use [`read_with`](Self::read_with).
     ///
-    /// After [`Error::Damaged`](crate::Error::Damaged) or [`Error::Decode`](crate::Error::Decode), the cursor stands
-    /// behind the bad record.
+    /// After [`Error::Damaged`](crate::Error::Damaged) or [`Error::Decode`](crate::Error::Decode), the cursor has
+    /// moved past the bad record, so you can continue reading.
     pub async fn read<T: DeserializeOwned>(&mut self, cursor: &mut Cursor) -> Result<Option<(u64, T)>, B> {
         let Some(fetched) = self.seek(cursor).await? else { return Ok(None) };
         let body = self.ring.fetched_body(fetched.header.size(), 0)?;
@@ -34,7 +34,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(Some((fetched.sequence, value::decode(body)?)))
     }
 
-    /// Like [`read`](Self::read), for a record of any size, which may borrow from `buffer`.
+    /// Reads a record of any size into `buffer`, and otherwise works like [`read`](Self::read). The result may
+    /// borrow from `buffer`.
     pub async fn read_with<'b, T: Deserialize<'b>>(
         &mut self,
         cursor: &mut Cursor,
@@ -44,7 +45,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(Some((sequence, value::decode(bytes)?)))
     }
 
-    /// Like [`read`](Self::read), but gives the record's bytes at the start of `buffer`.
+    /// Reads a record's bytes into the start of `buffer`, and otherwise works like [`read`](Self::read).
     pub async fn read_raw<'b>(
         &mut self,
         cursor: &mut Cursor,
@@ -59,11 +60,11 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(Some((fetched.sequence, bytes)))
     }
 
-    /// A cursor at the oldest of the newest `count` records, or at the oldest of all if the log has fewer.
+    /// Returns a cursor from which you can read the newest `count` records, or all records if the log has fewer.
     ///
-    /// Counting back from [`next_sequence`](Self::next_sequence) can miss records, because numbers have gaps. This
-    /// reads only the blocks that hold those records. Records that are damaged are not counted. With a `count` of
-    /// zero, the cursor stands behind the newest record.
+    /// Subtracting `count` from [`next_sequence`](Self::next_sequence) can miss records, because the numbers can
+    /// have gaps. This call reads only the blocks that hold the wanted records, and does not count damaged records.
+    /// With a `count` of zero, the cursor is just after the newest record.
     pub async fn newest(&mut self, mut count: u32) -> Result<Cursor, B> {
         self.ensure_loaded().await?;
         for block in (self.ring.oldest()..=self.ring.head()).rev() {
@@ -80,8 +81,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(Cursor::oldest())
     }
 
-    /// Passes up to `most` records of a block that are not discarded. Returns how many, and a cursor at the next
-    /// record, or behind the last one.
+    /// Skips up to `most` records of a block, not counting discarded records. Returns how many it skipped, and a
+    /// cursor just after them.
     async fn skip_records(&mut self, block: u32, base: u64, most: u32) -> SmallResult<(u32, Cursor), B> {
         let (mut place, mut skipped, mut next) = (Place::start_of(block), 0, base);
         while let Some(header) =
@@ -101,7 +102,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok((skipped, Cursor::at(next)))
     }
 
-    /// Finds the record at `cursor`. The cursor itself only moves past damage, or to the end.
+    /// Finds the record at `cursor`. This moves the cursor only past damage or to the end of the log, so a caller
+    /// whose buffer is too small can try again.
     pub(super) async fn seek(&mut self, cursor: &mut Cursor) -> SmallResult<Option<FetchedRecord>, B> {
         self.ensure_loaded().await?;
         let wanted = cursor.next.max(self.ring.state.mark);
@@ -118,7 +120,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             let (sequence, at) = match found.record {
                 Some(header) => (header.sequence(base), header.place),
                 None if place.block < self.ring.head() => {
-                    // A block with nothing at all in it was wiped.
+                    // Every live block holds a transaction, so a block with no record has lost its content.
                     damaged |= place == Place::start_of(place.block);
                     place = Place::start_of(place.block + 1);
                     base = self.base_range(place.block).await?.start;
@@ -126,7 +128,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
                 }
                 None => (self.ring.state.next_sequence, self.ring.state.end),
             };
-            // Damage is the reader's concern only if a record that it wants can have been there.
+            // Report damage only if it can have hit a record that the reader wants.
             if damaged && sequence > wanted {
                 *cursor = Cursor { next: sequence, hint: Some((at, base)) };
                 return Err(SmallError::Damaged);

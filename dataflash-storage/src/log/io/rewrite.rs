@@ -1,4 +1,4 @@
-//! The log: rewriting its blocks for a purge or a resize.
+//! Rewriting the log's blocks for a purge or a resize.
 
 use dataflash_core::geometry::Geometry;
 
@@ -12,7 +12,7 @@ use crate::volume::header::BlockHeader;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Log<'_, B, G> {
-    /// One step of `Storage::purge`. It says whether the pass goes on.
+    /// Does one step of `Storage::purge`, and returns whether the pass continues.
     pub(crate) async fn purge(&mut self, pass: &mut PurgePosition) -> SmallResult<bool, B> {
         let was_loaded = self.ring.state.is_loaded();
         self.ensure_loaded().await?;
@@ -30,7 +30,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         if base < self.ring.state.mark
             && let Some(fill) = self.fill_for_discarded(block, base).await?
         {
-            // The record of the mark can lie under the cover, so the head's header takes the mark.
+            // The zeros may replace the record that holds the mark, so the mark is also written to the head block's
+            // header.
             let header = (block == self.ring.head()).then(|| self.ring.block_header(block).encode());
             let (logical, volume) = (self.ring.logical_block(block), &mut *self.ring.volume);
             let patch = |offset, page: &mut [u8]| {
@@ -43,7 +44,8 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         Ok(true)
     }
 
-    /// A cover for the discarded records of a block, and for damage that can have held no others.
+    /// Finds the range of a block that holds discarded records. The range includes damaged bytes that can have held
+    /// only discarded records.
     async fn fill_for_discarded(&mut self, block: u32, base: u64) -> SmallResult<Option<ZeroFill>, B> {
         let (mark, mut place, mut expected) = (self.ring.state.mark, Place::start_of(block), base);
         let mut fill = None::<ZeroFill>;
@@ -71,7 +73,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         }
     }
 
-    /// Fails unless a ring of so many `blocks` would hold all records that have not been discarded.
+    /// Fails unless a ring of `blocks` blocks would hold all records that have not been discarded.
     pub(crate) async fn check_fit(&mut self, blocks: u32) -> SmallResult<(), B> {
         let first = match self.seek(&mut Cursor::oldest()).await {
             Ok(None) => return Ok(()),
@@ -82,7 +84,7 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
         if self.ring.head() - first + 2 <= blocks { Ok(()) } else { Err(SmallError::Full) }
     }
 
-    /// Gives a sound header to each block that a ring of so many `blocks` keeps, and returns the head block.
+    /// Repairs the header of each block that a ring of `blocks` blocks will keep, and returns the head block.
     pub(crate) async fn prepare_resize(&mut self, blocks: u32) -> SmallResult<u32, B> {
         while self.ring.repair_step().await? {}
         let head = self.ring.head();

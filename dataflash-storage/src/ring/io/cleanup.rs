@@ -1,4 +1,4 @@
-//! Clearing away what lies in a ring outside its live records: torn transactions, bytes in the padding, and the
+//! Erasing the bytes of a ring that are not part of a live record: torn transactions, bytes in the padding, and the
 //! dead block.
 
 use dataflash_core::geometry::Geometry;
@@ -13,13 +13,14 @@ use crate::volume::header::BlockHeader;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
-    /// Does one step of clearing up after a cut, and says whether there was one. No sequence number that has been
-    /// skipped comes back.
+    /// Does one step of the repair after a power cut, and returns `false` if nothing was left to do. The log's
+    /// skipped sequence numbers stay skipped.
     pub async fn repair_step(&mut self) -> SmallResult<bool, B> {
         let has_no_room_for_gap =
             self.region == Region::Log && self.state.has_torn_commit && self.gap_record().is_none();
         if (self.state.has_unsaved_gap || has_no_room_for_gap) && !self.is_gap_in_next_header().await? {
-            // A header alone does not make its block count, but no later record gets a number below its base.
+            // A header alone does not make its block part of the ring. But it saves the gap, because no later
+            // record gets a number below its base.
             let header = BlockHeader { base: self.state.next_sequence, ..self.block_header(self.head() + 1) };
             self.replace_dead_block(&header.encode()).await?;
         } else if self.state.has_torn_commit || self.state.must_rewrite_header {
@@ -30,8 +31,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(true)
     }
 
-    /// Does what comes before the blocks in each step of a purge, and says whether that was the whole step.
-    /// `was_loaded` is false if this step had to open the ring.
+    /// Starts a step of a purge, and returns `true` if the step has already done enough work. That is the case if
+    /// it had to repair the ring, or to load it (`was_loaded` is then `false`).
     pub async fn prepare_purge(
         &mut self,
         pass: &mut PurgePosition,
@@ -44,11 +45,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(!was_loaded || self.repair_step().await?)
     }
 
-    /// Blanks the first padding of a block that is not blank, and says whether there was one. `base` is as for
-    /// [`Check::WholeRecord`].
+    /// Finds the first padding in a block that is not blank, and erases it. Returns `false` if all padding is
+    /// blank. `base` is the value for [`Check::WholeRecord`].
     ///
-    /// A write that loses frames programs whatever the chip's buffer held before. Readers skip those bytes if they lie
-    /// behind the start of the padding, but they can be a copy of removed data.
+    /// If SPI frames are lost during a write, the chip programs whatever its buffer held before. Readers skip such
+    /// bytes in the padding, but the bytes can be a copy of removed data.
     pub async fn purge_padding(&mut self, block: u32, base: u64) -> SmallResult<bool, B> {
         let mut place = Place::start_of(block);
         loop {
@@ -72,7 +73,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     async fn blank_rest_of_page(&mut self, place: Place) -> SmallResult<(), B> {
         let patch = |offset: u32, page: &mut [u8]| {
             let rest = page.get_mut(place.offset.wrapping_sub(offset) as usize..);
-            // This reading is independent of the earlier ones, so a poor contact cannot cost a record.
+            // Check the padding again in this new reading. A poor contact during the earlier reading then cannot
+            // make us erase a record.
             if let Some(padding) = rest.filter(|rest| starts_like_padding(rest)) {
                 padding.fill(0xFF);
             }
@@ -81,13 +83,15 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(volume.flash.copy_block(logical, logical, &mut volume.page, patch).await?)
     }
 
-    /// Erases the records of the dead block. It follows [`repair_step`](Self::clear_remains).
+    /// Erases the records of the dead block. Call this only after [`repair_step`](Self::repair_step) has returned
+    /// `false`.
     pub async fn purge_dead_block(&mut self) -> SmallResult<(), B> {
         let next = self.head() + 1;
         if self.volume.flash.is_blank_from(self.address(Place::start_of(next))).await? {
             return Ok(());
         }
-        // From the second lap on, a blank block would look like one whose records were lost.
+        // Once every block has been used, a mount takes a blank block for a block whose records were lost. So the
+        // dead block keeps a header.
         let header = next.checked_sub(self.blocks()).map(|dead| self.block_header(dead).encode());
         self.replace_dead_block(header.as_ref().map_or(&[], |header| header)).await
     }

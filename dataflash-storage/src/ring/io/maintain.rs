@@ -8,33 +8,35 @@ use crate::ring::SHORTEST_EXPECTED;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
-    /// Notes the bytes of a transaction that the user has asked for.
+    /// Notes the size of a transaction that the firmware has asked for, so that `maintain` keeps room for another
+    /// like it.
     pub fn note_commit_size(&mut self, size: u32) {
         self.state.longest_commit = self.state.longest_commit.max(size.min(self.page_size()));
     }
 
-    /// Lets the room that is kept ready follow the transactions from here on.
+    /// Forgets long transactions of the past, so that only the coming transactions decide how much room is kept.
     pub fn forget_commit_sizes(&mut self) {
         self.state.longest_commit = self.state.longest_commit.min(SHORTEST_EXPECTED);
     }
 
-    /// Whether the user has written to it since the mount.
+    /// Whether the firmware has written to the ring since the mount.
     pub fn is_in_use(&self) -> bool {
         self.state.longest_commit > 0
     }
 
-    /// The room that is kept ready.
+    /// The number of bytes that `maintain` keeps free in the head block.
     pub fn expected_commit_size(&self) -> u32 {
         self.state.longest_commit.max(SHORTEST_EXPECTED)
     }
 
-    /// Whether a block can be opened ahead. On a D part, the transaction that opens it would take one of its
-    /// eight pages.
+    /// Whether it is cheap to open a block in advance. On a D part it is not, because the transaction that opens
+    /// the block would use one of its eight pages.
     pub async fn opens_cheaply(&mut self) -> SmallResult<bool, B> {
         Ok(self.volume.flash.chip().identify().await?.has_byte_writes())
     }
 
-    /// Does one step for a transaction in the head block, and says whether there was one.
+    /// Does one step that the next transaction in the head block would have to wait for. Returns `false` if nothing
+    /// was left to do.
     pub async fn prepare_next_write(&mut self) -> SmallResult<bool, B> {
         if self.state.has_torn_commit || self.state.must_rewrite_header {
             self.repair_head().await?;
@@ -44,7 +46,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             return Ok(false);
         }
         let address = self.address(Place { block: self.head(), offset: self.state.write_offset });
-        // After an error in another region. Adding to that page would move the block.
+        // After an error in another region, the driver no longer trusts this partly written page. Adding bytes to
+        // the page would move the whole block, so start a new page.
         if !self.state.write_offset.is_multiple_of(self.page_size())
             && !self.volume.flash.is_page_trusted(address)
         {

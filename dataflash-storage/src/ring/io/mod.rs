@@ -16,6 +16,7 @@ use crate::ring::{Check, RingState};
 use crate::volume::Reading;
 use crate::volume::header::BlockHeader;
 
+/// A ring's state together with the volume, borrowed for one call.
 pub struct Ring<'a, B, G: Geometry> {
     pub volume: &'a mut Volume<B, G>,
     pub state: &'a mut RingState,
@@ -32,7 +33,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.volume.flash.page_size()
     }
 
-    /// The blocks of the ring, the dead one included.
+    /// The number of blocks in the ring, including the dead block.
     pub fn blocks(&self) -> u32 {
         u32::from(self.state.sizes.0[self.region as usize]).max(1)
     }
@@ -45,7 +46,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         (self.head() + 2).saturating_sub(self.blocks())
     }
 
-    /// The block that dies when the next one is opened.
+    /// The block that becomes dead when the next block is opened. There is none while the ring has unused blocks.
     pub fn next_dead_block(&self) -> Option<u32> {
         (self.head() + 2).checked_sub(self.blocks())
     }
@@ -55,7 +56,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.block_size() - self.state.write_offset
     }
 
-    /// Where a live block's records end at the latest.
+    /// The offset at which a reader must stop in a live block.
     pub fn limit(&self, block: u32) -> u32 {
         if block == self.head() { self.state.end.offset } else { self.block_size() }
     }
@@ -73,7 +74,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         read_flash(&mut self.volume.flash, address, bytes, reading).await
     }
 
-    /// The header at a block's position, from whichever lap wrote it.
+    /// Reads the header at a block's position. It may be the header of another block that had this position.
     async fn header_at(&mut self, block: u32, reading: Reading) -> SmallResult<Option<BlockHeader>, B> {
         let header = self.volume.block_header(self.logical_block(block), reading).await?;
         let is_in_this_ring = |header: &BlockHeader| {
@@ -84,7 +85,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(header.filter(is_in_this_ring))
     }
 
-    /// The header of exactly this block, unless it is damaged.
+    /// Reads the header of exactly this block. The result is `None` if that header is damaged or missing.
     pub async fn header(&mut self, block: u32) -> SmallResult<Option<BlockHeader>, B> {
         Ok(self.header_at(block, Reading::Confirmed).await?.filter(|header| header.block == block))
     }

@@ -13,8 +13,8 @@ use crate::volume::Reading;
 
 #[bisync]
 impl<B: Bus, G: Geometry> Ring<'_, B, G> {
-    /// The first good record from `place` on, up to `limit`. One that was checked whole and fits
-    /// in a page is left at the start of the page buffer.
+    /// Finds the first good record between `place` and the offset `limit`. After [`Check::WholeRecord`], a record
+    /// that fits in a page is left at the start of the page buffer.
     pub async fn next_record(
         &mut self,
         mut place: Place,
@@ -41,11 +41,12 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
                     continue;
                 }
                 blank_page |= page_left == self.page_size() || place == Place::start_of(place.block);
-                // Amid damage, these may be the bytes of a value, with records still behind them.
+                // After damage, these FFh bytes may be part of a value, and more records may follow in the same
+                // page.
                 place.offset += if found.damage_end.is_some() { padding as u32 } else { page_left };
                 continue;
             }
-            // A writer never skips a whole page.
+            // A writer never skips a whole page, so data after a blank page means that the page was lost.
             let damage_end = if blank_page { Some(place.offset) } else { found.damage_end };
             let mut lost_tags = found.lost_tags;
 
@@ -72,10 +73,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
             if plausible {
                 let (size, tag) = (header.size(), header.tag);
-                // Amid damage, a 16-bit tag is too weak to trust.
+                // After damage, the search tries every offset, and a 16-bit tag would sometimes match by chance. So
+                // the CRC is checked too.
                 let crc = match (check, damage_end) {
                     (Check::HeaderAndKey, None) => Some(0),
-                    // The page buffer may hold a transaction.
+                    // The page buffer may hold a transaction in progress, so use the small buffer.
                     (Check::HeaderAndKey, Some(_)) => self.fetch(place, size, tag, Some(&mut bytes)).await?,
                     (Check::WholeRecord(_), _) => self.fetch(place, size, tag, None).await?,
                 };
@@ -99,9 +101,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         sequence - base < u64::from(3 * self.block_size())
     }
 
-    /// Whether two more readings agree with one that starts with padding. They start at the last byte of the
-    /// CRC before `place`, which shows that the chip gave them and not a dead line. To fool them, the contact
-    /// would have to open just behind that byte in both.
+    /// Whether two more readings agree with the `first` reading, which starts with padding.
+    ///
+    /// A dead data line also reads as FFh. So these readings start one byte before `place`, in the previous CRC,
+    /// which shows that the chip is answering. A poor contact could only fool them by opening just after that byte
+    /// both times.
     async fn is_blank_again(&mut self, place: Place, first: &[u8]) -> SmallResult<bool, B> {
         let again = &mut [0; 4][..1 + first.len().min(3)];
         for _ in 0..2 {
@@ -113,9 +117,11 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(true)
     }
 
-    /// Reads the record at `place` through `scratch`, or else through the page buffer. If it is
-    /// whole, and has this size and tag, returns the CRC of its body. The tag is salted with the
-    /// rest of the header, so it shows whether an earlier reading of that was right.
+    /// Reads the record at `place` through `scratch`, or through the page buffer if `scratch` is `None`. Returns
+    /// the CRC of the body if the record is intact and has this size and tag.
+    ///
+    /// The stored tag depends on the rest of the header, so a matching tag also confirms an earlier reading of the
+    /// header.
     pub async fn fetch(
         &mut self,
         place: Place,
@@ -144,7 +150,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let (mut done, mut crc, mut header) = (0, 0, None);
         loop {
             let left = (size.max(OVERHEAD) - done) as usize;
-            // The last chunk must have all of the trailer.
+            // The last chunk must contain all four bytes of the trailer.
             let len = if left <= scratch.len() { left } else { scratch.len().min(left - 4) };
             let chunk = &mut scratch[..len];
             read_flash(&mut self.volume.flash, address + done, chunk, reading).await?;
@@ -161,7 +167,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         }
     }
 
-    /// The body, less its first `skip` bytes, of the record that was just fetched.
+    /// The body of the record that was just fetched, without its first `skip` bytes.
     pub fn fetched_body(&self, size: u32, skip: u32) -> SmallResult<&[u8], B> {
         let body = (HEADER_SIZE + skip) as usize..(size - 4) as usize;
         if size > self.page_size() {
@@ -170,7 +176,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         self.volume.page.as_ref().get(body).ok_or(SmallError::Damaged)
     }
 
-    /// Copies the body of the record that was just fetched, less the `prefix` that it starts with.
+    /// Copies the body of the record that was just fetched into `buffer`, without the `prefix` that the body starts
+    /// with.
     pub async fn copy_body<'b>(
         &mut self,
         place: Place,

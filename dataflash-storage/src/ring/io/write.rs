@@ -1,4 +1,5 @@
-//! Writing transactions: only their bytes on an E part, whole pages on a D part.
+//! Writing transactions. On an E part, only the bytes of the records are programmed. On a D part, whole pages are
+//! programmed.
 
 use dataflash_core::geometry::Geometry;
 
@@ -31,7 +32,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         let update = self.begin_write().await?;
         let place = Place { block, offset: 0 };
         let address = self.address(place);
-        // Otherwise the first page replaces the block in one step, as its header keeps the gap.
+        // The dead block may be the only evidence of a gap in the log's numbers. It is then not erased here.
+        // `flush` replaces it in one step with the new first page, whose header saves the gap.
         if !self.state.has_unsaved_gap {
             self.volume.flash.erase(address, address + self.block_size()).await?;
         }
@@ -41,7 +43,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(transaction)
     }
 
-    /// Adds a record.
+    /// Adds the header and the body of a record. [`end_record`](Self::end_record) must follow.
     pub async fn begin_record(
         &mut self,
         transaction: &mut Transaction,
@@ -63,7 +65,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(header)
     }
 
-    /// Ends a record with its CRC. After the last one, the transaction is durable.
+    /// Ends a record with its CRC. If this is the last record, the transaction is on the chip when the call
+    /// returns.
     pub async fn end_record(
         &mut self,
         transaction: &mut Transaction,
@@ -76,14 +79,15 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
             self.flush(transaction).await?;
             (self.state.write_offset, self.state.has_unsaved_gap) = (transaction.flushed, false);
             if header.kind == RecordKind::Reset {
-                // Damage to a format's page looks like a cut in it, so no data may lie there.
+                // Damage to the page that a format wrote looks like an interrupted format, and the next mount would
+                // format again. So no data may share that page.
                 self.state.write_offset = transaction.flushed.next_multiple_of(self.page_size());
             }
         }
         Ok(())
     }
 
-    /// Stores the log's mark in the head block's header, for when the block has no room.
+    /// Stores the log's mark in the head block's header. The log does this when it has no room for a record.
     pub async fn rewrite_header(&mut self) -> SmallResult<(), B> {
         self.state.must_rewrite_header = true;
         self.repair_head().await
@@ -95,7 +99,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(())
     }
 
-    /// Mends what a cut left, so that anything unreadable inside a ring is damage.
+    /// Starts an update, and repairs what a power cut left in the head block. Every write starts here, so
+    /// unreadable bytes before a later record always mean damage.
     async fn begin_write(&mut self) -> SmallResult<Update, B> {
         let update = self.state.begin_update();
         if self.state.has_torn_commit {
@@ -114,7 +119,8 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(update)
     }
 
-    /// What takes the place of a log's torn remains. Only they show which numbers have been skipped.
+    /// The record that replaces a torn transaction in a log. The torn bytes are the only evidence of skipped
+    /// sequence numbers, so this record saves the next number.
     pub(super) fn gap_record(&self) -> Option<RecordHeader> {
         let (place, next) = (self.state.end, self.state.next_sequence);
         let record = RecordHeader {
@@ -148,7 +154,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         segment: Segment<'_>,
     ) -> SmallResult<(), B> {
         let page_size = self.page_size();
-        // Only a value whose encoding changes between two passes could get here.
+        // The caller has checked the size, so this only happens if a value encodes differently each time.
         if transaction.place.offset + segment.len() > self.block_size() {
             return Err(SmallError::Encode);
         }
@@ -181,6 +187,7 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
         Ok(())
     }
 
+    /// Programs the bytes that wait in the page buffer.
     async fn flush(&mut self, transaction: &mut Transaction) -> SmallResult<(), B> {
         let (page_size, len) = (self.page_size(), transaction.place.offset - transaction.flushed);
         if len == 0 {

@@ -11,10 +11,11 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Erases all regions, whatever they hold, and mounts them empty. No copy of the old data stays in the spares.
     /// The wear history is kept.
     ///
-    /// After a power cut, the next boot finds all of the old data or none of it. If it is none, that boot's mount
-    /// finishes the format. [`start_format`](Self::start_format) does the same work in short steps.
+    /// After a power cut, the next boot finds either all of the old data or none of it. In the second case, its
+    /// mount finishes the format. [`start_format`](Self::start_format) does the same work in short steps.
     ///
-    /// It gives `JournalDamaged` if other firmware's data lies outside the regions. `flash().format()` erases that too.
+    /// The result is `JournalDamaged` if data from other firmware lies outside the regions. Call `flash().format()`
+    /// to erase that data too.
     pub async fn format(&mut self) -> Result<(), B> {
         self.start_format().await?;
         self.volume.finish_format().await?;
@@ -32,7 +33,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Ok(self.volume.flash.set_job(&Job::format(sizes, None).0).await?)
     }
 
-    /// Does the same as [`format`](Self::format) to one region. A log's sequence numbers start again.
+    /// Erases one region and mounts it empty, as [`format`](Self::format) does for all regions. A log's sequence
+    /// numbers start again at 0.
     pub async fn format_region(&mut self, region: Region) -> Result<(), B> {
         self.volume.blocks(region).await?;
         // The journal holds one job, and another region's format may be unfinished.

@@ -34,7 +34,7 @@ pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
-    /// Nothing is sent yet.
+    /// Creates the storage. This sends nothing to the chip.
     pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
         Self {
             volume: Volume::new(flash, layout),
@@ -47,11 +47,11 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
     }
 
-    /// Takes another layout, such as the one from [`stored_layout`](Self::stored_layout). The next call
-    /// checks it against the chip, as after [`new`](Self::new), and any open handle is closed.
+    /// Sets another layout, such as the result of [`stored_layout`](Self::stored_layout), and closes all file
+    /// handles. The next call checks the layout against the chip, as it does after [`new`](Self::new).
     ///
-    /// A static that is built with the default `Layout` and `Config` is all zeros, and so takes no flash.
-    /// Give it its layout with this.
+    /// A static that is built with the default `Layout` and `Config` is all zeros, so it takes no space in the
+    /// MCU's flash. Use this call to give such a static its real layout.
     pub fn set_layout(&mut self, layout: Layout) {
         self.volume.set_layout(layout);
         self.close_regions();
@@ -85,12 +85,13 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
     }
 
-    /// Does one step of what a later call would otherwise wait for, and says whether there was one: a
-    /// block is moved, erased or compacted, a lease is recorded, a region is opened, or a format goes on.
+    /// Does one step of the work that a later call would otherwise wait for. Returns `false` if nothing was left to
+    /// do. A step moves, erases or compacts a block, writes to the driver's journal, opens a region, or continues a
+    /// format.
     ///
-    /// It is never required. Call it until it gives `false` when there is time, and after the mount. A
-    /// device that only boots and maintains soon writes nothing at all. The manual's performance page has
-    /// the times.
+    /// You never have to call `maintain`. To keep other calls short, call it until it returns `false`, both after
+    /// the mount and whenever the firmware is idle. On a device that only boots and calls `maintain`, it soon stops
+    /// writing. `docs/latency.md` in the repository has an example, and `docs/performance.md` has the times.
     ///
     /// A log that overwrites loses its oldest block here, instead of in the append that would need it.
     pub async fn maintain(&mut self) -> Result<bool, B> {
@@ -109,7 +110,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 Region::Log => self.log().maintain_ring().await.map_err(Error::from),
             };
             match step {
-                // The other regions still work, and a call on this one reports it.
+                // Skip a damaged region, so that the other regions are still maintained. A call on the damaged
+                // region reports the error.
                 Ok(false) | Err(Error::Unreadable(_) | Error::ForeignFilesystem { .. } | Error::Damaged) => {}
                 step => return step,
             }
@@ -130,8 +132,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Log { ring: Ring { volume: &mut self.volume, state: &mut self.log, region: Region::Log } }
     }
 
-    /// The flash beneath, for `health`, `refresh` and `sleep`. Erasing or writing through it
-    /// destroys data.
+    /// The driver below the storage, for calls such as `health`, `refresh` and `sleep`. Erasing or writing through
+    /// the driver destroys stored data.
     pub fn flash(&mut self) -> &mut DataFlash<B, G> {
         &mut self.volume.flash
     }
@@ -141,7 +143,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.volume.flash
     }
 
-    /// The layout that the chip holds, if it says. Nothing is written.
+    /// Returns the layout that is stored on the chip, or `None` if the chip names no layout. Nothing is written.
     ///
     /// The chip does not store [`WhenFull`](crate::WhenFull), so the result always has `Refuse`. If your log
     /// overwrites, set that again with [`Layout::when_full`].

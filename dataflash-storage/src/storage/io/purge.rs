@@ -10,8 +10,9 @@ use crate::{Error, Region};
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
-    /// Does one step of erasing every old copy of what was removed, replaced or discarded, and says whether there
-    /// was a step. Removing something erases nothing, so call this until it gives `false` to destroy a secret.
+    /// Does one step of erasing the old copies of data that was removed, replaced or discarded. Returns `false` if
+    /// nothing was left to do. Removing data does not erase its bytes, so to destroy a secret, call `purge` until
+    /// it returns `false`.
     ///
     /// It covers all regions, the spares and the journal, and a power cut loses no live data. Other calls may come between two
     /// steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
@@ -23,7 +24,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     ///   so for a damaged region, and for a store with more keys than `KEYS`.
     pub async fn purge(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
-        // This keeps the steps below from having to move a block.
+        // Do the driver's idle work first, so that the step below does not also have to move a block.
         if self.maintain_volume().await? {
             return Ok(true);
         }
@@ -68,7 +69,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Ok(next.inspect(|&position| pass.block = position).is_some())
     }
 
-    /// Says for each region whether something in it can have become stale since the last time.
+    /// Returns for each region whether some of its data may have become stale since the last call of this function.
     fn take_changes(&mut self) -> [bool; 3] {
         #[cfg(feature = "files")]
         let files = {
@@ -81,7 +82,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         };
         #[cfg(not(feature = "files"))]
         let files = false;
-        // An append makes nothing stale, unless it fails. The log is then no longer open.
+        // An append leaves stale bytes only if it fails. A failed append also leaves the log unloaded, which is how
+        // we detect it.
         let has_append_failed =
             replace(&mut self.purge.was_log_open, self.log.is_loaded()) && !self.log.is_loaded();
         let log = replace(&mut self.log.has_changed, false) || has_append_failed;

@@ -1,7 +1,8 @@
 //! Bringing a chip to another layout.
 //!
-//! First each region finds out, with no write, whether its data fits. Then it makes those changes that leave the old
-//! layout valid. Only the rest is a [job](crate::volume::job), during which the chip is refused.
+//! A resize has three stages. First, each region checks without writing whether its data will fit. Then each region
+//! makes the changes that leave the old layout valid. Only the last stage is a [job](crate::volume::job), during
+//! which no region can be opened.
 
 use dataflash_core::geometry::Geometry;
 
@@ -54,7 +55,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     async fn old_sizes(&mut self, total: u32) -> Result<Sizes, B> {
-        // The old rings can lie anywhere.
+        // The old rings can lie anywhere, so search as if the store filled the whole volume.
         if let Some(sizes) = self.volume.search_sizes(Layout::new().kv_blocks(total as u16)).await? {
             return Ok(sizes);
         }
@@ -69,7 +70,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
     }
 
-    /// The regions are open with the old sizes.
+    /// Checks that all data fits, prepares each region, and returns the job that does the rest. The volume must be
+    /// open with the old sizes.
     async fn prepare_resize(&mut self, from: Sizes, to: Sizes) -> Result<Job, B> {
         let [files, kv, log] = to.0.map(u32::from);
         let has_filesystem = from.0[0] != to.0[0] && from.0[0] > 0 && self.check_files_fit(files).await?;
@@ -97,7 +99,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Ok(Job::resize(phase, from, to, heads))
     }
 
-    /// Says whether there is a filesystem. If there is none, the region must be blank.
+    /// Checks that the files fit in the new size, and returns whether there is a filesystem. If there is none, the
+    /// region must be blank.
     async fn check_files_fit(&mut self, _blocks: u32) -> Result<bool, B> {
         #[cfg(feature = "files")]
         match self.files().check_fit(_blocks).await {

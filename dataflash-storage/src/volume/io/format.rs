@@ -31,8 +31,9 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// Does one step of the driver's idle work or of a format that has begun, and says whether there was one.
     ///
-    /// A format that ends in this way gives each ring its first block. A mount would first make sure that each page is
-    /// blank, which can take seconds. The files do the same for themselves, in place of the step that passes them.
+    /// When a format ends through these steps, it also writes the first block of each ring. Otherwise the next
+    /// mount would have to check that each page is blank, which can take seconds. The files write their own first
+    /// blocks, just before this function would skip their region.
     pub async fn maintain(&mut self) -> SmallResult<bool, B> {
         self.open().await?;
         if self.flash.maintain().await? {
@@ -76,7 +77,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(())
     }
 
-    /// Makes an erased block a ring block that holds no key and no record.
+    /// Turns an erased block into a ring block that holds no key and no log record.
     pub async fn write_empty_block(&mut self, sizes: Sizes, block: RingBlock) -> SmallResult<(), B> {
         let RingBlock { region, number } = block;
         let header =

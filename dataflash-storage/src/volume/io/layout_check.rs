@@ -11,12 +11,14 @@ use crate::{Layout, Region};
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
+    /// Finds the sizes that the chip holds. They come from an unfinished format, from a ring's header, or from a
+    /// filesystem that fills the volume.
     pub async fn stored_sizes(&mut self) -> SmallResult<Option<Sizes>, B> {
         self.search_sizes(self.layout).await
     }
 
-    /// The same, but only the rings of the `likely` layout are searched in a way that a poor contact cannot fool.
+    /// Finds the sizes that the chip holds. Every block is read once. If that finds no header, the ring blocks of
+    /// the `likely` layout are read again with confirmed readings.
     pub async fn search_sizes(&mut self, likely: Layout) -> SmallResult<Option<Sizes>, B> {
         let job = self.job().await?;
         match job.phase() {
@@ -29,10 +31,11 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         if self.has_filesystem(&superblocks, total) {
             return Ok(Some(Sizes([total as u16, 0, 0])));
         }
-        // From the top, as a file could hold anything.
+        // Search from the last block down, because a file's content could look like a header.
         let files = likely.fit(total).map_or(0, |sizes| sizes.blocks(Region::Files).end);
         for step in (files..2 * total).rev() {
-            // If there is none, a poor contact may have hidden them. So the rings' blocks are read again.
+            // The second round has confirmed readings, because a poor contact may have hidden the headers in the
+            // first round.
             let (block, reading) =
                 (step % total, if step < total { Reading::Confirmed } else { Reading::Once });
             if let Some(header) = self.block_header(block, reading).await?
@@ -45,7 +48,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(None)
     }
 
-    /// With no header to vouch for the layout, each region must be ours or hold nothing.
+    /// Checks a chip on which no header names the layout. Each region must be blank, or hold what this layout would
+    /// put there.
     pub(super) async fn check_without_header(&mut self, sizes: Sizes) -> SmallResult<(), B> {
         let superblocks = self.superblocks().await?;
         let files = sizes.blocks(Region::Files).end;
@@ -54,7 +58,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             let mut blocks = sizes.blocks(region);
             match region {
                 Region::Files if !foreign => continue,
-                // A ring's only header may be damaged. Its records will show whether it is ours.
+                // A ring's only header may be damaged, so skip its first block. The records in that block will show
+                // whether it belongs to the ring.
                 Region::Kv | Region::Log if !foreign || files == 0 => blocks.start += 1,
                 _ => {}
             }

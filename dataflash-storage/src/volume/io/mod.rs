@@ -1,4 +1,4 @@
-//! What the regions share: the flash, a page of RAM, and the check of the layout.
+//! The `Volume` type, which holds what the regions share: the driver, one page of RAM, and the layout.
 
 mod format;
 mod layout_check;
@@ -22,7 +22,7 @@ pub(crate) struct Volume<B, G: Geometry> {
     pub flash: DataFlash<B, G>,
     pub page: G::Page,
     pub layout: Layout,
-    /// Set once the layout is known to match the chip.
+    /// The sizes of the regions, once the layout is known to match the chip.
     sizes: Option<Sizes>,
 }
 
@@ -49,7 +49,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         (self.layout, self.sizes) = (layout, None);
     }
 
-    /// Checks the layout against the chip, once. It writes nothing.
+    /// Returns the sizes of the regions. The first call checks the layout against the chip. Nothing is written.
     pub async fn open(&mut self) -> SmallResult<Sizes, B> {
         if let Some(sizes) = self.sizes {
             return Ok(sizes);
@@ -96,7 +96,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     /// Whether a region holds no more than the pages that an interrupted format leaves.
     pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> SmallResult<bool, B> {
-        // A format's first write makes the journal.
+        // A format's first write creates the journal. So a chip without a journal cannot have pages from an
+        // interrupted format.
         let torn = if region == Region::Files { 2 } else { 1 } * u32::from(self.flash.has_journal().await?);
         let formatted = blocks.start + torn;
         let (page_size, block_size) = (self.flash.page_size(), self.flash.block_size());
@@ -114,7 +115,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
-    /// Proving each page blank would take seconds. Other data fills many pages, so two plain readings do.
+    /// Whether a page starts with blank bytes. Proving that every page is blank would take seconds. Data from other
+    /// firmware fills many pages, so two short readings of each page are enough to notice it.
     async fn starts_blank(&mut self, offset: u32) -> SmallResult<bool, B> {
         let mut bytes = [0; 16];
         for _ in 0..2 {
@@ -138,7 +140,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         self.flash.read(address, &mut bytes).await?;
         let mut header = BlockHeader::decode(&bytes);
         if header.is_none() {
-            // Most blocks are no ring's, and a second look at the magic shows that quicker.
+            // Most blocks do not belong to a ring. Reading only the magic bytes again is the quickest way to
+            // confirm that.
             let mut magic = [0; 2];
             read_flash(&mut self.flash, address, &mut magic, reading).await?;
             let wrong_bits = u16::from_le_bytes(magic) ^ u16::from_le_bytes(*b"DF");

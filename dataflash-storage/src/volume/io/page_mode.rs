@@ -1,7 +1,7 @@
-//! Telling an image that was built for the chip's other page mode.
+//! Detecting an image that was built for the chip's other page size.
 //!
-//! A journal names its page size, but a factory image has none, and a ring's header reads the same in
-//! both modes. Its records show the difference: beyond the first page, they lie at other offsets.
+//! A journal names its page size, but a factory image has no journal, and a ring's header reads the same with both
+//! sizes. Only the records show the difference: after the first page, they lie at other offsets.
 
 use dataflash_core::geometry::Geometry;
 
@@ -41,7 +41,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         wrong |= in_other_mode > in_this_mode;
-        // Programmed as one run of bytes, its blocks start elsewhere.
+        // If such an image was programmed as one run of bytes, its blocks start at other addresses. Look for a
+        // header there.
         for &start in &[Region::Kv, Region::Log].map(|region| sizes.blocks(region).start) {
             let (mut bytes, address) = ([0; BLOCK_HEADER_SIZE as usize], start.max(1) * PAGES * other);
             if address as usize + bytes.len() <= self.flash.capacity() && address % (PAGES * size) != 0 {
@@ -55,7 +56,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     /// Counts the records of a ring's block that are where they would be with pages of `size` bytes.
     async fn records_in_place(&mut self, block: u32, number: u32, size: u32) -> SmallResult<u32, B> {
         let (mut place, mut count, mut tag) = (Place::start_of(number), 0, None);
-        // Behind a header that the chip's mode hides, the next is searched for up to this offset.
+        // The chip's page size can hide a record's header. The search for the next header then stops at this
+        // offset.
         let mut search_end = 0;
         while place.offset + OVERHEAD <= PAGES * size && place.offset + 1 != search_end {
             let Some(bytes) = self.bytes_as_laid_out(block, place.offset, size).await? else {
@@ -67,7 +69,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 place.offset = (place.offset + 1).next_multiple_of(size);
                 continue;
             }
-            // Its offset is right if the tag, which is salted with it, suits the last number or the key.
+            // The stored tag depends on the record's offset. So the offset is right if the tag fits the previous
+            // sequence number or the key.
             let header = RecordHeader::decode(place, &bytes);
             let starts_there = tag.is_some_and(|last: u16| header.tag.wrapping_sub(last) < 4)
                 || self.has_key_of(block, &header, size).await?;
@@ -75,7 +78,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
                 place.offset += 1;
                 continue;
             }
-            // Its length is right if padding starts just behind it.
+            // The record's length is right if padding starts just after the record.
             let trailer = self.bytes_as_laid_out(block, header.end() - 4, size).await?;
             let behind = self.bytes_as_laid_out(block, header.end(), size).await?;
             let ends_there = trailer.is_some_and(|bytes| bytes[3] != 0xFF) && behind == Some([0xFF; 4]);
@@ -100,7 +103,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(crc as u16 == header.tag)
     }
 
-    /// Four bytes from an offset in a block of such pages, unless the chip's mode hides one of them.
+    /// Reads four bytes at an offset in a block, as if its pages had `size` bytes. The result is `None` if the
+    /// chip's page size hides one of them.
     async fn bytes_as_laid_out(
         &mut self,
         block: u32,

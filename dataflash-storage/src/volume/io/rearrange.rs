@@ -30,7 +30,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
 
     async fn relabel(&mut self, job: &Job, logical: u32) -> SmallResult<(), B> {
         let (address, kept) = (logical * self.flash.block_size(), job.kept_block(logical));
-        // A block of the files could hold anything.
+        // A block of the files could look like a ring block, so its header is not read.
         let was_in_a_ring = logical >= job.from().0[0].into();
         let found = if was_in_a_ring { self.block_header(logical, Reading::Confirmed).await? } else { None };
         let found = found.filter(|header| job.from().place(header.region, header.block) == logical);
@@ -75,7 +75,8 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(header.map(|header| job.to().place(header.region, header.block)))
     }
 
-    /// A reader takes a blank block within a ring for damage.
+    /// Writes an empty ring block where a ring has grown, because a reader would take a blank block within a ring
+    /// for damage.
     async fn fill(&mut self, job: &Job, logical: u32) -> SmallResult<(), B> {
         if let Some(block) = job.filler_block(logical)
             && self

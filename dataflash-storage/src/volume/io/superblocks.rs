@@ -9,11 +9,11 @@ use crate::littlefs::superblock::{self, ENTRY_SIZE, Extent, PREFIX_SIZE, Search,
 /// The last tag of a commit, and its CRC.
 const END_SIZE: u32 = 8;
 
-/// The fields of one copy.
+/// What one of the two copies of the superblock says.
 #[derive(Clone, Copy)]
 struct SuperblockCopy {
     extent: Extent,
-    /// Their commit was read whole, and passes its CRC with at most one bit put right.
+    /// The copy's commit was read completely, and passes its CRC after at most one bit is corrected.
     is_sound: bool,
 }
 
@@ -25,8 +25,9 @@ enum Effort {
 
 #[bisync]
 impl<B: Bus, G: Geometry> Volume<B, G> {
-    /// Copies that agree vouch for each other. Of two that differ, a torn one can say anything, so a sound one wins. It
-    /// writes nothing: a mount of the files mends the chip.
+    /// Reads the size of the filesystem from both copies. Two copies that agree are trusted without their CRCs. If
+    /// they differ, a copy with a good CRC wins, because a torn copy can say anything. Nothing is written here.
+    /// Mounting the files repairs the chip.
     pub async fn superblocks(&mut self) -> SmallResult<[Option<Extent>; 2], B> {
         let mut extents = [None; 2];
         for &effort in &[Effort::OnlyFields, Effort::WholeCommit] {
@@ -41,7 +42,7 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(extents)
     }
 
-    /// The copies that are known to be no torn write.
+    /// Reads only the copies that pass their CRC, and so cannot be torn.
     pub async fn sound_superblocks(&mut self) -> SmallResult<[Option<Extent>; 2], B> {
         let copies = self.copies(Effort::WholeCommit).await?;
         Ok(copies.map(|copy| copy.filter(|copy| copy.is_sound).map(|copy| copy.extent)))
