@@ -33,8 +33,9 @@ impl Segment<'_> {
 pub struct Transaction {
     /// The place of the next byte.
     pub place: Place,
-    /// The bytes before this offset are on the chip.
-    pub flushed: u32,
+    /// The bytes before this offset are on the chip. Any offset in a block fits in a `u16`, and the smaller struct
+    /// takes less code to move.
+    pub flushed: u16,
     /// The next record is the first record of the transaction.
     pub first: bool,
     /// The CRC of the last record's body.
@@ -44,7 +45,7 @@ pub struct Transaction {
 
 impl Transaction {
     pub const fn new(place: Place, update: Update) -> Self {
-        Self { place, flushed: place.offset, first: true, crc: 0, update }
+        Self { place, flushed: place.offset as u16, first: true, crc: 0, update }
     }
 
     /// Lets the next call trust `state`. Call this when the last record is written and all state in RAM includes it.

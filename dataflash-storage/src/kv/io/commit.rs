@@ -226,8 +226,8 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         if expected.is_some_and(|crc| crc != transaction.crc) {
             return Err(SmallError::Damaged);
         }
-        self.ring.end_record(transaction, header).await?;
-        self.apply_to_index(header, hash);
+        self.ring.end_record(transaction, &header).await?;
+        self.apply_to_index(&header, hash);
         Ok(())
     }
 }

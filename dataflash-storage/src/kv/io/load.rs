@@ -95,14 +95,14 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 self.index.state.damaged_spans += u32::from(wiped || found.damage_end.is_some());
                 found.lost_tags.into_iter().flatten().for_each(|tag| self.index.mark_tag_lost(tag));
                 let Some(record) = found.record else { break };
-                self.apply_to_index(record, found.hash);
+                self.apply_to_index(&record, found.hash);
                 place.offset = record.end();
             }
         }
         Ok(self.index.state.window.end)
     }
 
-    pub(super) fn apply_to_index(&mut self, record: RecordHeader, hash: KeyHash) {
+    pub(super) fn apply_to_index(&mut self, record: &RecordHeader, hash: KeyHash) {
         let block = (record.place.block % self.ring.blocks()) as u16;
         match record.kind {
             RecordKind::Reset => self.index.reset(),

@@ -94,7 +94,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
                 .ring
                 .begin_record(&mut transaction, RecordKind::Reset, 0, &[Segment::Zeros(1)], after_record)
                 .await?;
-            self.ring.end_record(&mut transaction, header).await?;
+            self.ring.end_record(&mut transaction, &header).await?;
         }
         for number in 0..count {
             self.copy_record(

@@ -167,6 +167,6 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             .ring
             .begin_record(transaction, kind, self.ring.state.next_sequence as u16, &[body], after_record)
             .await?;
-        self.ring.end_record(transaction, header).await
+        self.ring.end_record(transaction, &header).await
     }
 }

@@ -70,18 +70,18 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     pub async fn end_record(
         &mut self,
         transaction: &mut Transaction,
-        header: RecordHeader,
+        header: &RecordHeader,
     ) -> SmallResult<(), B> {
         self.write_segment(transaction, Segment::Bytes(&header.trailer(transaction.crc))).await?;
         debug_assert_eq!(transaction.place.offset, header.end());
         if header.last {
             (self.state.end, self.state.ends_in_filler) = (transaction.place, header.is_filler());
             self.flush(transaction).await?;
-            (self.state.write_offset, self.state.has_unsaved_gap) = (transaction.flushed, false);
+            (self.state.write_offset, self.state.has_unsaved_gap) = (u32::from(transaction.flushed), false);
             if header.kind == RecordKind::Reset {
                 // Damage to the page that a format wrote looks like an interrupted format, and the next mount would
                 // format again. So no data may share that page.
-                self.state.write_offset = transaction.flushed.next_multiple_of(self.page_size());
+                self.state.write_offset = u32::from(transaction.flushed).next_multiple_of(self.page_size());
             }
         }
         Ok(())
@@ -189,27 +189,28 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
 
     /// Programs the bytes that wait in the page buffer.
     async fn flush(&mut self, transaction: &mut Transaction) -> SmallResult<(), B> {
-        let (page_size, len) = (self.page_size(), transaction.place.offset - transaction.flushed);
+        let flushed = u32::from(transaction.flushed);
+        let (page_size, len) = (self.page_size(), transaction.place.offset - flushed);
         if len == 0 {
             return Ok(());
         }
-        let address = self.address(Place { block: transaction.place.block, offset: transaction.flushed });
+        let address = self.address(Place { block: transaction.place.block, offset: flushed });
         let (flash, page) = (&mut self.volume.flash, &mut self.volume.page.as_mut()[..page_size as usize]);
         let is_partial = len < page_size && flash.chip().identify().await?.has_byte_writes();
         let bytes = if is_partial {
-            &page[(transaction.flushed % page_size) as usize..][..len as usize]
+            &page[(flushed % page_size) as usize..][..len as usize]
         } else {
             page[len as usize..].fill(0xFF);
             page
         };
-        if transaction.flushed == 0 && self.state.has_unsaved_gap {
+        if flushed == 0 && self.state.has_unsaved_gap {
             flash.replace_tail(address, bytes).await?;
         } else if is_partial {
             flash.write_bytes(address, bytes).await?;
         } else {
             flash.write_and_read_back(address, bytes).await?;
         }
-        transaction.flushed += bytes.len() as u32;
+        transaction.flushed += bytes.len() as u16;
         Ok(())
     }
 }
