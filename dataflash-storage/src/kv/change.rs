@@ -2,11 +2,8 @@
 
 use serde::Serialize;
 
+use crate::encoding::key::KeyHash;
 use crate::encoding::value::Encode;
-use crate::kv::index::Hash;
-
-/// The longest key, in bytes.
-pub const MAX_KEY_LEN: usize = 64;
 
 /// A set or a remove, for [`Kv::commit`](crate::Kv::commit).
 #[derive(Clone, Copy)]
@@ -21,13 +18,13 @@ impl<'a> Change<'a> {
         Self { key, value: Some(value) }
     }
 
-    /// Removes `key`, if it is there.
+    /// Removes `key`, if the store has it.
     pub fn remove(key: &'a str) -> Self {
         Self { key, value: None }
     }
 
-    pub(crate) fn hash(&self) -> Hash {
-        Hash::of(self.key.as_bytes())
+    pub(crate) fn hash(&self) -> KeyHash {
+        KeyHash::of(self.key.as_bytes())
     }
 }
 

@@ -1,60 +1,57 @@
 //! How far `Storage::purge` has come. None of this is stored on the chip, so each boot starts with a search.
 //!
-//! A purge makes *passes* over the regions and the spares, one part after the other. If the user changes a region
-//! meanwhile, the pass over it still goes on to its end, and another follows later. So a busy region cannot keep the
-//! purge from the others.
+//! A purge works on four *parts* in turn: the three regions, and the spares with the journal. It makes a *pass*
+//! over each part. If the firmware changes a region during a pass, that pass still runs to its end, and another
+//! pass follows later. So a busy region cannot keep the purge from the other parts.
 
-/// The regions by their numbers, and then the spares with the journal.
+use crate::ring::PurgePosition;
+
+/// The number of parts. The regions come first, in their order, and the last part is the spares with the journal.
 pub const PARTS: usize = 4;
 pub const SPARES: usize = PARTS - 1;
 
-pub struct Progress {
+pub struct PurgeProgress {
     pub part: usize,
-    pub pass: Pass,
-    /// A part has not changed since its last pass began.
+    pub pass: PurgePass,
+    /// Whether each part is unchanged since its last pass began.
     pub is_unchanged: [bool; PARTS],
     /// The log was open at the last step.
     pub was_log_open: bool,
-    /// The file handles that were open at the last step.
+    /// A fingerprint of the file handles that were open at the last step.
     #[cfg(feature = "files")]
     pub handles: usize,
 }
 
 /// The place that a pass has reached.
 #[derive(Clone, Copy)]
-pub struct Pass {
-    /// The steps that were done so far.
-    pub steps: u32,
-    /// In a ring: the next block, and the last one that this pass looks at. In the journal: the next position.
-    pub block: u32,
-    pub last_block: u32,
+pub struct PurgePass {
+    /// Every part counts its steps here. The journal also uses `block`, for its next position.
+    pub position: PurgePosition,
     #[cfg(feature = "files")]
     pub files: crate::files::purge::Position,
 }
 
-impl Pass {
+impl PurgePass {
     const NEW: Self = Self {
-        steps: 0,
-        block: 0,
-        last_block: 0,
+        position: PurgePosition::START,
         #[cfg(feature = "files")]
         files: crate::files::purge::Position::START,
     };
 }
 
-impl Progress {
+impl PurgeProgress {
     pub const NEW: Self = Self {
         part: 0,
-        pass: Pass::NEW,
+        pass: PurgePass::NEW,
         is_unchanged: [false; PARTS],
         was_log_open: false,
         #[cfg(feature = "files")]
         handles: 0,
     };
 
-    /// Goes to the part that the next step is for, and says whether there is one.
+    /// Chooses the part for the next step. Returns `false` if no part needs a pass.
     pub fn find_work(&mut self) -> bool {
-        if self.pass.steps > 0 {
+        if self.pass.position.steps > 0 {
             return true;
         }
         let Some(part) =
@@ -67,15 +64,15 @@ impl Progress {
     }
 
     /// Notes a step that was done, and whether the pass goes on.
-    pub fn note_step(&mut self, goes_on: bool) {
-        if self.pass.steps == 0 {
+    pub fn note_step(&mut self, continues: bool) {
+        if self.pass.position.steps == 0 {
             self.is_unchanged[self.part] = true;
         }
-        self.pass.steps += 1;
-        if !goes_on {
+        self.pass.position.steps += 1;
+        if !continues {
             // Any block of the region can have left a copy in a spare.
             self.is_unchanged[SPARES] &= self.part == SPARES;
-            (self.part, self.pass) = ((self.part + 1) % PARTS, Pass::NEW);
+            (self.part, self.pass) = ((self.part + 1) % PARTS, PurgePass::NEW);
         }
     }
 }

@@ -1,38 +1,43 @@
-//! The key-value store: removing all keys that start alike.
+//! Removing all keys that start with a prefix.
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, Kv, Piece, Result, bisync};
+use super::{Bus, Kv, Result, Segment, SmallResult, bisync};
 use crate::MAX_KEY_LEN;
-use crate::encoding::record::{self, Kind, OVERHEAD, Then};
-use crate::fault::Fault;
-use crate::kv::index::Entry;
+use crate::encoding::record::{self, AfterRecord, OVERHEAD, RecordKind};
+use crate::kv::index::IndexEntry;
+use crate::small_error::SmallError;
 
 /// The bytes of the two records that empty a store.
 const RESET_SIZE: u32 = 2 * (OVERHEAD + 1);
 
 #[bisync]
 impl<B: Bus, G: Geometry> Kv<'_, B, G> {
-    /// Removes every key that starts with `prefix`, all or none, and returns how many there were.
+    /// Removes every key that starts with `prefix`, and returns their number. After a power cut, the store has all
+    /// of those keys or none.
     ///
-    /// It is one commit, so one of two things must fit in a block: the removed keys with nine bytes for each, or all
-    /// other keys with their values. Otherwise the result is [`Error::TooLarge`](crate::Error::TooLarge). If only the first fits, a full
-    /// store can give [`Error::Full`](crate::Error::Full), as for any commit of several keys. In both cases a longer prefix helps.
+    /// The removal is one commit, so one of two things must fit in a block: the removed keys with nine more bytes
+    /// for each, or all other keys with their values. If neither fits, the result is
+    /// [`Error::TooLarge`](crate::Error::TooLarge). If only the removed keys fit, a full store can give
+    /// [`Error::Full`](crate::Error::Full), as for any commit of several keys. After either error, try a longer
+    /// prefix.
+    ///
     /// A store with more keys than `KEYS` gives [`Error::TooManyKeys`](crate::Error::TooManyKeys).
     pub async fn remove_prefix(&mut self, prefix: &str) -> Result<usize, B> {
         Ok(match self.try_remove_prefix(prefix).await {
-            // A copy was misread, or a key decayed since the index was built. The next load accounts for that.
-            Err(Fault::Damaged) => self.try_remove_prefix(prefix).await,
+            // A copy was misread, or a key has decayed since the index was built. The second try loads the store
+            // again, and so takes the damage into account.
+            Err(SmallError::Damaged) => self.try_remove_prefix(prefix).await,
             result => result,
         }?)
     }
 
-    async fn try_remove_prefix(&mut self, prefix: &str) -> Attempt<usize, B> {
-        self.whole().await?;
+    async fn try_remove_prefix(&mut self, prefix: &str) -> SmallResult<usize, B> {
+        self.ensure_all_keys_indexed().await?;
         let (mut count, mut removals, mut others) = (0, 0, RESET_SIZE);
         for number in 0..self.index.entries.len() {
             let (entry, buffer) = (self.index.entries[number], &mut [0; MAX_KEY_LEN + 1]);
-            let key = self.sound_key(entry, buffer).await?;
+            let key = self.intact_key(entry, buffer).await?;
             let matches = key.starts_with(prefix.as_bytes());
             self.index.entries[number].set_replaced(matches);
             if matches {
@@ -45,55 +50,74 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         match count {
             0 => {}
             // Emptying the store would hide that a key with an unreadable record is damaged.
-            _ if removals > self.ring.room() && others <= room && !self.index.has_orphans() => {
-                self.keep_others().await?
+            _ if removals > self.ring.room() && others <= room && !self.index.has_damaged_tags() => {
+                self.reset_and_copy_others().await?
             }
             _ if removals <= room => self.write_removals(removals, count).await?,
-            _ => return Err(Fault::TooLarge { max: room as u16 }),
+            _ => return Err(SmallError::TooLarge { max: room as u16 }),
         }
-        self.ring.state.loaded = true;
         Ok(count)
     }
 
     /// Writes a removal for each of the `count` marked keys. Together they have `size` bytes.
-    async fn write_removals(&mut self, size: u32, mut count: usize) -> Attempt<(), B> {
-        let mut writer =
-            if size <= self.ring.room() { self.ring.extend().await? } else { self.make_room(size).await? };
-        // The block that dies with this commit can be read until then.
+    async fn write_removals(&mut self, size: u32, mut count: usize) -> SmallResult<(), B> {
+        let mut transaction = if size <= self.ring.room() {
+            self.ring.begin_in_head().await?
+        } else {
+            self.make_room(size).await?
+        };
+        // Some keys may lie in the block that this commit makes dead. That block is not erased yet, so they can
+        // still be read.
         while let Some(&entry) = self.index.entries.iter().find(|entry| entry.is_replaced()) {
             let buffer = &mut [0; MAX_KEY_LEN + 1];
-            let len = self.sound_key(entry, buffer).await?.len();
+            let len = self.intact_key(entry, buffer).await?.len();
             count -= 1;
-            let (body, then) = ([Piece::Bytes(&buffer[..=len])], Then::commit_if(count == 0));
-            self.write(&mut writer, Kind::Remove, entry.hash, &body, then, None).await?;
+            let (body, after_record) =
+                ([Segment::Bytes(&buffer[..=len])], AfterRecord::commit_if(count == 0));
+            self.write_record(&mut transaction, RecordKind::Remove, entry.hash, &body, after_record, None)
+                .await?;
         }
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
-    /// Opens a block that empties the store, and then sets all keys again that are not marked.
-    async fn keep_others(&mut self) -> Attempt<(), B> {
-        let mut writer = self.ring.open(self.ring.head() + 1).await?;
+    /// Opens a block, and writes one transaction that empties the store and then copies every key that is not
+    /// marked.
+    async fn reset_and_copy_others(&mut self) -> SmallResult<(), B> {
+        let mut transaction = self.ring.begin_in_new_block(self.ring.head() + 1).await?;
         self.index.entries.retain(|entry| !entry.is_replaced());
         let count = self.index.entries.len();
-        // These go past the index, which still has to say where the other keys lie.
-        for then in [Then::Continue, Then::commit_if(count == 0)] {
-            let header = self.ring.record(&mut writer, Kind::Reset, 0, &[Piece::Zeros(1)], then).await?;
-            self.ring.seal(&mut writer, header).await?;
+        // The reset records are not applied to the index, because the index must still say where the other keys
+        // lie.
+        for after_record in [AfterRecord::Continue, AfterRecord::commit_if(count == 0)] {
+            let header = self
+                .ring
+                .begin_record(&mut transaction, RecordKind::Reset, 0, &[Segment::Zeros(1)], after_record)
+                .await?;
+            self.ring.end_record(&mut transaction, &header).await?;
         }
         for number in 0..count {
-            self.carry(&mut writer, self.index.entries[number], Then::commit_if(number + 1 == count)).await?;
+            self.copy_record(
+                &mut transaction,
+                self.index.entries[number],
+                AfterRecord::commit_if(number + 1 == count),
+            )
+            .await?;
         }
+        transaction.finish(self.ring.state);
         Ok(())
     }
 
-    /// The text of a key. If it has decayed, the next call builds the index again.
-    async fn sound_key<'k>(
+    /// Reads the text of a key. If the text has decayed, this fails, and the next call builds the index again.
+    async fn intact_key<'k>(
         &mut self,
-        entry: Entry,
+        entry: IndexEntry,
         buffer: &'k mut super::StoredKey,
-    ) -> Attempt<&'k [u8], B> {
+    ) -> SmallResult<&'k [u8], B> {
         let key = self.stored_key(entry, buffer).await?;
-        self.ring.state.loaded &= key.is_some();
-        key.ok_or(Fault::Damaged)
+        if key.is_none() {
+            self.ring.state.unload();
+        }
+        key.ok_or(SmallError::Damaged)
     }
 }

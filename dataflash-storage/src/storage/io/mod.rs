@@ -7,10 +7,11 @@ mod resize;
 
 use dataflash_core::geometry::Geometry;
 
-use super::ring::{Loaded, Ring, RingState};
+use super::ring::Ring;
 use super::{Bus, Chip, DataFlash, FileState, Kv, Log, PartitionHost, Result, Volume, bisync};
-use crate::kv::index::{Entry, Index, Notes};
-use crate::storage::progress::Progress;
+use crate::kv::index::{Index, IndexEntry, IndexState};
+use crate::ring::RingState;
+use crate::storage::progress::PurgeProgress;
 use crate::{Error, Layout, Region};
 
 /// Files, keys and a log on one `DataFlash`.
@@ -25,32 +26,32 @@ pub struct Storage<B, G: Geometry, const KEYS: usize = 64, const CACHE: usize = 
     pub(crate) volume: Volume<B, G>,
     pub(crate) files: FileState<G, CACHE>,
     kv: RingState,
-    index: heapless::Vec<Entry, KEYS>,
-    notes: Notes,
+    index: heapless::Vec<IndexEntry, KEYS>,
+    index_state: IndexState,
     log: RingState,
-    purge: Progress,
+    purge: PurgeProgress,
 }
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
-    /// Nothing is sent yet.
+    /// Creates the storage. This sends nothing to the chip.
     pub const fn new(flash: DataFlash<B, G>, layout: Layout) -> Self {
         Self {
             volume: Volume::new(flash, layout),
             files: FileState::NEW,
             kv: RingState::NEW,
             index: heapless::Vec::new(),
-            notes: Notes::NEW,
+            index_state: IndexState::NEW,
             log: RingState::NEW,
-            purge: Progress::NEW,
+            purge: PurgeProgress::NEW,
         }
     }
 
-    /// Takes another layout, such as the one from [`stored_layout`](Self::stored_layout). The next call
-    /// checks it against the chip, as after [`new`](Self::new), and any open handle is closed.
+    /// Sets another layout, such as the result of [`stored_layout`](Self::stored_layout), and closes all file
+    /// handles. The next call checks the layout against the chip, as it does after [`new`](Self::new).
     ///
-    /// A static that is built with the default `Layout` and `Config` is all zeros, and so takes no flash.
-    /// Give it its layout with this.
+    /// A static that is built with the default `Layout` and `Config` is all zeros, so it takes no space in the
+    /// MCU's flash. Use this call to give such a static its real layout.
     pub fn set_layout(&mut self, layout: Layout) {
         self.volume.set_layout(layout);
         self.close_regions();
@@ -84,12 +85,13 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         }
     }
 
-    /// Does one step of what a later call would otherwise wait for, and says whether there was one: a
-    /// block is moved, erased or compacted, a lease is recorded, a region is opened, or a format goes on.
+    /// Does one step of the work that a later call would otherwise wait for. Returns `false` if nothing was left to
+    /// do. A step moves, erases or compacts a block, writes to the driver's journal, opens a region, or continues a
+    /// format.
     ///
-    /// It is never required. Call it until it gives `false` when there is time, and after the mount. A
-    /// device that only boots and maintains soon writes nothing at all. The manual's performance page has
-    /// the times.
+    /// You never have to call `maintain`. To keep other calls short, call it until it returns `false`, both after
+    /// the mount and whenever the firmware is idle. On a device that only boots and calls `maintain`, it soon stops
+    /// writing. `docs/latency.md` in the repository has an example, and `docs/performance.md` has the times.
     ///
     /// A log that overwrites loses its oldest block here, instead of in the append that would need it.
     pub async fn maintain(&mut self) -> Result<bool, B> {
@@ -108,7 +110,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 Region::Log => self.log().maintain_ring().await.map_err(Error::from),
             };
             match step {
-                // The other regions still work, and a call on this one reports it.
+                // Skip a damaged region, so that the other regions are still maintained. A call on the damaged
+                // region reports the error.
                 Ok(false) | Err(Error::Unreadable(_) | Error::ForeignFilesystem { .. } | Error::Damaged) => {}
                 step => return step,
             }
@@ -120,7 +123,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     pub fn kv(&mut self) -> Kv<'_, B, G> {
         Kv {
             ring: Ring { volume: &mut self.volume, state: &mut self.kv, region: Region::Kv },
-            index: Index { entries: &mut self.index, notes: &mut self.notes },
+            index: Index { entries: &mut self.index, state: &mut self.index_state },
         }
     }
 
@@ -129,8 +132,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Log { ring: Ring { volume: &mut self.volume, state: &mut self.log, region: Region::Log } }
     }
 
-    /// The flash beneath, for `health`, `refresh` and `sleep`. Erasing or writing through it
-    /// destroys data.
+    /// The driver below the storage, for calls such as `health`, `refresh` and `sleep`. Erasing or writing through
+    /// the driver destroys stored data.
     pub fn flash(&mut self) -> &mut DataFlash<B, G> {
         &mut self.volume.flash
     }
@@ -140,7 +143,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         self.volume.flash
     }
 
-    /// The layout that the chip holds, if it says. Nothing is written.
+    /// Returns the layout that is stored on the chip, or `None` if the chip names no layout. Nothing is written.
     ///
     /// The chip does not store [`WhenFull`](crate::WhenFull), so the result always has `Refuse`. If your log
     /// overwrites, set that again with [`Layout::when_full`].
@@ -151,7 +154,9 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// Makes each region open again at its next use.
     fn close_regions(&mut self) {
         self.files.forget();
-        (self.kv.loaded, self.log.loaded, self.purge) = (false, false, Progress::NEW);
+        self.kv.unload();
+        self.log.unload();
+        self.purge = PurgeProgress::NEW;
     }
 }
 

@@ -5,13 +5,14 @@ use core::mem::replace;
 use dataflash_core::geometry::Geometry;
 
 use super::{Bus, Result, Storage, bisync};
-use crate::storage::progress::Pass;
+use crate::ring::PurgePosition;
 use crate::{Error, Region};
 
 #[bisync]
 impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, KEYS, CACHE> {
-    /// Does one step of erasing every old copy of what was removed, replaced or discarded, and says whether there
-    /// was a step. Removing something erases nothing, so call this until it gives `false` to destroy a secret.
+    /// Does one step of erasing the old copies of data that was removed, replaced or discarded. Returns `false` if
+    /// nothing was left to do. Removing data does not erase its bytes, so to destroy a secret, call `purge` until
+    /// it returns `false`.
     ///
     /// It covers all regions, the spares and the journal, and a power cut loses no live data. Other calls may come between two
     /// steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
@@ -23,7 +24,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     ///   so for a damaged region, and for a store with more keys than `KEYS`.
     pub async fn purge(&mut self) -> Result<bool, B> {
         let sizes = self.volume.open().await?;
-        // This keeps the steps below from having to move a block.
+        // Do the driver's idle work first, so that the step below does not also have to move a block.
         if self.maintain_volume().await? {
             return Ok(true);
         }
@@ -34,22 +35,22 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             return Ok(false);
         }
         let mut pass = self.purge.pass;
-        let goes_on = match Region::ALL.get(self.purge.part) {
+        let continues = match Region::ALL.get(self.purge.part) {
             Some(&region) if sizes.blocks(region).is_empty() => Ok(false),
             #[cfg(feature = "files")]
             Some(Region::Files) => self.files().purge(&mut pass.files).await,
             #[cfg(not(feature = "files"))]
             Some(Region::Files) => Ok(false),
-            Some(Region::Kv) => self.kv().purge(&mut pass).await.map_err(Error::from),
-            Some(Region::Log) => self.log().purge(&mut pass).await.map_err(Error::from),
-            None => self.purge_spares_and_journal(&mut pass).await,
+            Some(Region::Kv) => self.kv().purge(&mut pass.position).await.map_err(Error::from),
+            Some(Region::Log) => self.log().purge(&mut pass.position).await.map_err(Error::from),
+            None => self.purge_spares_and_journal(&mut pass.position).await,
         };
-        match goes_on {
-            Ok(goes_on) => {
+        match continues {
+            Ok(continues) => {
                 // The step's own writes leave nothing behind that this pass would miss.
                 self.take_changes();
                 self.purge.pass = pass;
-                self.purge.note_step(goes_on);
+                self.purge.note_step(continues);
             }
             Err(Error::Flash(_)) => {}
             Err(_) => {
@@ -57,10 +58,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
                 self.purge.note_step(false);
             }
         }
-        goes_on.map(|_| true)
+        continues.map(|_| true)
     }
 
-    async fn purge_spares_and_journal(&mut self, pass: &mut Pass) -> Result<bool, B> {
+    async fn purge_spares_and_journal(&mut self, pass: &mut PurgePosition) -> Result<bool, B> {
         if self.flash().purge_spare(pass.steps).await? {
             return Ok(true);
         }
@@ -68,7 +69,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         Ok(next.inspect(|&position| pass.block = position).is_some())
     }
 
-    /// Says for each region whether something in it can have become stale since the last time.
+    /// Returns for each region whether some of its data may have become stale since the last call of this function.
     fn take_changes(&mut self) -> [bool; 3] {
         #[cfg(feature = "files")]
         let files = {
@@ -81,8 +82,10 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         };
         #[cfg(not(feature = "files"))]
         let files = false;
-        // An append makes nothing stale, unless it fails. The log is then no longer open.
-        let has_append_failed = replace(&mut self.purge.was_log_open, self.log.loaded) && !self.log.loaded;
+        // An append leaves stale bytes only if it fails. A failed append also leaves the log unloaded, which is how
+        // we detect it.
+        let has_append_failed =
+            replace(&mut self.purge.was_log_open, self.log.is_loaded()) && !self.log.is_loaded();
         let log = replace(&mut self.log.has_changed, false) || has_append_failed;
         [files, replace(&mut self.kv.has_changed, false), log]
     }

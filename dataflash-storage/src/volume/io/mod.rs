@@ -1,6 +1,7 @@
-//! What the regions share: the flash, a page of RAM, and the check of the layout.
+//! The `Volume` type, which holds what the regions share: the driver, one page of RAM, and the layout.
 
 mod format;
+mod layout_check;
 mod page_mode;
 mod rearrange;
 mod superblocks;
@@ -9,13 +10,11 @@ use core::ops::Range;
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Attempt, Bus, DataFlash, bisync};
+use super::{Bus, DataFlash, SmallResult, bisync};
 use crate::encoding::record::BLOCK_HEADER_SIZE;
-use crate::fault::Fault;
-use crate::littlefs::superblock::Extent;
+use crate::small_error::SmallError;
 use crate::volume::Reading;
 use crate::volume::header::{BlockHeader, VERSION};
-use crate::volume::job;
 use crate::volume::layout::Sizes;
 use crate::{Layout, Region};
 
@@ -23,7 +22,7 @@ pub(crate) struct Volume<B, G: Geometry> {
     pub flash: DataFlash<B, G>,
     pub page: G::Page,
     pub layout: Layout,
-    /// Set once the layout is known to match the chip.
+    /// The sizes of the regions, once the layout is known to match the chip.
     sizes: Option<Sizes>,
 }
 
@@ -33,7 +32,7 @@ pub async fn read_flash<B: Bus, G: Geometry>(
     offset: u32,
     bytes: &mut [u8],
     reading: Reading,
-) -> Attempt<(), B> {
+) -> SmallResult<(), B> {
     Ok(match reading {
         Reading::Once => flash.read(offset, bytes).await,
         Reading::Confirmed => flash.read_confirmed(offset, bytes).await,
@@ -50,40 +49,40 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         (self.layout, self.sizes) = (layout, None);
     }
 
-    /// Checks the layout against the chip, once. It writes nothing.
-    pub async fn open(&mut self) -> Attempt<Sizes, B> {
+    /// Returns the sizes of the regions. The first call checks the layout against the chip. Nothing is written.
+    pub async fn open(&mut self) -> SmallResult<Sizes, B> {
         if let Some(sizes) = self.sizes {
             return Ok(sizes);
         }
         let sizes = self.close().await?;
         self.check_page_mode(sizes).await?;
         match self.stored_sizes().await? {
-            Some(stored) if stored != sizes => return Err(Fault::LayoutMismatch),
+            Some(stored) if stored != sizes => return Err(SmallError::LayoutMismatch),
             Some(_) => {}
-            None => self.check_unlabelled(sizes).await?,
+            None => self.check_without_header(sizes).await?,
         }
         self.sizes = Some(sizes);
         Ok(sizes)
     }
 
     /// Makes the next use check the layout again, and returns the sizes that were asked for.
-    pub async fn close(&mut self) -> Attempt<Sizes, B> {
+    pub async fn close(&mut self) -> SmallResult<Sizes, B> {
         self.sizes = None;
         self.wanted_sizes().await
     }
 
-    pub async fn wanted_sizes(&mut self) -> Attempt<Sizes, B> {
+    pub async fn wanted_sizes(&mut self) -> SmallResult<Sizes, B> {
         let blocks = self.total_blocks().await?;
-        self.layout.fit(blocks).ok_or(Fault::BadLayout { blocks: blocks as u16 })
+        self.layout.fit(blocks).ok_or(SmallError::BadLayout { blocks: blocks as u16 })
     }
 
     /// The logical blocks of a region that must exist. If its format was interrupted, that is finished first.
-    pub async fn blocks(&mut self, region: Region) -> Attempt<Range<u32>, B> {
+    pub async fn blocks(&mut self, region: Region) -> SmallResult<Range<u32>, B> {
         let blocks = self.open().await?.blocks(region);
         if self.job().await?.formats(region) {
             self.finish_format().await?;
         }
-        if blocks.is_empty() { Err(Fault::NoRegion(region)) } else { Ok(blocks) }
+        if blocks.is_empty() { Err(SmallError::NoRegion(region)) } else { Ok(blocks) }
     }
 
     /// Opens the regions with these sizes, whatever the layout is.
@@ -95,77 +94,10 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         self.sizes == Some(sizes)
     }
 
-    /// The sizes that an unfinished format, a ring's header, or a filesystem over the whole volume gives.
-    pub async fn stored_sizes(&mut self) -> Attempt<Option<Sizes>, B> {
-        self.search_sizes(self.layout).await
-    }
-
-    /// The same, but only the rings of the `likely` layout are searched in a way that a poor contact cannot fool.
-    pub async fn search_sizes(&mut self, likely: Layout) -> Attempt<Option<Sizes>, B> {
-        let job = self.job().await?;
-        match job.phase() {
-            0 => {}
-            job::FORMAT => return Ok(Some(job.to())),
-            _ => return Err(Fault::ResizeUnfinished),
-        }
-        let total = self.total_blocks().await?;
-        let superblocks = self.superblocks().await?;
-        if self.has_filesystem(&superblocks, total) {
-            return Ok(Some(Sizes([total as u16, 0, 0])));
-        }
-        // From the top, as a file could hold anything.
-        let files = likely.fit(total).map_or(0, |sizes| sizes.blocks(Region::Files).end);
-        for step in (files..2 * total).rev() {
-            // If there is none, a poor contact may have hidden them. So the rings' blocks are read again.
-            let (block, reading) =
-                (step % total, if step < total { Reading::Confirmed } else { Reading::Once });
-            if let Some(header) = self.block_header(block, reading).await?
-                && header.sizes.blocks(header.region).contains(&block)
-            {
-                let suits = header.sizes.layout().fit(total) == Some(header.sizes);
-                return if suits { Ok(Some(header.sizes)) } else { Err(Fault::LayoutMismatch) };
-            }
-        }
-        Ok(None)
-    }
-
-    /// With no header to vouch for the layout, each region must be ours or hold nothing.
-    async fn check_unlabelled(&mut self, sizes: Sizes) -> Attempt<(), B> {
-        let superblocks = self.superblocks().await?;
-        let files = sizes.blocks(Region::Files).end;
-        let foreign = !self.has_filesystem(&superblocks, files);
-        for &region in &Region::ALL {
-            let mut blocks = sizes.blocks(region);
-            match region {
-                Region::Files if !foreign => continue,
-                // A ring's only header may be damaged. Its records will show whether it is ours.
-                Region::Kv | Region::Log if !foreign || files == 0 => blocks.start += 1,
-                _ => {}
-            }
-            if !self.is_blank(region, blocks).await? {
-                return Err(self.refusal(&superblocks, foreign, region));
-            }
-        }
-        // One superblock that fails its CRC may be a format that was cut short.
-        let are_alike = superblocks[0].is_some() && superblocks[0] == superblocks[1];
-        let found = if are_alike || !foreign { superblocks } else { self.sound_superblocks().await? };
-        if found != [None; 2] && !self.has_filesystem(&found, files) {
-            return Err(self.refusal(&found, true, Region::Files));
-        }
-        Ok(())
-    }
-
-    fn refusal(&self, superblocks: &[Option<Extent>; 2], foreign: bool, region: Region) -> Fault<B::Error> {
-        match superblocks[0].or(superblocks[1]) {
-            Some(found) if found.block_size() != self.flash.block_size() => Fault::ForeignBlockSize,
-            Some(_) if foreign => Fault::LayoutMismatch,
-            _ => Fault::Unreadable(region),
-        }
-    }
-
     /// Whether a region holds no more than the pages that an interrupted format leaves.
-    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> Attempt<bool, B> {
-        // A format's first write makes the journal.
+    pub async fn is_blank(&mut self, region: Region, blocks: Range<u32>) -> SmallResult<bool, B> {
+        // A format's first write creates the journal. So a chip without a journal cannot have pages from an
+        // interrupted format.
         let torn = if region == Region::Files { 2 } else { 1 } * u32::from(self.flash.has_journal().await?);
         let formatted = blocks.start + torn;
         let (page_size, block_size) = (self.flash.page_size(), self.flash.block_size());
@@ -179,12 +111,13 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
         Ok(true)
     }
 
-    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> Attempt<(), B> {
+    pub async fn read(&mut self, offset: u32, bytes: &mut [u8]) -> SmallResult<(), B> {
         Ok(self.flash.read_confirmed(offset, bytes).await?)
     }
 
-    /// Proving each page blank would take seconds. Other data fills many pages, so two plain readings do.
-    async fn starts_blank(&mut self, offset: u32) -> Attempt<bool, B> {
+    /// Whether a page starts with blank bytes. Proving that every page is blank would take seconds. Data from other
+    /// firmware fills many pages, so two short readings of each page are enough to notice it.
+    async fn starts_blank(&mut self, offset: u32) -> SmallResult<bool, B> {
         let mut bytes = [0; 16];
         for _ in 0..2 {
             self.flash.read(offset, &mut bytes).await?;
@@ -197,13 +130,18 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
     }
 
     /// The header of a block. A poor contact can hide it, unless `reading` is confirmed.
-    pub async fn block_header(&mut self, block: u32, reading: Reading) -> Attempt<Option<BlockHeader>, B> {
+    pub async fn block_header(
+        &mut self,
+        block: u32,
+        reading: Reading,
+    ) -> SmallResult<Option<BlockHeader>, B> {
         let mut bytes = [0; BLOCK_HEADER_SIZE as usize];
         let address = block * self.flash.block_size();
         self.flash.read(address, &mut bytes).await?;
         let mut header = BlockHeader::decode(&bytes);
         if header.is_none() {
-            // Most blocks are no ring's, and a second look at the magic shows that quicker.
+            // Most blocks do not belong to a ring. Reading only the magic bytes again is the quickest way to
+            // confirm that.
             let mut magic = [0; 2];
             read_flash(&mut self.flash, address, &mut magic, reading).await?;
             let wrong_bits = u16::from_le_bytes(magic) ^ u16::from_le_bytes(*b"DF");
@@ -213,19 +151,14 @@ impl<B: Bus, G: Geometry> Volume<B, G> {
             }
         }
         match header {
-            Some(BlockHeader { version, .. }) if version != VERSION => Err(Fault::NewerFormat { version }),
+            Some(BlockHeader { version, .. }) if version != VERSION => {
+                Err(SmallError::NewerFormat { version })
+            }
             header => Ok(header),
         }
     }
 
-    fn has_filesystem(&self, superblocks: &[Option<Extent>; 2], blocks: u32) -> bool {
-        superblocks
-            .iter()
-            .flatten()
-            .any(|found| (found.block_size(), found.block_count()) == (self.flash.block_size(), blocks))
-    }
-
-    async fn total_blocks(&mut self) -> Attempt<u32, B> {
+    async fn total_blocks(&mut self) -> SmallResult<u32, B> {
         self.flash.mount().await?;
         Ok(self.flash.capacity() as u32 / self.flash.block_size())
     }
