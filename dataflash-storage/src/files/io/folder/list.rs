@@ -137,6 +137,7 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Searches on in the first pair of a run, and takes it off the run if it names no more strays.
+    #[inline(never)] // Only damage leads here, so every other walk is spared the stack of an entry reader.
     async fn next_stray(&mut self, run: &mut Run) -> Outcome<Option<Blocks>> {
         let pair = self.disk.fetch(run.first, &[]).await?;
         let mut entries = Entries::all(&pair);

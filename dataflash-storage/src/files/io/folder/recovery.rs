@@ -89,6 +89,7 @@ impl<M: Medium> Filesystem<'_, M> {
         self.commit(&root, &Change { global: Some(wanted), ..Change::NONE }).await
     }
 
+    #[inline(never)] // Recovery is rare, and its locals would enlarge the stack frame of every change.
     async fn recover(&mut self) -> Outcome {
         self.finish_move(FIRST_PAIR).await?;
         // Any move that the state still names is unproven. It is cancelled no later than the signs of a rollback
@@ -137,6 +138,7 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// A pair that has rolled back can name a removed folder whose blocks are now another folder's.
+    #[inline(never)] // This keeps the entry reader out of the stack frame of `recover`.
     async fn drop_stale_folders(&mut self, mut pair: Pair, global: GlobalState) -> Outcome {
         if pair.log.has_folders {
             self.mark_named_pairs(pair.blocks).await?;
@@ -153,6 +155,7 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Finds a folder on the list that no entry names, and takes it off. Says whether there was one.
+    #[inline(never)] // This keeps the copies of pairs out of the stack frame of `recover`.
     async fn mend_one_orphan(&mut self) -> Outcome<bool> {
         self.mark_named_pairs([u32::MAX; 2]).await?;
         let mut cursor = Cursor::at(FIRST_PAIR);

@@ -8,7 +8,7 @@ use super::fetch::MARKED_OLDER;
 use super::{Filesystem, Medium, Upkeep, bisync};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::files::pins;
-use crate::littlefs::pair::{Blocks, Structure};
+use crate::littlefs::pair::{Blocks, Pair, Structure};
 use crate::littlefs::skip_list::Chain;
 
 #[bisync]
@@ -20,13 +20,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let (mut walk, mut has_root) = (self.start_walk(true), false);
         while let Some(pair) = self.next_pair(&mut walk).await? {
             has_root = true;
-            let mut entries = Entries::all(&pair);
-            for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
-                let entry = unless_damaged(entries.get(&mut self.disk, id).await)?;
-                if let Some(Structure::List { head, len }) = entry.map(|entry| entry.structure) {
-                    self.mark_chain(Chain::of(head, len, self.disk.block_size)).await?;
-                }
-            }
+            self.mark_files(&pair).await?;
         }
         for number in 0..pins::CHAINS {
             self.mark_chain(self.state.pins.chain(number)).await?;
@@ -34,6 +28,19 @@ impl<M: Medium> Filesystem<'_, M> {
         self.used.0.iter_mut().zip(&*self.visited.0).for_each(|(used, visited)| *used |= visited);
         self.state.is_scanned = has_root;
         if has_root { Ok(()) } else { Err(Failure::Damaged) }
+    }
+
+    /// Marks the blocks of all files in a pair.
+    #[inline(never)] // This keeps the entry reader off the stack while `scan` fetches the next pair.
+    async fn mark_files(&mut self, pair: &Pair) -> Outcome {
+        let mut entries = Entries::all(pair);
+        for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
+            let entry = unless_damaged(entries.get(&mut self.disk, id).await)?;
+            if let Some(Structure::List { head, len }) = entry.map(|entry| entry.structure) {
+                self.mark_chain(Chain::of(head, len, self.disk.block_size)).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Marks the blocks of a file. A damaged pointer is no error here, as it must not keep other files from
