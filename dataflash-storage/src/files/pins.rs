@@ -81,7 +81,7 @@ impl Pin {
     pub fn hold(&mut self, chains: [Option<Chain>; 3]) {
         // A head that damage has put out of range stays so.
         let short = |number: u32| number.min(u16::MAX.into()) as u16;
-        for (held, chain) in self.chains.iter_mut().zip(chains) {
+        for (held, chain) in self.chains.iter_mut().zip(&chains) {
             *held = chain.map_or([0; 2], |chain| [short(chain.head), short(chain.index + 1)]);
         }
     }

@@ -123,7 +123,7 @@ impl<'a, M: Medium> Disk<'a, M> {
     pub async fn read_words(&mut self, block: u32, offset: u32, words: &mut [u32]) -> Outcome {
         let mut bytes = [[0; 4]; 3];
         self.read(block, offset, bytes[..words.len()].as_flattened_mut(), Reading::Confirmed).await?;
-        words.iter_mut().zip(bytes).for_each(|(word, bytes)| *word = u32::from_le_bytes(bytes));
+        words.iter_mut().zip(&bytes).for_each(|(word, &bytes)| *word = u32::from_le_bytes(bytes));
         Ok(())
     }
 

@@ -40,7 +40,7 @@ impl<M: Medium> Disk<'_, M> {
             };
             let len = (self.block_size - offset).min(content.base_len - position);
             let (chunk, rest) = out.split_at_mut(out.len().min(len as usize));
-            for reading in [how, Reading::Confirmed] {
+            for &reading in &[how, Reading::Confirmed] {
                 self.read(block, offset, chunk, reading).await?;
                 // A frame that was lost reads as blank.
                 if reading == Reading::Confirmed || chunk.iter().any(|&byte| byte != 0xFF) {

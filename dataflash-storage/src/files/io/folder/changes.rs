@@ -242,7 +242,7 @@ impl<M: Medium> Filesystem<'_, M> {
             change.global = Some(moving.xor(change.global.unwrap_or(GlobalState::ZERO)));
         }
         let plan = self.plan(&target.pair, &change, 0).await?;
-        for (place, path) in [(&*source, from), (&*target, to)] {
+        for &(place, path) in &[(&*source, from), (&*target, to)] {
             self.state.pins.note_change(PathHash::new(place.folder, path.name()), pins::CALL);
         }
         self.apply(&target.pair, &change, plan).await?;

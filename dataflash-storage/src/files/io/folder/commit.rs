@@ -47,7 +47,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let size = self.measure(pair, change, whole, 0).await?;
         if added.entries > 0 && change.wants_split(pair, size.entries, block_size) || size.total > block_size
         {
-            for parts in change.splits(pair) {
+            for &parts in &change.splits(pair) {
                 let mut fits = parts.count > 1 && self.has_free(reserved + parts.new_blocks()).await?;
                 for part in 0..parts.count {
                     fits = fits && self.measure(pair, change, parts, part).await?.fits(block_size);

@@ -94,7 +94,7 @@ impl<M: Medium> Disk<'_, M> {
             sides[1].2 = None;
             self.check_older(other, other_revision, pair.revision).await?;
         }
-        for (block, _, bad_commit) in sides {
+        for &(block, _, bad_commit) in &sides {
             if let (Some(start), false) = (bad_commit, self.has_changed) {
                 let search = self.search(block, start).await?;
                 let rollback =

@@ -62,7 +62,8 @@ impl<M: Medium> Filesystem<'_, M> {
             return Ok(None);
         };
         let pair = unless_damaged(self.disk.fetch(blocks, &[]).await)?;
-        *cursor = Cursor { next: pair.and_then(|pair| pair.log.tail.blocks()), count: cursor.count + 1 };
+        *cursor =
+            Cursor { next: pair.as_ref().and_then(|pair| pair.log.tail.blocks()), count: cursor.count + 1 };
         Ok(pair)
     }
 

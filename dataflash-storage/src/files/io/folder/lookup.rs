@@ -30,7 +30,7 @@ impl Lookup {
     }
 
     pub fn structure(&self) -> Option<Structure> {
-        self.entry.map(|entry| entry.structure)
+        self.entry.as_ref().map(|entry| entry.structure)
     }
 
     /// The first pair of the folder that was found.

@@ -60,7 +60,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let mut is_equal = len == other.file_len();
         while is_equal && done < len {
             let count = half.min(len - done);
-            for (block, offset, to) in [(block, offset, 0), (there, at, half)] {
+            for &(block, offset, to) in &[(block, offset, 0), (there, at, half)] {
                 self.disk.read_to_page(block, offset + done, to, count).await?;
             }
             is_equal = self.disk.page[..count as usize] == self.disk.page[half as usize..][..count as usize];

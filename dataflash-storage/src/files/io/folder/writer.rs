@@ -71,8 +71,8 @@ impl<M: Medium> Filesystem<'_, M> {
             }
         } else {
             let created = if change.creates { change.own_id() } else { tag::NONE };
-            for (kind, id) in
-                [(tag::DELETE, change.deleted[0]), (tag::DELETE, change.deleted[1]), (tag::CREATE, created)]
+            for &(kind, id) in
+                &[(tag::DELETE, change.deleted[0]), (tag::DELETE, change.deleted[1]), (tag::CREATE, created)]
             {
                 if id != tag::NONE {
                     self.put_new_tag(out, (kind, &[]), id).await?;
@@ -95,7 +95,7 @@ impl<M: Medium> Filesystem<'_, M> {
         out.end = (out.offset + ENDING).next_multiple_of(self.disk.page_size());
         while out.offset < out.end {
             let (ending, padding) = out.encoder.end(out.end - out.offset);
-            for (data, len) in [(Data::Bytes(&ending), ENDING), (Data::Padding, padding)] {
+            for &(data, len) in &[(Data::Bytes(&ending), ENDING), (Data::Padding, padding)] {
                 self.put(out, data, len).await?;
             }
         }
@@ -169,7 +169,7 @@ impl<M: Medium> Filesystem<'_, M> {
         if tag.kind() < tag::CREATE {
             out.entry_bytes += tag.size();
         }
-        for (data, len) in [(Data::Bytes(&stored), tag::SIZE), (data, tag.data_len())] {
+        for &(data, len) in &[(Data::Bytes(&stored), tag::SIZE), (data, tag.data_len())] {
             self.put(out, data, len).await?;
         }
         Ok(())

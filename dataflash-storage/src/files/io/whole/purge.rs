@@ -95,7 +95,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         let (half, end) = (self.disk.page_size() / 2, pair.log.end);
         for start in (WORD..end).step_by(half as usize) {
             let len = half.min(end - start);
-            for (block, at) in [(pair.blocks[0], 0), (pair.blocks[1], half)] {
+            for &(block, at) in &[(pair.blocks[0], 0), (pair.blocks[1], half)] {
                 self.disk.read_to_page(block, start, at, len).await?;
             }
             let (active, older) = self.disk.page.split_at(half as usize);
