@@ -109,6 +109,15 @@ impl Content {
         [base, build.done, build.block.map(|head| Chain { head, index: 0 })]
     }
 
+    /// Starts a change. The content cannot be read or committed until the change is finished.
+    pub fn begin_change(&mut self) -> Outcome<ContentChange> {
+        if self.access != Access::Write {
+            return Err(Failure::Invalid);
+        }
+        self.access = Access::Failed;
+        Ok(ContentChange(()))
+    }
+
     pub fn seek(&mut self, position: u32) -> Outcome {
         if position > i32::MAX as u32 {
             return Err(Failure::Invalid);
@@ -132,5 +141,17 @@ impl Content {
         } else {
             Ok(())
         }
+    }
+}
+
+/// A change to a file's content that is in progress. An error or a dropped future drops this value unfinished,
+/// which leaves the content [failed](Access::Failed).
+#[must_use]
+pub struct ContentChange(());
+
+impl ContentChange {
+    /// Declares that the change is complete, so that it can be committed.
+    pub fn finish(self, content: &mut Content) {
+        (content.access, content.is_dirty) = (Access::Write, true);
     }
 }

@@ -37,10 +37,10 @@ impl<G: Geometry> Memory<G> {
     pub const NEW: Self = Self { state: State::NEW, used: G::ZERO_BLOCK_BITS, visited: G::ZERO_BLOCK_BITS };
 }
 
+/// What a mount has learned about the filesystem, and what has happened since.
 pub struct State {
-    /// The other fields match the chip. It is cleared for the length of each commit, so an error or a dropped
-    /// future is followed by a mount, just as a power cut is.
-    pub is_mounted: bool,
+    /// The other fields match the chip. Only [`StateUpdate::finish`] sets this field.
+    is_mounted: bool,
     /// Nothing that a power cut or damage has left is still to be cleared up before a change.
     pub is_recovered: bool,
     /// The map of used blocks has been filled in.
@@ -96,6 +96,21 @@ impl State {
         pins: Pins::NEW,
     };
 
+    pub fn is_mounted(&self) -> bool {
+        self.is_mounted
+    }
+
+    /// Makes the next call mount again.
+    pub fn unmount(&mut self) {
+        self.is_mounted = false;
+    }
+
+    /// Starts a mount or a commit. The filesystem is unmounted until the update is finished.
+    pub fn begin_update(&mut self) -> StateUpdate {
+        self.unmount();
+        StateUpdate(())
+    }
+
     /// The pair and the id of the entry that an unfinished rename has left behind.
     pub fn moved_entry(&self) -> Option<(Blocks, u32)> {
         self.global.moved_entry().filter(|_| self.is_moving)
@@ -103,6 +118,20 @@ impl State {
 
     pub fn is_moved(&self, pair: &Pair, id: u32) -> bool {
         self.moved_entry().is_some_and(|(blocks, moved)| moved == id && is_same(blocks, pair.blocks))
+    }
+}
+
+/// A mount or a commit in progress, during which the [`State`] may not match the chip.
+///
+/// An error or a dropped future drops this value unfinished. The next call then mounts again, as it would after
+/// a power cut.
+#[must_use]
+pub struct StateUpdate(());
+
+impl StateUpdate {
+    /// Declares that `state` matches the chip again.
+    pub fn finish(self, state: &mut State) {
+        state.is_mounted = true;
     }
 }
 

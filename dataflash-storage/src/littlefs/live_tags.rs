@@ -6,7 +6,7 @@
 use core::ops::Range;
 
 use super::metadata;
-use super::replay::Log;
+use super::pair::Log;
 use super::tag::{self, Tag};
 
 /// The entries and the tags that one pass collects.

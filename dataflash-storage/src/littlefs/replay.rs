@@ -2,61 +2,11 @@
 
 use core::cmp::Ordering;
 
+pub use super::pair::Log;
+
 use super::pair::Tail;
 use super::tag::{self, Tag};
 use crate::encoding::checksum;
-
-/// What the valid commits of a block add up to.
-#[derive(Clone, Copy)]
-pub struct Log {
-    /// The offset behind the last commit, or zero if there is none.
-    pub end: u32,
-    /// The tag of that commit's CRC.
-    pub last_tag: Tag,
-    pub entries: u32,
-    /// The bytes of all tags that belong to entries, superseded ones included.
-    pub entry_bytes: u32,
-    pub tail: Tail,
-    /// A commit has followed the first one, so some tags may be superseded.
-    pub has_appends: bool,
-    pub has_superblock: bool,
-    /// Some struct names a folder, or a skip list. It may be superseded.
-    pub has_folders: bool,
-    pub has_lists: bool,
-    /// The offset of the pair's share of the global state, or zero.
-    pub share: u32,
-    /// The offset of the share before it in this block, or zero.
-    pub previous_share: u32,
-    /// The share is not in the block's first commit.
-    pub is_share_appended: bool,
-    /// The id of the name that was looked for, or else of the first name that sorts behind it.
-    pub id: u32,
-    pub has_name: bool,
-}
-
-impl Log {
-    pub const EMPTY: Self = Self {
-        end: 0,
-        last_tag: Tag::BEFORE_FIRST,
-        entries: 0,
-        entry_bytes: 0,
-        tail: Tail::End,
-        has_appends: false,
-        has_superblock: false,
-        has_folders: false,
-        has_lists: false,
-        share: 0,
-        previous_share: 0,
-        is_share_appended: false,
-        id: tag::NONE,
-        has_name: false,
-    };
-
-    /// The offset behind the last commit's CRC. Padding follows it.
-    pub fn crc_end(&self) -> u32 {
-        self.end - self.last_tag.data_len() + 4
-    }
-}
 
 /// A replay that is under way. It is fed the bytes that it asks for, and skips the padding.
 pub struct Replay<'a> {

@@ -51,8 +51,8 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
         if blocks < 2 {
             return Err(Error::Invalid);
         }
-        let mut files =
-            Self { chip, layout, state: State { blocks, ..State::NEW }, page: [0; MAX_PATH_LEN + 1] };
+        let mut files = Self { chip, layout, state: State::NEW, page: [0; MAX_PATH_LEN + 1] };
+        files.state.blocks = blocks;
         let mut filesystem = files.filesystem();
         filesystem.mount_foreign().await.map_err(|failure| filesystem.explain(failure))?;
         Ok(files)

@@ -21,8 +21,8 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     }
 
     pub(crate) async fn maintain_files(&mut self) -> Result<bool, B> {
-        if !self.files.memory.state.is_mounted {
-            return self.mount_files().await.map(|()| self.files.memory.state.is_mounted);
+        if !self.files.memory.state.is_mounted() {
+            return self.mount_files().await.map(|()| self.files.memory.state.is_mounted());
         }
         self.files().maintain_mounted().await
     }
@@ -55,7 +55,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         if self.maintain_volume().await? {
             return Ok(true);
         }
-        if self.memory.state.is_mounted {
+        if self.memory.state.is_mounted() {
             self.maintain_mounted().await
         } else {
             self.mount().await.map(|()| true)
@@ -95,7 +95,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
 
     pub(super) async fn mount_existing(&mut self) -> Result<(), B> {
         self.memory.state.blocks = self.volume.blocks(Region::Files).await?.end;
-        if self.memory.state.is_mounted {
+        if self.memory.state.is_mounted() {
             return Ok(());
         }
         let mut filesystem = self.lend();

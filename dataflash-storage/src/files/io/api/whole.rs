@@ -11,7 +11,7 @@ use crate::volume::job::{self, Job};
 impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// Does one step of a purge, and says whether the pass goes on.
     pub(crate) async fn purge(&mut self, position: &mut Position) -> Result<bool, B> {
-        if !self.memory.state.is_mounted {
+        if !self.memory.state.is_mounted() {
             return self.mount().await.map(|()| true);
         }
         let mut filesystem = self.lend();

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use super::{Editor, Medium, Upkeep, bisync};
 use crate::encoding::checksum;
-use crate::files::content::{Access, Base, Build};
+use crate::files::content::{Base, Build, ContentChange};
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::pair::Structure;
 use crate::littlefs::skip_list::{self, Chain};
@@ -17,12 +17,12 @@ impl<M: Medium> Editor<'_, M> {
         if bytes.is_empty() {
             return Ok(());
         }
-        self.begin_change(self.content.position).await?;
+        let change = self.begin_change(self.content.position).await?;
         self.write_at(self.content.position, bytes).await?;
         let content = &mut *self.content;
         content.crc = content.crc.map(|crc| checksum::extend(crc, bytes));
         content.position += bytes.len() as u32;
-        (content.access, content.is_dirty) = (Access::Write, true);
+        change.finish(content);
         Ok(())
     }
 
@@ -31,7 +31,7 @@ impl<M: Medium> Editor<'_, M> {
         if size > i32::MAX as u32 {
             return Err(Failure::Invalid);
         }
-        self.begin_change(size).await?;
+        let change = self.begin_change(size).await?;
         let content = &mut *self.content;
         if size > content.size {
             self.write_at(size, &[]).await?;
@@ -45,16 +45,13 @@ impl<M: Medium> Editor<'_, M> {
         }
         let content = &mut *self.content;
         (content.size, content.base_len) = (size, content.base_len.min(size));
-        (content.access, content.is_dirty) = (Access::Write, true);
+        change.finish(content);
         Ok(())
     }
 
     /// Starts a change from the offset `at` on. The file counts as failed until the change ends.
-    async fn begin_change(&mut self, at: u32) -> Outcome {
-        if self.content.access != Access::Write {
-            return Err(Failure::Invalid);
-        }
-        self.content.access = Access::Failed;
+    async fn begin_change(&mut self, at: u32) -> Outcome<ContentChange> {
+        let change = self.content.begin_change()?;
         // Unless it appends, the checksum will be worked out afresh, which must not bless old damage.
         if at != self.content.size {
             if self.content.crc.is_some() {
@@ -62,7 +59,7 @@ impl<M: Medium> Editor<'_, M> {
             }
             (self.content.crc, self.content.checked_len, self.content.checked_crc) = (None, 0, 0);
         }
-        Ok(())
+        Ok(change)
     }
 
     async fn write_at(&mut self, position: u32, mut bytes: &[u8]) -> Outcome {

@@ -7,7 +7,7 @@ mod read;
 pub use open::{Mode, Target};
 
 use super::bisync;
-use super::disk::{Medium, Upkeep};
+use super::disk::{Disk, Medium, Upkeep};
 use super::folder::{Filesystem, Lookup};
 use crate::files::content::Content;
 

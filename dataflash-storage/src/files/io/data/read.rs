@@ -1,7 +1,6 @@
 //! Reading a file, and checking it against its CRC.
 
-use super::super::disk::Disk;
-use super::{Editor, Medium, bisync};
+use super::{Disk, Editor, Medium, bisync};
 use crate::files::content::{Access, Base, Content};
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::skip_list::{self, Chain, POINTER};

@@ -9,7 +9,7 @@ use crate::files::failure::{Failure, Outcome};
 use crate::files::path::Path;
 use crate::files::pins::{self, PathHash};
 use crate::littlefs::metadata;
-use crate::littlefs::pair::{Blocks, GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words};
+use crate::littlefs::pair::{GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words};
 use crate::littlefs::tag;
 
 #[bisync]
@@ -150,13 +150,6 @@ impl<M: Medium> Filesystem<'_, M> {
         self.remove_entry(place).await
     }
 
-    pub(super) async fn remove_entry(&mut self, place: &Lookup) -> Outcome {
-        let orphan = self.orphan_of(place.existing()?.structure).await?;
-        self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
-            .await?;
-        self.finish_change(place.folder, orphan).await
-    }
-
     /// Removes a folder with all that it holds. Each step takes one folder that has no subfolder off the list,
     /// files and all.
     pub async fn remove_tree(&mut self, path: Path<'_>) -> Outcome {
@@ -247,14 +240,6 @@ impl<M: Medium> Filesystem<'_, M> {
         }
         self.apply(&target.pair, &change, plan).await?;
         self.finish_change(source.folder, orphan).await
-    }
-
-    /// The pair that must leave the list when an entry with this struct is deleted. A folder must be empty.
-    /// One that cannot be read stays on the list, as nothing says where the list goes on behind it.
-    async fn orphan_of(&mut self, structure: Structure) -> Outcome<Option<Blocks>> {
-        let Structure::Folder(first) = structure else { return Ok(None) };
-        let end = self.folder_end(first).await?;
-        if end.is_empty { Ok(end.last.map(|_| first)) } else { Err(Failure::DirectoryNotEmpty) }
     }
 }
 

@@ -87,7 +87,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     pub async fn apply(&mut self, pair: &Pair, change: &Change<'_>, plan: Plan) -> Outcome {
-        (self.state.is_mounted, self.state.has_changed) = (false, true);
+        let update = self.state.begin_update();
+        self.state.has_changed = true;
         match plan {
             Plan::Append => {
                 let target = Target { block: pair.blocks[0], revision: pair.revision, upkeep: Upkeep::Now };
@@ -112,7 +113,7 @@ impl<M: Medium> Filesystem<'_, M> {
         if let Some(global) = change.global {
             (self.state.global, self.state.is_moving) = (global, true);
         }
-        self.state.is_mounted = true;
+        update.finish(self.state);
         Ok(())
     }
 

@@ -3,8 +3,8 @@
 use super::{Disk, Medium, bisync};
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::damage::Search;
-use crate::littlefs::pair::{Blocks, GlobalState, Pair, Rollback, is_later};
-use crate::littlefs::replay::{Log, Replay};
+use crate::littlefs::pair::{Blocks, GlobalState, Log, Pair, Rollback, is_later};
+use crate::littlefs::replay::Replay;
 use crate::volume::Reading;
 
 /// The revision counts of a new pair's first commit, and of its other block.

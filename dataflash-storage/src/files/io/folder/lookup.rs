@@ -48,7 +48,7 @@ impl<M: Medium> Filesystem<'_, M> {
     pub async fn fetch(&mut self, blocks: Blocks, name: &[u8]) -> Outcome<Pair> {
         let pair = self.disk.fetch(blocks, name).await?;
         if pair.rollback != Rollback::None && !self.state.has_rollback {
-            self.state.is_mounted = false;
+            self.state.unmount();
             return Err(Failure::Damaged);
         }
         Ok(pair)

@@ -2,25 +2,15 @@
 
 use super::commit::compaction;
 use super::entries::Entries;
+use super::proof::Survey;
 use super::writer::Target;
 use super::{Filesystem, Medium, Upkeep, bisync};
 use crate::files::change::{Change, Parts};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
-use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail};
+use crate::littlefs::pair::{FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail};
 use crate::littlefs::superblock::{MAGIC, MAX_LIMITS, Superblock, VERSIONS};
 use crate::littlefs::tag;
 use crate::volume::Reading;
-
-/// What a walk over all pairs found.
-pub(super) struct Survey {
-    pub global: GlobalState,
-    /// The pairs that have rolled back, and those of them that only damage explains. A break in the list
-    /// counts as one of each.
-    pub rolled_back: u32,
-    pub damaged: u32,
-    /// The last pair that has rolled back, and the next pair of its folder.
-    pub last_rolled_back: [Option<Blocks>; 2],
-}
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
@@ -38,7 +28,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     pub async fn mount(&mut self) -> Outcome {
-        (self.state.is_mounted, self.state.is_scanned, self.state.is_recovered) = (false, false, false);
+        let update = self.state.begin_update();
+        (self.state.is_scanned, self.state.is_recovered) = (false, false);
         let mut survey =
             Survey { global: GlobalState::ZERO, rolled_back: 0, damaged: 0, last_rolled_back: [None; 2] };
         let (mut walk, mut root) = (self.start_walk(false), None);
@@ -73,7 +64,8 @@ impl<M: Medium> Filesystem<'_, M> {
         state.damaged_folders = state.damaged_folders.max(survey.damaged);
         // Any start will do that differs from boot to boot.
         state.next_block = root.revision.wrapping_mul(0x9E37_79B1) >> 8 ^ root.log.end;
-        (state.has_no_strays, state.is_mounted) = (false, true);
+        state.has_no_strays = false;
+        update.finish(state);
         Ok(())
     }
 

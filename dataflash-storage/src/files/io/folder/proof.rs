@@ -4,11 +4,21 @@
 //! entry now has the id of one that was renamed long ago, and deleting that entry would lose a file.
 
 use super::entries::Entries;
-use super::mount::Survey;
 use super::{Filesystem, Medium, bisync};
 use crate::files::change;
 use crate::files::failure::{Outcome, unless_damaged};
-use crate::littlefs::pair::{Structure, is_same};
+use crate::littlefs::pair::{Blocks, GlobalState, Structure, is_same};
+
+/// What a walk over all pairs found.
+pub(super) struct Survey {
+    pub global: GlobalState,
+    /// The pairs that have rolled back, and those of them that only damage explains. A break in the list
+    /// counts as one of each.
+    pub rolled_back: u32,
+    pub damaged: u32,
+    /// The last pair that has rolled back, and the next pair of its folder.
+    pub last_rolled_back: [Option<Blocks>; 2],
+}
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {

@@ -6,7 +6,7 @@ use super::{Filesystem, Lookup, Medium, bisync};
 use crate::files::change::Change;
 use crate::files::failure::{Failure, Outcome};
 use crate::files::path::Path;
-use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Tail, is_same};
+use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same};
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
@@ -21,6 +21,22 @@ impl<M: Medium> Filesystem<'_, M> {
             Err(Failure::Full | Failure::Damaged) => self.mount().await,
             outcome => outcome,
         }
+    }
+
+    /// Removes the file or the empty folder at `lookup`.
+    pub(super) async fn remove_entry(&mut self, place: &Lookup) -> Outcome {
+        let orphan = self.orphan_of(place.existing()?.structure).await?;
+        self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
+            .await?;
+        self.finish_change(place.folder, orphan).await
+    }
+
+    /// The pair that must leave the list when an entry with this struct is deleted. A folder must be empty.
+    /// One that cannot be read stays on the list, as nothing says where the list goes on behind it.
+    pub(super) async fn orphan_of(&mut self, structure: Structure) -> Outcome<Option<Blocks>> {
+        let Structure::Folder(first) = structure else { return Ok(None) };
+        let end = self.folder_end(first).await?;
+        if end.is_empty { Ok(end.last.map(|_| first)) } else { Err(Failure::DirectoryNotEmpty) }
     }
 
     /// Makes the second commit of a rename from the folder that starts at `source_folder`, and takes an `orphan`
@@ -133,8 +149,8 @@ impl<M: Medium> Filesystem<'_, M> {
             Ok(()) | Err(Failure::Damaged) => {}
             Err(failure) => return Err(failure),
         }
-        self.state.is_recovered = self.state.is_mounted;
-        if self.state.is_mounted { Ok(()) } else { Err(Failure::Damaged) }
+        self.state.is_recovered = self.state.is_mounted();
+        if self.state.is_mounted() { Ok(()) } else { Err(Failure::Damaged) }
     }
 
     /// A pair that has rolled back can name a removed folder whose blocks are now another folder's.

@@ -19,7 +19,7 @@ impl<M: Medium> Filesystem<'_, M> {
             match self.relink_one_run(most).await {
                 Ok(true) => runs += 1,
                 Ok(false) => break,
-                Err(Failure::Full | Failure::Damaged) if self.state.is_mounted => break,
+                Err(Failure::Full | Failure::Damaged) if self.state.is_mounted() => break,
                 Err(failure) => return Err(failure),
             }
         }

@@ -91,7 +91,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
             let tail = self.fetch(before, &[]).await?.log.tail;
             let Some(mut blocks) = tail.blocks() else {
                 // The root may have moved.
-                self.state.is_mounted = false;
+                self.state.unmount();
                 return Ok(());
             };
             let Some(block) = blocks.iter_mut().find(|block| **block >= limit) else {
