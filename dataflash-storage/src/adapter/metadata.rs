@@ -1,4 +1,4 @@
-//! Our metadata, through littlefs2's own filesystem.
+//! Reading and writing this library's file metadata through littlefs2's `Filesystem`.
 
 use littlefs2::io::{Error, Result};
 use littlefs2::object_safe::DynFilesystem;
@@ -10,18 +10,22 @@ use crate::files::attributes::{Attributes, Metadata, Stat};
 use crate::files::failure::Failure;
 use crate::littlefs::metadata::{ATTRIBUTE, MAX_SIZE};
 
-/// A file's time, application value and checksum on littlefs2's `Filesystem` and `dyn DynFilesystem`.
-/// [`Files`](crate::Files) and the host tool read and write the same metadata.
+/// Adds a time, an application value and a checksum to the files of littlefs2's `Filesystem` and `dyn
+/// DynFilesystem`. [`Files`](crate::Files) and the host tool read and write the same metadata.
 ///
-/// Change such a file only through this trait or through `Files`. littlefs2 cannot see that its own `write` has
-/// outdated a checksum, unless the length differs, and `read_verified` would then report damage.
+/// If a file has this metadata, change the file only through this trait or through `Files`. littlefs2's own
+/// `write` leaves the old checksum in place. If the file's length stays the same,
+/// [`read_verified`](Self::read_verified) then reports damage.
 pub trait Littlefs2Metadata: DynFilesystem {
-    /// Creates or replaces a file, with its checksum and `attributes`.
+    /// Creates or replaces a file, and stores its checksum and `attributes`.
     ///
-    /// This takes three commits. A power cut leaves the old content or the new, each with its own metadata or
-    /// with none. As always with littlefs2, a cut can leave a new file empty. Content that does not fit
-    /// changes nothing, but a folder with no room for the metadata keeps the new content without it. An application value that cannot be
-    /// encoded in 128 bytes gives `INVALID`, with nothing written.
+    /// This takes three commits. After a power cut, the file has the old content or the new content. It has
+    /// the metadata of that content, or no metadata. As with any write through littlefs2, a power cut can
+    /// leave a new file empty.
+    ///
+    /// If the content does not fit, nothing changes. If the content fits but the folder has no room for the
+    /// metadata, the file keeps the new content without metadata. If the application value cannot be encoded
+    /// in 128 bytes, the call returns `INVALID` and writes nothing.
     fn write_with_metadata(&self, path: &Path, content: &[u8], attributes: Attributes<'_>) -> Result<()> {
         let (mut metadata, mut encoded) = (Metadata::EMPTY, [0; MAX_SIZE]);
         metadata.update(&attributes).map_err(|_| Error::INVALID)?;
@@ -36,7 +40,7 @@ pub trait Littlefs2Metadata: DynFilesystem {
             self.remove_attribute(path, ATTRIBUTE)?;
         }
         let written = self.write(path, content);
-        // littlefs has then kept the old content, or has only created the file.
+        // After these errors, littlefs has kept the old content or has left a new file empty. Undo the rest.
         if let Err(Error::NO_SPACE | Error::FILE_TOO_BIG) = written {
             match old {
                 Some(old) => self.set_attribute(path, ATTRIBUTE, old.data())?,
@@ -52,8 +56,8 @@ pub trait Littlefs2Metadata: DynFilesystem {
         )
     }
 
-    /// Reads a whole file into the start of `buffer`. If it has a checksum and fails it, the result is
-    /// `CORRUPTION`. A buffer that is too small gives `NO_MEMORY`.
+    /// Reads a whole file into the start of `buffer`. Returns `CORRUPTION` if the file has a checksum that
+    /// does not match, and `NO_MEMORY` if the buffer is too small.
     fn read_verified<'b>(&self, path: &Path, buffer: &'b mut [u8]) -> Result<&'b [u8]> {
         let stat = self.stat(path)?;
         let buffer = buffer.get_mut(..stat.len as usize).ok_or(Error::NO_MEMORY)?;
@@ -65,12 +69,13 @@ pub trait Littlefs2Metadata: DynFilesystem {
         }
     }
 
-    /// What is known of a file or a folder.
+    /// Returns the type, the length, the time and the checksum of a file or a folder.
     fn stat(&self, path: &Path) -> Result<Stat> {
         load(self, path, &mut { Metadata::EMPTY })
     }
 
-    /// The value that [`Attributes::app`] stored with a file. One of another type gives `INVALID`.
+    /// Returns the value that [`Attributes::app`] stored with a file. If the value cannot be decoded as a
+    /// `T`, the result is `INVALID`.
     fn app_metadata<T: DeserializeOwned>(&self, path: &Path) -> Result<Option<T>> {
         let mut metadata = Metadata::EMPTY;
         load(self, path, &mut metadata)?;

@@ -1,4 +1,4 @@
-//! What is known of a file besides its content.
+//! The metadata of a file: its time, its checksum and the application's value.
 
 use serde::Serialize;
 
@@ -6,7 +6,7 @@ use super::failure::{Failure, Outcome};
 use crate::encoding::value::Encode;
 use crate::littlefs::metadata::{Fields, MAX_APP, MAX_SIZE};
 
-/// The metadata to store with a file. Its length and CRC-32 are always added.
+/// The metadata to store with a file. The library always adds the file's length and CRC-32.
 #[derive(Clone, Copy, Default)]
 pub struct Attributes<'a> {
     time: Option<u64>,
@@ -14,7 +14,7 @@ pub struct Attributes<'a> {
 }
 
 impl<'a> Attributes<'a> {
-    /// No time and no value.
+    /// Creates attributes with no time and no application value.
     pub const fn new() -> Self {
         Self { time: None, app: None }
     }
@@ -23,20 +23,20 @@ impl<'a> Attributes<'a> {
         self.time.is_none() && self.app.is_none()
     }
 
-    /// A time. The host tool reads and writes it as seconds since 1970, in UTC.
+    /// Sets the file's time. The host tool reads and writes it as seconds since 1970, in UTC.
     pub const fn time(mut self, time: u64) -> Self {
         self.time = Some(time);
         self
     }
 
-    /// A value of your own, of up to 128 bytes in postcard.
+    /// Sets a value of your own. It can take up to 128 bytes when it is encoded with postcard.
     pub fn app(mut self, value: &'a impl Serialize) -> Self {
         self.app = Some(value);
         self
     }
 }
 
-/// What is known of a file or a folder.
+/// Information about a file or a folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
@@ -45,9 +45,9 @@ pub struct Stat {
     pub is_dir: bool,
     /// The bytes in a file.
     pub len: u32,
-    /// The time that was stored with it.
+    /// The time that was stored with the file.
     pub time: Option<u64>,
-    /// The CRC-32 of a file, unless another tool wrote it last.
+    /// The CRC-32 of the file, or `None` if another tool wrote the file last.
     pub checksum: Option<u32>,
 }
 
@@ -56,7 +56,7 @@ pub struct Stat {
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct DirEntry<'a> {
-    /// Its name, without the folder's path.
+    /// The entry's name, without the path of its folder.
     pub name: &'a str,
     /// Whether it is a folder.
     pub is_dir: bool,
@@ -64,7 +64,7 @@ pub struct DirEntry<'a> {
     pub len: u32,
 }
 
-/// A file's metadata, on its way from one commit to the next.
+/// A file's metadata in RAM. It is loaded when the file is opened, and stored again with the next commit.
 pub struct Metadata {
     pub checksum: Option<u32>,
     time: Option<u64>,
@@ -75,7 +75,7 @@ pub struct Metadata {
 impl Metadata {
     pub const EMPTY: Self = Self { checksum: None, time: None, app_len: 0, app: [0; MAX_APP] };
 
-    /// Takes the stored attribute of a file that has `len` bytes.
+    /// Loads the metadata from the stored attribute of a file that has `len` bytes.
     pub fn decode(&mut self, attribute: &[u8], len: u32) -> Outcome {
         let (fields, app) = Fields::decode(attribute)?;
         self.app.get_mut(..app.len()).ok_or(Failure::Damaged)?.copy_from_slice(app);
@@ -83,7 +83,7 @@ impl Metadata {
         Ok(())
     }
 
-    /// Takes what `attributes` gives, and keeps the rest.
+    /// Replaces the fields that `attributes` sets, and keeps the other fields.
     pub fn update(&mut self, attributes: &Attributes<'_>) -> Outcome {
         self.time = attributes.time.or(self.time);
         if let Some(value) = attributes.app {

@@ -1,4 +1,4 @@
-//! What one commit does to a pair, and how the pair makes room for it.
+//! What one commit changes in a pair, and the rules that choose between an append, a compaction and a split.
 
 use core::ops::Range;
 
@@ -6,36 +6,37 @@ use crate::littlefs::encoder::{RESERVE, SPLIT_ENTRIES};
 use crate::littlefs::pair::{GlobalState, Pair, Rollback, Tail};
 use crate::littlefs::tag;
 
-/// A pair takes no more entries than this when there are no blocks to split it into. That bounds the time
+/// The largest number of entries in a pair that cannot be split for lack of free blocks. This limits the time
 /// of a compaction.
 const MAX_ENTRIES: u32 = 128;
-/// The blocks of the two new pairs that one change can need.
-pub const MOST_SPLIT_BLOCKS: u32 = 4;
-/// The bytes of a rename's receipt, with its tag.
+/// One change can need two new pairs, which take this many blocks.
+pub const MAX_SPLIT_BLOCKS: u32 = 4;
+/// The length of a rename's [`receipt`], including its tag.
 const RECEIPT: u32 = 16;
 
 /// The kind of a tag, and its data.
 pub type NewTag<'a> = (u32, &'a [u8]);
 
-/// All ids are those before the change.
+/// The change that one commit makes to a pair. Its ids are those that the entries have before the change.
 #[derive(Clone, Copy)]
-pub struct Change<'a> {
-    /// The entries to delete, the higher id first. [`tag::NONE`] stands for none.
+pub struct PairChange<'a> {
+    /// The ids of the entries to delete, with the higher id first. An unused element is [`tag::NONE`].
     pub deleted: [u32; 2],
-    /// The entry that gets the `tags`. If `creates` is set, a new entry takes this place.
+    /// The id of the entry that gets the `tags`. If `creates` is set, a new entry is inserted at this id.
     pub id: u32,
     pub creates: bool,
     pub tags: &'a [NewTag<'a>],
-    /// A pair and the id of an entry in it. The new entry gets all its tags but the name.
+    /// For a rename, the pair and the id of the old entry. The new entry gets all its tags except the name.
     pub source: Option<(&'a Pair, u32)>,
     pub tail: Option<Tail>,
-    /// What the global state is to become.
+    /// The value that the global state must have after the commit.
     pub global: Option<GlobalState>,
-    /// The shares of the pairs that the new tail takes off the list. This pair takes them over.
+    /// The XOR of the shares of all pairs that the new tail removes from the list. The changed pair adds them
+    /// to its own share, so that the global state stays the same.
     pub dropped_shares: GlobalState,
 }
 
-impl<'a> Change<'a> {
+impl<'a> PairChange<'a> {
     pub const NONE: Self = Self {
         deleted: [tag::NONE; 2],
         id: tag::NONE,
@@ -47,7 +48,7 @@ impl<'a> Change<'a> {
         dropped_shares: GlobalState::ZERO,
     };
 
-    /// The first of the `tags` is the name.
+    /// Creates an entry. The first of the `tags` must be its name.
     pub const fn create(id: u32, tags: &'a [NewTag<'a>]) -> Self {
         Self { id, creates: true, tags, ..Self::NONE }
     }
@@ -60,23 +61,23 @@ impl<'a> Change<'a> {
         Self { deleted: [id, tag::NONE], ..Self::NONE }
     }
 
-    /// The id that the entry with the new tags has afterwards.
-    pub fn own_id(&self) -> u32 {
+    /// The id that the created or updated entry has after the change.
+    pub fn id_after_change(&self) -> u32 {
         self.id - self.deleted_below(self.id)
     }
 
-    /// The id that an old entry has afterwards, unless it is deleted.
+    /// The id that an existing entry has after the change, or `None` if the change deletes it.
     pub fn new_id(&self, id: u32) -> Option<u32> {
         let is_kept = self.deleted[0] != id && self.deleted[1] != id;
         is_kept.then(|| id - self.deleted_below(id) + u32::from(self.creates && id >= self.id))
     }
 
-    /// The entries that a pair has afterwards.
+    /// The number of entries that the pair has after the change.
     pub fn entries(&self, pair: &Pair) -> u32 {
         pair.log.entries - self.deleted_below(pair.log.entries) + u32::from(self.creates)
     }
 
-    /// The new tags that supersede those of the old entry with this id.
+    /// The new tags for the existing entry with this id. They supersede the entry's old tags.
     pub fn tags_for(&self, id: u32) -> &'a [NewTag<'a>] {
         if id == self.id && !self.creates { self.tags } else { &[] }
     }
@@ -85,13 +86,15 @@ impl<'a> Change<'a> {
         u32::from(self.deleted[0] < id) + u32::from(self.deleted[1] < id)
     }
 
-    /// Whether the new entry sorts near the end of its pair, as numbered files do.
+    /// Whether the change creates an entry in the last quarter of the pair, as the next of a series of
+    /// numbered files does.
     fn is_in_order(&self, pair: &Pair) -> bool {
-        self.creates && 4 * (self.own_id() + 1) > 3 * self.entries(pair)
+        self.creates && 4 * (self.id_after_change() + 1) > 3 * self.entries(pair)
     }
 
-    /// Whether a commit of this `size` can be appended, so that a later compaction still has room.
-    pub fn can_append(&self, pair: &Pair, size: Size, page_size: u32, block_size: u32) -> bool {
+    /// Whether a commit of this `size` can be appended. The entries must also still fit in a later
+    /// compaction.
+    pub fn can_append(&self, pair: &Pair, size: CommitSize, page_size: u32, block_size: u32) -> bool {
         pair.rollback == Rollback::None
             && pair.log.end.is_multiple_of(page_size)
             && pair.log.end + size.total <= block_size
@@ -99,51 +102,55 @@ impl<'a> Change<'a> {
             && !self.exceeds(pair, MAX_ENTRIES)
     }
 
-    /// Whether the pair had better be split, if its entries would take so many bytes.
+    /// Whether the pair should be split, if its entries take `entry_bytes` after the change.
     ///
-    /// A pair that is over half full must be compacted often. But one that is filled in name order is
-    /// filled to the end, because no later file will go into it.
+    /// A pair that is more than half full needs frequent compactions, so it is normally split. But when files
+    /// are created in the order of their names, no later file will go into the first half. Such a pair is
+    /// filled completely.
     pub fn wants_split(&self, pair: &Pair, entry_bytes: u32, block_size: u32) -> bool {
         let most = if self.is_in_order(pair) { block_size - RESERVE - RECEIPT } else { block_size / 2 };
         entry_bytes > most || self.exceeds(pair, SPLIT_ENTRIES)
     }
 
-    pub fn is_crowded(&self, pair: &Pair) -> bool {
+    pub fn exceeds_split_entries(&self, pair: &Pair) -> bool {
         self.exceeds(pair, SPLIT_ENTRIES)
     }
 
-    pub fn is_overcrowded(&self, pair: &Pair) -> bool {
+    pub fn exceeds_max_entries(&self, pair: &Pair) -> bool {
         self.exceeds(pair, MAX_ENTRIES)
     }
 
+    /// Whether the change adds an entry, and the pair then has more than `entries`.
     fn exceeds(&self, pair: &Pair, entries: u32) -> bool {
         self.entries(pair) > entries.max(pair.log.entries)
     }
 
-    /// The ways to split a pair, the best first. The last gives the changed entry a pair of its own.
+    /// The ways to split a pair, with the best way first. The last way gives the changed entry a pair of its
+    /// own.
     pub fn splits(&self, pair: &Pair) -> [Parts; 3] {
-        let (own, entries) = (self.own_id(), self.entries(pair));
+        let (own, entries) = (self.id_after_change(), self.entries(pair));
         let first = if self.is_in_order(pair) { own } else { entries / 2 };
         [[first, entries], [entries / 2, entries], [own, own + 1]].map(|cuts| Parts::new(cuts, entries))
     }
 }
 
-/// The bytes of a commit, without its padding.
+/// The size of a commit in bytes, without its padding.
 #[derive(Clone, Copy)]
-pub struct Size {
+pub struct CommitSize {
     pub total: u32,
-    /// Those that belong to entries.
+    /// The part of `total` that belongs to entries.
     pub entries: u32,
 }
 
-impl Size {
-    /// Whether a block has room for this as its first commit, and for the reserve.
+impl CommitSize {
+    /// Whether the commit fits in an empty block, and its entries leave the [`RESERVE`] free.
     pub fn fits(self, block_size: u32) -> bool {
         self.total <= block_size && self.entries + RESERVE <= block_size
     }
 }
 
-/// How the entries are shared out in a compaction. The first part stays, and each other gets a new pair.
+/// How a compaction divides the entries into one, two or three parts. The first part stays in the pair, and
+/// each further part gets a new pair.
 #[derive(Clone, Copy)]
 pub struct Parts {
     /// The id at which each part ends.
@@ -179,21 +186,22 @@ impl Parts {
 
 /// How a change is committed.
 #[derive(Clone, Copy)]
-pub enum Plan {
+pub enum CommitPlan {
     Append,
     Compact(Parts),
 }
 
-impl Plan {
+impl CommitPlan {
     pub fn new_blocks(&self) -> u32 {
         if let Self::Compact(parts) = self { parts.new_blocks() } else { 0 }
     }
 }
 
-/// What a rename between two pairs leaves with the copy: the state of the pair that still has the entry.
+/// The *receipt* for a rename between two pairs. It identifies the present state of the `source` pair, and is
+/// committed together with the new entry.
 ///
-/// Damage to any folder can make the global state name an entry that was never moved. A receipt that still
-/// matches that entry's pair proves the move.
+/// Damage to any folder can make the global state name an entry that was never renamed. If a stored receipt
+/// still matches the pair of that entry, the rename is real.
 pub fn receipt(source: &Pair) -> GlobalState {
     GlobalState([source.revision, source.log.end, source.blocks[0]])
 }

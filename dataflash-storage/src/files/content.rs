@@ -1,43 +1,51 @@
-//! Where the bytes of an open file are, and what is known of its checksum.
+//! Where the content of an open file is, and what is known about its checksum.
 //!
-//! Nothing is changed in place. A write starts to *build* a new chain at its block, and shares all blocks
-//! before it with the old content, which is the *base*. The rest of the base is copied over when it is
-//! needed, or at the commit.
+//! Content is never changed in place. The old content is the *base*. A write starts a *build*, which is a new
+//! chain of blocks. The build shares the blocks before the written position with the base, and uses new
+//! blocks from there on. The rest of the base is copied to the build later, at the commit at the latest.
+//!
+//! ```text
+//!  base    [0] ← [1] ← [2] ← [3]
+//!                 ↑
+//!  build          └─── [2'] ← RAM buffer      after a write in block 2
+//! ```
 
 use super::failure::{Failure, Outcome};
 use crate::encoding::checksum;
 use crate::littlefs::pair::Structure;
 use crate::littlefs::skip_list::Chain;
 
+/// Where the old content is stored.
 #[derive(Clone, Copy)]
 pub enum Base {
     Inline { block: u32, offset: u32 },
     List(Chain),
 }
 
-/// The new chain, as far as it has come.
+/// The part of the new chain that has been built so far.
 #[derive(Clone, Copy)]
 pub struct Build {
-    /// Its full blocks.
+    /// The blocks of the chain that are full.
     pub done: Option<Chain>,
     /// The block being filled, once it has been allocated.
     pub block: Option<u32>,
-    /// The offsets in that block up to which it is written, and up to which the buffer goes on.
+    /// The offset in `block` up to which the bytes are on the chip.
     pub flushed: u32,
+    /// The offset in `block` of the next byte. The bytes from `flushed` to here are in the RAM buffer.
     pub offset: u32,
-    /// The position in the file that `offset` stands for.
+    /// The position in the file of the byte at `offset`.
     pub end: u32,
 }
 
 impl Build {
     pub const EMPTY: Self = Self { done: None, block: None, flushed: 0, offset: 0, end: 0 };
 
-    /// The place in the file of the block being filled.
+    /// The index in the file of the block being filled.
     pub fn index(&self) -> u32 {
         self.done.map_or(0, |done| done.index + 1)
     }
 
-    /// All of it is still in the buffer.
+    /// Whether the whole build is still in the RAM buffer.
     pub fn is_in_memory(&self) -> bool {
         self.done.is_none() && self.block.is_none()
     }
@@ -56,19 +64,20 @@ pub struct Content {
     pub size: u32,
     pub position: u32,
     pub access: Access,
-    /// It differs from what was last committed.
+    /// The content has changed since the last commit.
     pub is_dirty: bool,
-    /// `build` counts.
+    /// A build is in progress. If this is false, `build` has no meaning.
     pub is_building: bool,
     pub build: Build,
     pub base: Base,
-    /// The bytes of the base that still count. Any beyond them are zeros.
+    /// The number of bytes at the start of the base that are still part of the file. Later bytes read as
+    /// zeros.
     pub base_len: u32,
-    /// The block of the base that was read last.
+    /// The block of the base that was read last. A search for an earlier block can start there.
     pub recent: Option<Chain>,
     /// The CRC that the whole file should have, if that is known.
     pub crc: Option<u32>,
-    /// The bytes that have been read from the start with no gap, and their CRC.
+    /// The number of bytes that have been read from the start of the file with no gap, and their CRC.
     pub checked_len: u32,
     pub checked_crc: u32,
 }
@@ -89,7 +98,7 @@ impl Content {
         checked_crc: 0,
     };
 
-    /// Makes a file that is on the chip the base.
+    /// Makes the content that `structure` points to the base, and ends any build.
     pub fn set_base(&mut self, structure: Structure, block_size: u32) {
         self.base = match structure {
             Structure::Inline { block, offset, .. } => Base::Inline { block, offset },
@@ -102,7 +111,7 @@ impl Content {
         (self.recent, self.is_building) = (None, false);
     }
 
-    /// The blocks that it needs, committed or not.
+    /// The chains of all blocks that the file needs, whether they are committed or not.
     pub fn chains(&self) -> [Option<Chain>; 3] {
         let base = if let Base::List(chain) = self.base { Some(chain) } else { None };
         let build = if self.is_building { self.build } else { Build::EMPTY };
@@ -126,7 +135,8 @@ impl Content {
         Ok(())
     }
 
-    /// Takes note of `bytes` that were read at `position`. Once all have been read in order, it checks them.
+    /// Adds `bytes`, which were read at `position`, to the running CRC. When the whole file has been read in
+    /// order, this compares the running CRC with the file's checksum.
     pub fn check(&mut self, position: u32, bytes: &[u8]) -> Outcome {
         if position == 0 && (self.checked_len == self.size || self.checked_len as usize <= bytes.len()) {
             (self.checked_len, self.checked_crc) = (0, 0);

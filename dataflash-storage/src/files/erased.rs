@@ -1,4 +1,5 @@
-//! The blocking [`File`], whose type names only the bus's error.
+//! The blocking [`File`]. It hides the types of the bus and the geometry behind a trait object, so that a
+//! function that takes a file needs to name only the type of the bus's error.
 
 use dataflash_core::Bus;
 use dataflash_core::geometry::Geometry;
@@ -6,7 +7,7 @@ use dataflash_core::geometry::Geometry;
 use crate::Error;
 use crate::blocking::TypedFile;
 
-/// An open file. `E` is the bus's error.
+/// A file that is open inside a closure. `E` is the error type of the bus.
 pub struct File<'a, E>(&'a mut dyn AnyFile<E>);
 
 impl<'a, E> File<'a, E> {
@@ -37,17 +38,17 @@ macro_rules! forward {
 }
 
 forward! {
-    /// The bytes in the file.
+    /// Returns the length of the file, in bytes.
     fn size(self: &Self) -> u32;
-    /// The offset of the next read or write.
+    /// Returns the offset of the next read or write.
     fn position(self: &Self) -> u32;
     /// Moves to an offset. A write beyond the end fills the gap with zeros.
     fn seek(self: &mut Self, position: u32) -> Result<(), Error<E>>;
-    /// Fills `buffer`, or reads to the end of the file, and returns the bytes read.
+    /// Fills `buffer`, or reads to the end of the file. Returns the number of bytes read.
     ///
-    /// Once every byte has been read in order, the read that reaches the end gives
-    /// [`Error::Damaged`] if the checksum fails. Other reads may come before and between. Bytes that
-    /// are only read out of order are not verified.
+    /// The checksum is verified when every byte has been read in order. If it does not match, the read that
+    /// reaches the end gives [`Error::Damaged`]. You may read other parts of the file in between. Bytes that
+    /// you read only out of order are not verified.
     fn read(self: &mut Self, buffer: &mut [u8]) -> Result<usize, Error<E>>;
     /// Writes all of `bytes`.
     fn write(self: &mut Self, bytes: &[u8]) -> Result<(), Error<E>>;

@@ -1,4 +1,4 @@
-//! The error that travels within a call on files.
+//! The error type that the file code uses internally. Each public call converts it to an [`Error`].
 
 #![allow(missing_docs)] // It is public only for `host_tool`.
 
@@ -10,18 +10,19 @@ use crate::{Error, Region};
 pub const FIELDS: [&str; 5] =
     ["disk_version", "block_size", "block_count", "name_max", "file_max or attr_max"];
 
-/// An [`Error`] in two bytes, which keeps the code small. The driver's own error waits in the medium.
+/// An error that takes only two bytes, which keeps the code small.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
+    /// The driver has failed. The medium keeps the driver's error until `into_error` needs it.
     Flash,
     Damaged,
-    /// There is no root.
+    /// No root folder was found.
     Unreadable,
-    /// The superblock does not suit, in the one of `FIELDS` with this index.
+    /// A field of the superblock has an unsupported value. The number is the field's index in `FIELDS`.
     Foreign(u8),
     NewerFormat(u8),
     Full,
-    /// The same for a write to a file that was refused before it changed anything.
+    /// There is no room for a write to a file, and the write has changed nothing.
     WriteRefused,
     NotFound,
     AlreadyExists,
@@ -40,8 +41,8 @@ pub enum Failure {
 pub type Outcome<T = ()> = Result<T, Failure>;
 
 impl Failure {
-    /// `flash` is the driver's last error.
-    pub fn explain<E>(self, flash: Option<dataflash_core::Error<E>>) -> Error<E> {
+    /// Converts the failure to the public error. `flash` is the driver's last error.
+    pub fn into_error<E>(self, flash: Option<dataflash_core::Error<E>>) -> Error<E> {
         match self {
             Self::Flash => flash.map_or(Error::Aborted, Error::Flash),
             Self::Damaged => Error::Damaged,
@@ -76,7 +77,7 @@ impl From<Unreadable> for Failure {
     }
 }
 
-/// For a read that may meet damage, and can go on without what it was to read.
+/// Turns [`Failure::Damaged`] into `None`, for callers that can continue without the damaged item.
 pub fn unless_damaged<T>(outcome: Outcome<T>) -> Outcome<Option<T>> {
     match outcome {
         Err(Failure::Damaged) => Ok(None),

@@ -1,4 +1,4 @@
-//! Where other firmware has put its littlefs.
+//! The position and the geometry of a littlefs that other firmware wrote.
 
 /// How other firmware laid its littlefs on the chip, for [`ForeignFiles`](crate::ForeignFiles). Take the numbers
 /// from that firmware's `lfs_config` and its block device.
@@ -11,18 +11,19 @@ pub struct ForeignLayout {
 }
 
 impl ForeignLayout {
-    /// Blocks of so many bytes, from the start of the chip on, which use every byte of each page.
+    /// A layout with blocks of `block_size` bytes. It starts at the start of the chip, and uses every byte of
+    /// each page.
     pub const fn new(block_size: u32) -> Self {
         Self { block_size, first_page: 0, page_bytes: None }
     }
 
-    /// The filesystem starts at this page.
+    /// Sets the page at which the filesystem starts.
     pub const fn first_page(mut self, page: u32) -> Self {
         self.first_page = page;
         self
     }
 
-    /// Only so many bytes at the start of each page are used, such as 512 of 528.
+    /// Sets how many bytes at the start of each page the filesystem uses, such as 512 of 528.
     pub const fn page_bytes(mut self, bytes: u32) -> Self {
         self.page_bytes = Some(bytes);
         self

@@ -7,24 +7,24 @@ use super::path::OwnedPath;
 use super::pins::Ticket;
 use crate::littlefs::pair::{Blocks, is_same};
 
-/// What a [`Handle`] is for.
+/// The purpose for which a [`Handle`] is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub enum Open {
-    /// Reading the file as it is now, even if it is replaced or removed meanwhile.
+    /// Read the file. The handle keeps the present content, even if the file is later replaced or removed.
     Read,
-    /// Writing a new file, which takes the place of any old one at the first commit.
+    /// Write a new file. The first commit replaces any old file at the same path.
     Replace,
-    /// Adding to the end of a file, which the first commit creates if it is missing.
+    /// Add to the end of a file. If the file does not exist, the first commit creates it.
     Append,
 }
 
-/// A file that stays open between calls, from [`Files::handle`](crate::Files::handle).
-/// [`Files::resume`](crate::Files::resume) puts it to use.
+/// A file that stays open between calls. [`Files::handle`](crate::Files::handle) opens it. To read or write
+/// it, pass it to [`Files::resume`](crate::Files::resume).
 ///
-/// It borrows nothing, and has its own page of buffer. Dropping it, like a power cut, loses what was
-/// not committed and nothing else. A leaked one keeps its blocks until
+/// A handle borrows nothing, and has its own buffer of one page. If you drop a handle or the power fails,
+/// only the writes since the last commit are lost. A leaked handle keeps its blocks until
 /// [`Files::close_handles`](crate::Files::close_handles) or the next boot.
 pub struct Handle<G: Geometry> {
     pub(crate) state: HandleState,
@@ -41,23 +41,24 @@ pub struct HandleState {
 
 impl Drop for HandleState {
     fn drop(&mut self) {
-        self.ticket.give_back();
+        self.ticket.release();
     }
 }
 
-/// What a handle's commit may find at its path. A file is named by the first pair of its folder.
+/// What a handle expects to find at its path when it commits. Anything else is a conflict. The blocks are the
+/// first pair of the file's folder.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expected {
     Anything,
     Nothing,
     File(Blocks),
-    /// The commit that was to create the file gave an error, and may have happened all the same.
+    /// The commit that should have created the file returned an error, so the file may or may not exist.
     FileOrNothing(Blocks),
 }
 
 impl Expected {
-    /// `found` is the folder of the file that is at the path now. `has_changed` says whether another call has
-    /// changed that path.
+    /// Whether the commit may go ahead. If a file is at the path now, `found` is the file's folder.
+    /// `has_changed` says whether another call has changed that path.
     pub fn allows(self, found: Option<Blocks>, has_changed: bool) -> bool {
         match (self, found) {
             (Self::Anything, _) | (Self::Nothing, None) => true,

@@ -1,7 +1,14 @@
-//! Files in littlefs's format, each with a checksum.
+//! A filesystem in the littlefs format, with a checksum on each file.
 //!
-//! This folder has what the blocking build and the async one share: the state between calls, and the
-//! decisions. The `io` folder is compiled twice, and `crate::littlefs` has the bytes.
+//! A folder is stored in *pairs* of blocks, and is changed by adding a *commit* to a pair. A commit has a
+//! CRC, so after a power cut it is either complete or ignored. A write never overwrites a file's content. The
+//! new content goes to free blocks, and one commit then points the file's entry to those blocks.
+//!
+//! [`crate::littlefs`] defines the terms of the format, such as pair, tag, struct, tail and compaction. Read
+//! it first. `docs/internals/files.md` gives the reasons for the design.
+//!
+//! The modules here hold the state between calls, and the decisions that need no I/O. The blocking build and
+//! the async build share them. The code in `io/` does the I/O, and is compiled once for each build.
 
 pub mod attributes;
 pub mod change;

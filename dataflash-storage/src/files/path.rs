@@ -1,16 +1,18 @@
-//! Paths, which are checked once where they are given.
+//! Paths. A public call checks its path once, so the code below it can rely on a valid [`Path`].
 
 use crate::Error;
 
-/// The longest path that can be created or opened with a writing handle, in bytes.
+/// The largest length in bytes of a path that you create, or that you open with a handle for writing.
 ///
-/// Renaming a folder can put the files in it beyond this length. All other calls still reach them.
+/// Renaming a folder can make the paths of its files longer than this. All other calls can still reach those
+/// files.
 pub const MAX_PATH_LEN: usize = 255;
 
-/// Earlier firmware built a new file under this name in the root, and a power cut can have left it there.
+/// Earlier versions of this library wrote each new file under this name in the root, and then renamed it. A
+/// power cut may have left such a file behind.
 pub const TEMPORARY: &str = ".dataflash-tmp";
 
-/// Valid names, with any number of slashes around them.
+/// A sequence of valid names. Any number of slashes can stand before, between and after the names.
 #[derive(Clone, Copy)]
 pub struct Path<'a>(&'a [u8]);
 
@@ -51,7 +53,7 @@ impl<'a> Path<'a> {
     }
 }
 
-/// The names that are left of a path.
+/// An iterator over the names in a path.
 #[derive(Clone)]
 pub struct Names<'a>(&'a [u8]);
 
@@ -66,7 +68,7 @@ impl<'a> Iterator for Names<'a> {
     }
 }
 
-/// A copy of a path that is not too long. Slashes fill the rest.
+/// A copy of a path of up to [`MAX_PATH_LEN`] bytes, padded with slashes.
 pub struct OwnedPath([u8; MAX_PATH_LEN]);
 
 impl OwnedPath {

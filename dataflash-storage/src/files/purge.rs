@@ -1,41 +1,44 @@
-//! The order in which a purge goes through the files.
+//! The progress of a purge through the file region. A purge erases old data, in one short step for each call.
 
 use crate::littlefs::pair::{Blocks, FIRST_PAIR};
 
-/// What the next step does.
+/// The next step of a purge.
 #[derive(Clone, Copy)]
 #[repr(u8)] // The start must be all zeros, so that a static takes no flash.
-pub enum Step {
-    /// It puts folders back on the list of pairs, if damage has cut them off.
+pub enum PurgeStep {
+    /// Put folders back on the list of pairs, if damage has cut them off.
     Relink,
-    /// It finds the free blocks.
+    /// Find the free blocks.
     Scan,
-    /// It erases this block if it is free, or else a later one.
+    /// Erase the first free block from this block on.
     FreeBlock(u32),
-    /// It looks whether both blocks of a pair hold only the live tags. The pair has had so many compactions.
+    /// Check whether both blocks of this pair hold only live tags. The number says how often the purge has
+    /// compacted the pair.
     Pair(Blocks, u8),
-    /// It compacts the pair, which drops old names, attributes and small files from one of its blocks.
+    /// Compact this pair. That removes old names, attributes and inline files from one of its blocks.
     Compact(Blocks, u8),
-    /// It erases what lies behind the end of a file that was cut short. The file has this id, or a later one.
+    /// Erase the old bytes after the end of a file that was cut short. The step handles the first large file
+    /// of this pair from this id on.
     FileEnd(Blocks, u32),
 }
 
 #[derive(Clone, Copy)]
 pub struct Position {
-    pub step: Step,
-    /// Damage could close the list into a circle, so the pairs are counted.
+    pub step: PurgeStep,
+    /// The number of pairs visited. It limits the purge if damage has turned the list into a loop.
     pub pairs: u32,
-    /// The files have changed since the last step, so its pair may have left the list.
+    /// The filesystem has changed since the last step, so the pair in `step` may no longer be on the list.
     pub may_be_unlisted: bool,
 }
 
 impl Position {
-    pub const START: Self = Self { step: Step::Relink, pairs: 0, may_be_unlisted: false };
+    pub const START: Self = Self { step: PurgeStep::Relink, pairs: 0, may_be_unlisted: false };
 
-    /// The pair that the next step needs, unless that is the first, which is always on the list.
+    /// The pair that the next step needs. This is `None` for the first pair, because that pair is always on
+    /// the list.
     pub fn later_pair(&self) -> Option<Blocks> {
         match self.step {
-            Step::Pair(blocks, _) | Step::Compact(blocks, _) | Step::FileEnd(blocks, _)
+            PurgeStep::Pair(blocks, _) | PurgeStep::Compact(blocks, _) | PurgeStep::FileEnd(blocks, _)
                 if blocks != FIRST_PAIR =>
             {
                 Some(blocks)

@@ -1,14 +1,14 @@
-//! What is remembered of the filesystem between calls.
+//! The state of the filesystem that stays in RAM between calls.
 
 use dataflash_core::geometry::Geometry;
 
 use super::pins::Pins;
 use crate::littlefs::pair::{Blocks, GlobalState, Pair, is_same};
 
-/// All of the filesystem's memory.
+/// All RAM that the filesystem keeps.
 pub struct FileState<G: Geometry, const CACHE: usize> {
     pub memory: Memory<G>,
-    /// For the file that is being written.
+    /// The write buffer for a file that is open during one call. Each handle has its own buffer.
     pub buffer: [G::Page; CACHE],
 }
 
@@ -22,11 +22,12 @@ impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
     pub fn forget(&mut self) {
         self.memory.state.pins.clear();
         self.memory.state = State::NEW;
-        // Whoever has the files next may change them.
+        // The caller may go on to change the files by other means, so a purge must look at them again.
         self.memory.state.has_changed = true;
     }
 }
 
+/// The state, and the bitmaps that a `Filesystem` borrows for each call.
 pub struct Memory<G: Geometry> {
     pub state: State,
     pub used: G::BlockBits,
@@ -41,33 +42,37 @@ impl<G: Geometry> Memory<G> {
 pub struct State {
     /// The other fields match the chip. Only [`StateUpdate::finish`] sets this field.
     is_mounted: bool,
-    /// Nothing that a power cut or damage has left is still to be cleared up before a change.
+    /// Recovery has finished, so nothing that a power cut or damage has left needs repair before a change.
     pub is_recovered: bool,
-    /// The map of used blocks has been filled in.
+    /// A scan has filled in the bitmap of used blocks.
     pub is_scanned: bool,
-    /// A search since the mount has found no folder to put back on the list.
-    pub has_no_strays: bool,
-    /// Some pair is known to have rolled back.
+    /// A search since the mount has shown that every pair is on the list of pairs.
+    pub is_list_complete: bool,
+    /// The filesystem is known to hold a pair that has rolled back to an earlier state.
     pub has_rollback: bool,
-    /// The size of the region.
+    /// The number of blocks in the file region.
     pub blocks: u32,
     pub root: Blocks,
-    /// From the superblock.
+    /// The disk version and the three limits below come from the superblock.
     pub version: u32,
     pub max_name: u32,
     pub max_file: u32,
     pub max_inline: u32,
     pub global: GlobalState,
-    /// The global state names a moved entry, and its copy has been found.
+    /// The rename that `global` names, if any, is known to be real. Damage can cause a false note of a
+    /// rename.
     pub is_moving: bool,
+    /// The search for a free block starts here.
     pub next_block: u32,
-    /// A block has been taken since `maintain` last looked, and it has found that before.
+    /// A block has been allocated since `maintain` last checked.
     pub has_allocated: bool,
+    /// `maintain` has already seen an allocation in this boot.
     pub allocates_often: bool,
-    /// Something can have become stale since `purge` last looked.
+    /// The filesystem has changed since `purge` last checked, so there may be more old data to erase.
     pub has_changed: bool,
-    /// These two last until the next boot.
+    /// A mount has found a pair that had rolled back. Recovery does not clear this field.
     pub rolled_back: bool,
+    /// The largest number of damaged pairs that a mount has found. Recovery does not clear this field either.
     pub damaged_folders: u32,
     pub pins: Pins,
 }
@@ -77,7 +82,7 @@ impl State {
         is_mounted: false,
         is_recovered: false,
         is_scanned: false,
-        has_no_strays: false,
+        is_list_complete: false,
         has_rollback: false,
         blocks: 0,
         root: [0; 2],
@@ -111,7 +116,7 @@ impl State {
         StateUpdate(())
     }
 
-    /// The pair and the id of the entry that an unfinished rename has left behind.
+    /// The pair and the id of the old entry that an unfinished rename must still delete.
     pub fn moved_entry(&self) -> Option<(Blocks, u32)> {
         self.global.moved_entry().filter(|_| self.is_moving)
     }
@@ -135,7 +140,7 @@ impl StateUpdate {
     }
 }
 
-/// A bit for each block.
+/// A set of blocks, with one bit for each block.
 pub struct BlockSet<'a>(pub &'a mut [u8]);
 
 impl BlockSet<'_> {

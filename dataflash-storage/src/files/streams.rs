@@ -1,4 +1,5 @@
-//! Open files as `embedded_io` and `embedded_io_async` streams, in both versions that are in wide use.
+//! The `embedded_io` and `embedded_io_async` traits for open files. Two versions of each crate are in wide
+//! use, so both versions are implemented.
 
 use core::fmt::Debug;
 
@@ -43,7 +44,8 @@ macro_rules! stream {
             }
         }
 
-        /// `flush` commits a handle that appends. It does nothing to a new file, which must appear whole.
+        /// `flush` commits a handle that was opened with `Open::Append`. For any other file it does nothing,
+        /// because a new file must not appear before it is complete.
         impl<$($parameters)*> $io::Write for $file {
             $($async)? fn write(&mut self, bytes: &[u8]) -> Result<usize, Self::Error> {
                 Self::write(self, bytes)$(.$await)?.map(|()| bytes.len())

@@ -1,32 +1,36 @@
-//! Finding out what is wrong with a commit that fails its CRC.
+//! Finding out what is wrong with a *bad commit*, which is a commit that fails its CRC.
 //!
-//! littlefs takes such a commit for the end of its log. The folder then points at blocks that may since
-//! have been given to other files, so one decayed bit could cost far more than one folder.
+//! littlefs treats a bad commit as the end of the log, so the folder returns to an earlier state. That state
+//! can point to blocks that now belong to other files. One decayed bit could therefore damage much more than
+//! one folder, and it is worth the time to find that bit.
 //!
-//! The commit's tags cannot be trusted. But each commit starts a page and is followed by padding, so each
-//! place where padding begins is tried as its end.
+//! The tags of a bad commit cannot be trusted, so its length is unknown. But each commit starts at the start
+//! of a page, and ends in padding. The search therefore tries each offset where padding begins as the
+//! commit's end.
 
 use super::encoder::ENDING;
 use crate::encoding::checksum;
 
 const PAGES: usize = 8;
-/// The search for a wrong bit takes time, and a hostile block could offer thousands of ends.
+/// Each try takes time, and a block with arbitrary content can have thousands of possible ends.
 const MAX_TRIES: u32 = 200;
 
-/// A search through the pages of a block, from a bad commit on.
-pub struct Search {
+/// The state and the result of a search through a block, from a bad commit to the end of the block.
+pub struct DamageSearch {
     start: u32,
-    /// The CRC of the bytes since the bad commit began, and since each later page did.
+    /// The first CRC covers the bytes from the start of the bad commit. Each further CRC covers the bytes
+    /// from the start of a later page.
     crcs: heapless::Vec<u32, PAGES>,
     last_four: u32,
     tries: u32,
-    /// The offset and the mask of one bit whose inversion gives the bad commit a right CRC.
+    /// The offset and the mask of a bit, if inverting that bit makes the bad commit pass its CRC.
     pub wrong_bit: Option<(u32, u8)>,
-    /// A whole commit lies behind the bad one. A power cut can only tear the last commit.
+    /// A valid commit follows the bad commit. That proves damage, because a power cut can tear only the last
+    /// commit.
     pub hides_later_commits: bool,
 }
 
-impl Search {
+impl DamageSearch {
     /// `start` is the offset of the bad commit.
     pub const fn new(start: u32) -> Self {
         let crcs = heapless::Vec::new();
@@ -40,7 +44,7 @@ impl Search {
             self.crcs.iter_mut().for_each(|crc| *crc = checksum::extend(*crc, &[*byte]));
             (end, bytes, self.last_four) = (end + 1, rest, self.last_four << 8 | u32::from(*byte));
             let is_padded = rest.iter().take(4).all(|&byte| byte == 0xFF);
-            // Four FFh and then any number of zeros have a right CRC, and are no commit.
+            // Four FFh bytes followed by any number of zeros pass the CRC, but they are not a commit.
             if !is_padded || matches!(self.last_four, 0 | u32::MAX) || end - self.start < ENDING {
                 continue;
             }

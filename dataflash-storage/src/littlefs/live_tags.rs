@@ -1,7 +1,10 @@
-//! Finding the tags of a log that still count, in the order of their entries.
+//! Finding the live tags of a log, sorted by entry. A tag is live if no later tag supersedes it.
 //!
-//! A log is read backwards for this, so that the newest tag of each kind is met first. One pass fills a
-//! table of fixed size with the next tags in order. An ordinary pair takes one to three passes.
+//! The log is read backwards, so that the newest tag of each kind is found first. RAM is too small for all
+//! tags of a block. So one *pass* over the log fills a table of fixed size, and the next pass continues where
+//! that table ended. A typical pair takes one to three passes.
+//!
+//! Tags are sorted by their *key*, which combines the id of the entry with the *rank* of the tag.
 
 use core::ops::Range;
 
@@ -9,29 +12,29 @@ use super::metadata;
 use super::pair::Log;
 use super::tag::{self, Tag};
 
-/// The entries and the tags that one pass collects.
+/// The largest numbers of entries and of tags that one pass collects.
 const ENTRIES: usize = 16;
 const TAGS: usize = 3 * ENTRIES;
-/// In place of the id of an entry whose first tag has been passed.
+/// This value replaces the id of an entry when the pass has reached the entry's oldest tag.
 const COMPLETE: u16 = u16::MAX;
 
-/// Within an entry, the tags come in the order of these ranks.
+/// The tags of one entry are sorted by these ranks.
 pub const NAME: u32 = 0;
 pub const STRUCT: u32 = 1;
 pub const METADATA: u32 = 2;
-/// The attribute's number is added to it.
+/// The rank of any other attribute is this value plus the attribute's number.
 pub const ATTRIBUTE: u32 = tag::ATTRIBUTE;
 pub const RANKS: u32 = 0x400;
 
-/// A tag, and where in its block its data lies.
+/// A tag in a block. `data` is the offset of the tag's data in that block.
 #[derive(Clone, Copy)]
-pub struct Item {
+pub struct StoredTag {
     pub tag: Tag,
     pub data: u32,
 }
 
-impl Item {
-    /// Its place in the order. A newer tag supersedes an older one with the same key.
+impl StoredTag {
+    /// The key by which tags are sorted. A newer tag supersedes an older tag with the same key.
     pub fn key(self) -> u32 {
         self.tag.id() * RANKS + rank(self.tag)
     }
@@ -46,19 +49,20 @@ pub fn rank(tag: Tag) -> u32 {
     }
 }
 
-/// The result of one pass, or a pass that is under way.
-pub struct Table {
-    /// The table has all live tags with these keys. Their ids are those at the end of the log.
+/// The tags that one pass has collected, and the state of that pass.
+pub struct TagTable {
+    /// After the pass, the table holds all live tags with these keys. The keys use the ids that the entries
+    /// have at the end of the log.
     keys: Range<u32>,
-    /// The id that each of those entries had at this point of the log.
+    /// The id that each of these entries had at the point of the log that the pass has reached.
     ids: [u16; ENTRIES],
-    /// The tag that is to be looked at next, and the offset behind its data.
+    /// The tag that the pass examines next, and the offset at which that tag's data ends.
     tag: Tag,
     end: u32,
-    items: heapless::Vec<Item, TAGS>,
+    items: heapless::Vec<StoredTag, TAGS>,
 }
 
-impl Table {
+impl TagTable {
     pub const EMPTY: Self =
         Self { keys: 0..0, ids: [0; ENTRIES], tag: Tag(0), end: 0, items: heapless::Vec::new() };
 
@@ -67,9 +71,9 @@ impl Table {
         self.keys.end
     }
 
-    /// The tag with the lowest of these keys.
-    pub fn first_in(&self, keys: &Range<u32>) -> Option<Item> {
-        let mut first = None::<Item>;
+    /// The tag with the lowest key in the range `keys`.
+    pub fn first_in(&self, keys: &Range<u32>) -> Option<StoredTag> {
+        let mut first = None::<StoredTag>;
         for &item in &self.items {
             if keys.contains(&item.key()) && first.is_none_or(|first| item.key() < first.key()) {
                 first = Some(item);
@@ -78,7 +82,7 @@ impl Table {
         first
     }
 
-    /// Starts a pass for the tags from `key` on, of entries with an id below `end_id`.
+    /// Starts a pass that collects the tags from `key` on. It ignores entries whose id is `end_id` or higher.
     pub fn start(&mut self, log: &Log, key: u32, end_id: u32) {
         let ids = key / RANKS..end_id.min(key / RANKS + ENTRIES as u32);
         for (id, tracked) in (ids.start..).zip(&mut self.ids) {
@@ -88,7 +92,7 @@ impl Table {
         self.items.clear();
     }
 
-    /// The offset of the stored tag to feed next, unless the pass has ended.
+    /// The offset of the four bytes that [`feed`](Self::feed) needs next, or `None` if the pass has ended.
     pub fn wanted(&self) -> Option<u32> {
         let is_complete = self.ids.iter().all(|&id| id == COMPLETE);
         self.end.checked_sub(self.tag.size()).filter(|&start| start >= 4 && !is_complete)
@@ -106,18 +110,19 @@ impl Table {
                 tag::DELETE => *id += 1,
                 _ if is_own && (tag.is_name() || tag.is_struct() || tag.is_attribute()) => {
                     found = Some(Tag::new(tag.kind(), final_id, tag.0 & tag::NONE));
-                    // An entry's name comes before its other tags.
+                    // The name is the oldest tag of an entry, so the pass can find no more tags of this
+                    // entry.
                     *id = if tag.is_name() { COMPLETE } else { *id };
                 }
                 _ => {}
             }
         }
         if let Some(tag) = found {
-            self.insert(Item { tag, data: self.end + tag::SIZE });
+            self.insert(StoredTag { tag, data: self.end + tag::SIZE });
         }
     }
 
-    fn insert(&mut self, item: Item) {
+    fn insert(&mut self, item: StoredTag) {
         let key = item.key();
         if !self.keys.contains(&key)
             || self.first_in(&(key..key + 1)).is_some()
@@ -125,7 +130,7 @@ impl Table {
         {
             return;
         }
-        // The tag with the highest key is left to the next pass.
+        // The table is full, so the tag with the highest key is left for the next pass.
         let mut highest = item;
         for other in &mut self.items {
             if other.key() > highest.key() {

@@ -1,11 +1,15 @@
-//! The bytes of littlefs, as its SPEC.md gives them. Nothing here does I/O.
+//! Encoding and decoding of the littlefs format, which littlefs's `SPEC.md` defines. Nothing here does I/O.
 //!
-//! littlefs keeps a folder in one or more *pairs* of blocks. One block of a pair holds a log of *commits*,
-//! and each commit is a run of *tags* with a CRC behind it. When the log is full, the tags that still count
-//! are *compacted* into the other block. Each pair also names the next one as its *tail*, so all pairs form
-//! one list. A large file is a *skip list* of blocks, and a small one lies *inline* in its tag.
+//! littlefs stores a folder in one or more *pairs* of blocks. One block of a pair is *active*, and holds a
+//! log of *commits*. A commit is a sequence of *tags* with their data, and ends with a CRC. A newer tag
+//! *supersedes* an older tag of the same kind for the same entry. Tags that are not superseded are *live*.
+//! When the active block is full, a *compaction* writes the live tags to the other block, which then becomes
+//! active.
 //!
-//! Firmware and the host tool both decode and encode with these types.
+//! Each pair has a *tail*, which points to the next pair, so all pairs form one linked list. A small file is
+//! stored *inline*, as the data of a tag. A large file is stored in a *skip list* of blocks.
+//!
+//! Firmware and the host tool both use these types.
 
 pub mod superblock;
 pub mod tag;

@@ -1,4 +1,19 @@
-//! A pair of blocks, and the values that its tags hold.
+//! A pair of blocks, which littlefs calls a metadata pair, and the values that its tags hold.
+//!
+//! ```text
+//!  active block  ┌────────────────┬────────┬────────┬─ ─ ─┬────────┬────────┐
+//!                │ revision count │ commit │ commit │     │ commit │ erased │
+//!                └────────────────┴────────┴────────┴─ ─ ─┴────────┴────────┘
+//! ```
+//!
+//! The other block has the same layout. Of the blocks that have a valid commit, the block with the later
+//! revision count is active. The values in tags consist of 32-bit words in little-endian order:
+//!
+//! ```text
+//!  tail, or struct of a folder   │ block     │ block  │
+//!  struct of a skip list         │ head      │ length │
+//!  share of the global state     │ tag       │ block  │ block │
+//! ```
 
 use super::tag::{self, Tag};
 
@@ -8,7 +23,8 @@ pub type Blocks = [u32; 2];
 /// The list of all pairs starts here.
 pub const FIRST_PAIR: Blocks = [0, 1];
 
-/// Whether two names of a pair mean the same one. littlefs's C code may have replaced one of its blocks.
+/// Whether two pointers mean the same pair. One common block is enough, because littlefs's C code may have
+/// replaced the pair's other block.
 pub fn is_same([a, b]: Blocks, [c, d]: Blocks) -> bool {
     a == c || a == d || b == c || b == d
 }
@@ -18,10 +34,10 @@ pub fn is_later(revision: u32, other: u32) -> bool {
     revision.wrapping_sub(other) as i32 > 0
 }
 
-/// A pair as it was read.
+/// The state of a pair at the time when it was read.
 #[derive(Clone, Copy)]
 pub struct Pair {
-    /// The block that holds the log comes first.
+    /// The active block comes first.
     pub blocks: Blocks,
     pub revision: u32,
     pub log: Log,
@@ -29,35 +45,38 @@ pub struct Pair {
 }
 
 impl Pair {
-    /// What a new pair is written from.
+    /// A pair with no commits. A new pair is written as a change to this value.
     pub const EMPTY: Self = Self { blocks: [0; 2], revision: 0, log: Log::EMPTY, rollback: Rollback::None };
 }
 
-/// What the valid commits of a block add up to.
+/// A summary of the valid commits in a block.
 #[derive(Clone, Copy)]
 pub struct Log {
-    /// The offset behind the last commit, or zero if there is none.
+    /// The offset at which the last commit ends, or zero if the block has no valid commit.
     pub end: u32,
-    /// The tag of that commit's CRC.
+    /// The CRC tag of the last commit.
     pub last_tag: Tag,
     pub entries: u32,
-    /// The bytes of all tags that belong to entries, superseded ones included.
+    /// The total length of all tags that belong to entries, including superseded tags.
     pub entry_bytes: u32,
     pub tail: Tail,
-    /// A commit has followed the first one, so some tags may be superseded.
+    /// The log has more than one commit, so some tags may be superseded.
     pub has_appends: bool,
     pub has_superblock: bool,
-    /// Some struct names a folder, or a skip list. It may be superseded.
+    /// The log has a folder's struct, which may be superseded.
     pub has_folders: bool,
+    /// The log has a skip list's struct, which may be superseded.
     pub has_lists: bool,
-    /// The offset of the pair's share of the global state, or zero.
+    /// The offset of the pair's share of the global state, or zero if the pair has no share.
     pub share: u32,
-    /// The offset of the share before it in this block, or zero.
+    /// The offset of the previous share in this block, or zero if there is none.
     pub previous_share: u32,
     /// The share is not in the block's first commit.
     pub is_share_appended: bool,
-    /// The id of the name that was looked for, or else of the first name that sorts behind it.
+    /// The id of the entry with the name that the replay searched for. If there is no such entry, this is the
+    /// id that a new entry with the name would get.
     pub id: u32,
+    /// The replay found the name.
     pub has_name: bool,
 }
 
@@ -79,29 +98,29 @@ impl Log {
         has_name: false,
     };
 
-    /// The offset behind the last commit's CRC. Padding follows it.
+    /// The offset at which the last commit's CRC ends and its padding starts.
     pub fn crc_end(&self) -> u32 {
         self.end - self.last_tag.data_len() + 4
     }
 }
 
-/// Whether a pair has newer commits than those that count.
+/// Whether a pair has *rolled back*: it has commits that cannot be used, so it shows an earlier state.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rollback {
     None,
-    /// Its last commit fails its CRC. A power cut does that, and so does damage.
+    /// The pair's last commit fails its CRC. The cause can be a power cut or damage.
     LastCommit,
-    /// Whole commits follow a bad one, which only damage can cause.
+    /// Valid commits follow a commit that fails its CRC. Only damage can cause this.
     Damage,
 }
 
-/// Where the list goes on behind a pair.
+/// A pair's pointer to the next pair of the list.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tail {
     End,
-    /// In another folder.
+    /// The next pair starts another folder.
     Soft(Blocks),
-    /// In the same folder.
+    /// The next pair continues the same folder.
     Hard(Blocks),
 }
 
@@ -114,7 +133,7 @@ impl Tail {
         }
     }
 
-    /// The kind of its tag, and the data.
+    /// Returns the kind of the tail's tag, and the tag's data.
     pub fn encode(self) -> (u32, [u8; 8]) {
         let kind = if let Self::Hard(_) = self { tag::HARD_TAIL } else { tag::SOFT_TAIL };
         (kind, two_words(self.blocks().unwrap_or([u32::MAX; 2])))
@@ -128,17 +147,17 @@ impl Tail {
     }
 }
 
-/// The data of a folder's struct, or of a skip list's.
+/// Encodes the data of a tail, of a folder's struct or of a skip list's struct.
 pub fn two_words([first, second]: [u32; 2]) -> [u8; 8] {
     (u64::from(first) | u64::from(second) << 32).to_le_bytes()
 }
 
-/// What an entry's struct says.
+/// The decoded struct tag of an entry, which says where the entry's content is.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Structure {
-    /// A folder, and its first pair.
+    /// A folder that starts in this pair.
     Folder(Blocks),
-    /// A file whose bytes lie in the pair's block.
+    /// A file whose content is the data of the struct tag.
     Inline { block: u32, offset: u32, len: u32 },
     /// A file whose last block is `head`.
     List { head: u32, len: u32 },
@@ -149,7 +168,7 @@ impl Structure {
         matches!(self, Self::Folder(_))
     }
 
-    /// The bytes in a file.
+    /// The length of a file, or zero for a folder.
     pub fn file_len(self) -> u32 {
         match self {
             Self::Folder(_) => 0,
@@ -158,23 +177,26 @@ impl Structure {
     }
 }
 
-/// The state of a change that takes two commits. It is zero when there is none.
+/// A value for the whole filesystem that describes a half-done change of two commits. It is zero at other
+/// times.
 ///
-/// Each pair holds a share, and the state is the XOR of all shares. So a commit to any pair can change it.
+/// Each pair holds a *share*, which littlefs calls a delta. The global state is the XOR of all shares, so a
+/// commit to any pair can change it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct GlobalState(pub [u32; 3]);
 
 impl GlobalState {
     pub const ZERO: Self = Self([0; 3]);
-    /// The list may hold an orphan: a pair that no folder leads to.
+    /// This state says that the list may hold an *orphan*: a pair that no folder points to.
     pub const ORPHANS: Self = Self([tag::INVALID, 0, 0]);
 
-    /// An entry has been copied to another pair, and is still to be deleted from this one.
+    /// The state during a rename. The entry `id` of this pair has been copied to another pair, and must still
+    /// be deleted here.
     pub fn moving([a, b]: Blocks, id: u32) -> Self {
         Self([Tag::new(tag::DELETE, id, 0).0, a, b])
     }
 
-    /// The pair and the id of that entry.
+    /// The pair and the id of the entry that a rename must still delete.
     pub fn moved_entry(self) -> Option<(Blocks, u32)> {
         let [tag, a, b] = self.0;
         (Tag(tag).kind() == tag::DELETE).then_some(([a, b], Tag(tag).id()))
@@ -184,7 +206,7 @@ impl GlobalState {
         self.0[0] & tag::INVALID != 0
     }
 
-    /// The state with no entry moving.
+    /// Returns the state without its note of a rename.
     pub fn without_move(self) -> Self {
         Self([self.0[0] & tag::INVALID, 0, 0])
     }

@@ -1,4 +1,7 @@
-//! Replaying the log of one block, from its first commit to the last that passes its CRC.
+//! Replaying the log of one block, from its first commit to the last commit that passes its CRC.
+//!
+//! A replay summarises the log in a [`Log`], and searches for one name on the way. It does no I/O: it says
+//! which offset it needs, and the caller feeds it the bytes from there.
 
 use core::cmp::Ordering;
 
@@ -8,11 +11,12 @@ use super::pair::Tail;
 use super::tag::{self, Tag};
 use crate::encoding::checksum;
 
-/// A replay that is under way. It is fed the bytes that it asks for, and skips the padding.
+/// The state of a replay. It never asks for the padding of a commit.
 pub struct Replay<'a> {
     name: &'a [u8],
     block_size: u32,
-    /// The next byte that is needed, and the end of the tag or the data that this byte belongs to.
+    /// The offset of the next byte, and the end of the field that holds this byte. A field is a tag or a
+    /// tag's data.
     offset: u32,
     field_end: u32,
     is_in_data: bool,
@@ -21,15 +25,17 @@ pub struct Replay<'a> {
     data_start: u32,
     /// The last eight bytes, in little-endian order.
     last_bytes: u64,
-    /// How the data compares with `name` so far.
+    /// The result of comparing the tag's data so far with `name`.
     order: Ordering,
     crc: u32,
+    /// The summary including the commit that is being read. It becomes `committed` if that commit passes its
+    /// CRC.
     pending: Log,
     committed: Log,
 }
 
 impl<'a> Replay<'a> {
-    /// Starts behind the block's revision count, and looks for an entry with this `name`.
+    /// Starts a replay after the block's revision count. The replay searches for an entry with this `name`.
     pub fn new(revision: u32, block_size: u32, name: &'a [u8]) -> Self {
         Self {
             name,
@@ -48,7 +54,7 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// The offset of the bytes to feed next, unless the log has ended.
+    /// The offset of the bytes that [`feed`](Self::feed) needs next, or `None` if the log has ended.
     pub fn wanted(&self) -> Option<u32> {
         (!self.has_ended && self.field_end <= self.block_size).then_some(self.offset)
     }
@@ -74,7 +80,7 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// How far the bytes were looked at, including those of a commit that does not count.
+    /// The offset up to which the replay has examined the block. This includes the bytes of a bad commit.
     pub fn reach(&self) -> u32 {
         self.offset
     }
@@ -133,7 +139,7 @@ impl<'a> Replay<'a> {
                 log.has_lists |= kind == tag::LIST_STRUCT;
                 if tag.is_name() {
                     log.entries = log.entries.max(id + 1);
-                    // littlefs sorts a name behind those that start with it.
+                    // In littlefs's order, a name comes after the longer names that start with it.
                     let order = self.order.then(self.name.len().cmp(&(tag.data_len() as usize)));
                     if kind != tag::SUPERBLOCK && (order.is_eq() || order.is_gt() && id <= log.id) {
                         (log.id, log.has_name) = (id, order.is_eq());

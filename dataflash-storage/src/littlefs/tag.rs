@@ -1,13 +1,16 @@
-//! A tag: the 32 bits before each piece of a commit.
+//! Tags. A tag is the 32-bit header of one item in a commit, and the item's data follows it.
 //!
 //! ```text
-//!  31    30     20 19    10 9      0
-//! ┌───────┬───────┬────────┬────────┐
-//! │invalid│ kind  │   id   │ length │   stored big-endian, and XORed with the tag before it
-//! └───────┴───────┴────────┴────────┘
+//!  bit  31    30     20 19    10 9      0
+//!    ┌───────┬─────────┬────────┬────────┐
+//!    │invalid│  kind   │   id   │ length │
+//!    └───────┴─────────┴────────┴────────┘
 //! ```
 //!
-//! The id is the place of an entry in its pair. It changes when an entry before it is created or deleted.
+//! A tag is XORed with the previous tag, and then stored in big-endian order.
+//!
+//! The id is the index of an entry in its pair. An entry's id changes when an earlier entry is created or
+//! deleted. Each entry has a *name* tag and a *struct* tag. The struct says where the entry's content is.
 
 pub const FILE: u32 = 0x001;
 pub const FOLDER: u32 = 0x002;
@@ -15,7 +18,7 @@ pub const SUPERBLOCK: u32 = 0x0FF;
 pub const FOLDER_STRUCT: u32 = 0x200;
 pub const INLINE_STRUCT: u32 = 0x201;
 pub const LIST_STRUCT: u32 = 0x202;
-/// The attribute's number is added to it.
+/// The kind of an attribute's tag is this value plus the attribute's number.
 pub const ATTRIBUTE: u32 = 0x300;
 pub const CREATE: u32 = 0x401;
 pub const DELETE: u32 = 0x4FF;
@@ -24,41 +27,44 @@ pub const SOFT_TAIL: u32 = 0x600;
 pub const HARD_TAIL: u32 = 0x601;
 pub const GLOBAL_STATE: u32 = 0x7FF;
 
-/// As an id, it means the pair itself. As a length, it means that the tag removes something.
+/// A tag with this id belongs to the pair, and not to an entry. A tag with this length removes the earlier
+/// tag of its kind.
 pub const NONE: u32 = 0x3FF;
-/// The longest data.
+/// The largest length of a tag's data.
 pub const MAX_LEN: u32 = NONE - 1;
 pub const SIZE: u32 = 4;
-/// This bit is set in whatever is not a tag.
+/// This bit is clear in every valid tag.
 pub const INVALID: u32 = 1 << 31;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Tag(pub u32);
 
 impl Tag {
-    /// What a block's first tag is XORed with.
+    /// The first tag of a block is XORed with this value.
     pub const BEFORE_FIRST: Self = Self(u32::MAX);
 
     pub const fn new(kind: u32, id: u32, len: u32) -> Self {
         Self(kind << 20 | id << 10 | len)
     }
 
-    /// The tag that is stored as these bytes, behind this one.
+    /// Decodes the tag that follows `self`, from that tag's `stored` bytes.
     pub const fn next(self, stored: [u8; 4]) -> Self {
         Self(u32::from_be_bytes(stored) ^ self.link().0)
     }
 
-    /// The tag before this one, which is stored as these bytes.
+    /// Decodes the tag that precedes `self`, from the `stored` bytes of `self`.
     pub const fn previous(self, stored: [u8; 4]) -> Self {
         Self((u32::from_be_bytes(stored) ^ self.0) & !INVALID)
     }
 
-    /// The bytes that this tag is stored as, behind `previous`.
+    /// Encodes `self` for storing after the tag `previous`.
     pub const fn stored(self, previous: Self) -> [u8; 4] {
         (self.0 ^ previous.link().0).to_be_bytes()
     }
 
-    /// The lowest bit of a CRC's kind inverts the next tag's top bit, so that erased cells are never a tag.
+    /// The value that the next tag is XORed with. In a CRC tag, the lowest bit of the kind inverts the top
+    /// bit of this value. A writer uses that bit to make the erased cells after a commit decode as an invalid
+    /// tag.
     const fn link(self) -> Self {
         if self.ends_commit() { Self(self.0 ^ self.kind() << 31) } else { self }
     }
@@ -95,12 +101,12 @@ impl Tag {
         self.0 & NONE == NONE
     }
 
-    /// The bytes of data behind the tag.
+    /// The length of the data that follows the tag.
     pub const fn data_len(self) -> u32 {
         if self.removes() { 0 } else { self.0 & NONE }
     }
 
-    /// The bytes of the tag and its data.
+    /// The length of the tag together with its data.
     pub const fn size(self) -> u32 {
         SIZE + self.data_len()
     }

@@ -1,4 +1,4 @@
-//! A `DataFlash` as the medium of a filesystem, for the length of one call.
+//! A `DataFlash` as the medium of a filesystem. The medium borrows the flash for one call.
 
 use dataflash_core::Error::{Protected, WornOut, WriteFailed};
 use dataflash_core::geometry::Geometry;
@@ -14,39 +14,39 @@ use crate::volume::Reading;
 
 type FlashError<B> = dataflash_core::Error<<B as Bus>::Error>;
 
-pub struct Driver<'a, B: Bus, G: Geometry> {
+pub struct FlashMedium<'a, B: Bus, G: Geometry> {
     flash: &'a mut DataFlash<B, G>,
-    /// What the last [`Failure::Flash`] stands for.
+    /// The driver's error that caused the last [`Failure::Flash`].
     error: Option<FlashError<B>>,
 }
 
 #[bisync]
-impl<'a, B: Bus, G: Geometry> Filesystem<'a, Driver<'a, B, G>> {
-    /// The filesystem in the first `memory.state.blocks` blocks of a mounted flash.
+impl<'a, B: Bus, G: Geometry> Filesystem<'a, FlashMedium<'a, B, G>> {
+    /// Borrows the filesystem in the first `memory.state.blocks` blocks of a mounted flash.
     pub fn new(flash: &'a mut DataFlash<B, G>, page: &'a mut G::Page, memory: &'a mut Memory<G>) -> Self {
         let (page, block_size) = (&mut page.as_mut()[..flash.page_size() as usize], flash.block_size());
-        memory.state.pins.get(pins::CALL).hold([None; 3]);
+        memory.state.pins.get(pins::CALL).set_chains([None; 3]);
         Self {
-            disk: Disk::new(Driver { flash, error: None }, page, block_size, memory.state.blocks),
+            disk: Disk::new(FlashMedium { flash, error: None }, page, block_size, memory.state.blocks),
             state: &mut memory.state,
             used: BlockSet(memory.used.as_mut()),
             visited: BlockSet(memory.visited.as_mut()),
         }
     }
 
-    pub fn explain(&mut self, failure: Failure) -> Error<B::Error> {
-        failure.explain(self.disk.medium.error.take())
+    pub fn error_for(&mut self, failure: Failure) -> Error<B::Error> {
+        failure.into_error(self.disk.medium.error.take())
     }
 }
 
 #[bisync]
-impl<B: Bus, G: Geometry> Driver<'_, B, G> {
+impl<B: Bus, G: Geometry> FlashMedium<'_, B, G> {
     fn fail(&mut self, error: FlashError<B>) -> Failure {
         self.error = Some(error);
         Failure::Flash
     }
 
-    /// Replaces bytes within one block, all or none.
+    /// Replaces bytes within one block. After a power cut, either all of them have changed or none.
     pub async fn replace(&mut self, address: u32, bytes: &[u8]) -> Outcome {
         self.flash.replace(address, bytes).await.map_err(|error| self.fail(error))
     }
@@ -69,7 +69,8 @@ impl<B: Bus, G: Geometry> Driver<'_, B, G> {
         self.flash.truncate_block(address).await.map_err(|error| self.fail(error))
     }
 
-    /// Records ahead what a burst of so many `pages` needs for the block at `address`.
+    /// Does the driver's idle work, and writes its journal record in advance. A later write of this many
+    /// `pages` to the block at `address` then waits for neither.
     pub async fn prepare_burst(&mut self, address: u32, pages: u32) -> Outcome {
         while self.flash.maintain().await.map_err(|error| self.fail(error))? {}
         self.flash.prepare_burst(address, pages).await.map_err(|error| self.fail(error))
@@ -77,7 +78,7 @@ impl<B: Bus, G: Geometry> Driver<'_, B, G> {
 }
 
 #[bisync(AFIT)]
-impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
+impl<B: Bus, G: Geometry> Medium for FlashMedium<'_, B, G> {
     async fn read(&mut self, address: u32, bytes: &mut [u8], reading: Reading) -> Outcome {
         let result = match reading {
             Reading::Once => self.flash.read(address, bytes).await,
@@ -91,7 +92,7 @@ impl<B: Bus, G: Geometry> Medium for Driver<'_, B, G> {
     }
 
     async fn mend(&mut self, address: u32, word: u32, is_needed: bool) -> Outcome<bool> {
-        // On a supply that is too low, each try would age the chip.
+        // The last write failed, so the supply may be too low. Each further try would then only age the chip.
         if !is_needed && self.flash.has_failed_to_write() {
             return Ok(false);
         }

@@ -1,4 +1,8 @@
-//! The part of the files that does I/O. Each layer uses only those below it:
+//! The file code that does I/O. It is compiled twice: once as blocking code, and once as async code.
+//!
+//! A public call borrows the flash and the filesystem's RAM as a `Filesystem`, which lives only as long as
+//! the call. Each layer below adds its methods to that type, or wraps it. A layer uses only the layers under
+//! it.
 //!
 //! | Layer | Job |
 //! |---|---|
@@ -6,7 +10,9 @@
 //! | `whole` | work on the whole filesystem: purging it, resizing it, and erasing ahead |
 //! | `data` | reading and writing a file's content |
 //! | `folder` | pairs, paths, free blocks and recovery |
-//! | `disk`, `driver` | blocks, on a `DataFlash` or on the host tool's image |
+//! | `disk` | blocks on a medium |
+//!
+//! `driver` makes a `DataFlash` such a medium, and builds the `Filesystem` for `api` and `whole`.
 
 pub mod api;
 mod data;

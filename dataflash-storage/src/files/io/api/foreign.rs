@@ -2,7 +2,7 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Chip, Cursor, Disk, Filesystem, Lookup, Medium, Result, bisync};
+use super::{Bus, Chip, Disk, Filesystem, ListCursor, Lookup, Medium, Result, bisync};
 use crate::Error;
 use crate::files::attributes::DirEntry;
 use crate::files::content::Content;
@@ -14,23 +14,24 @@ use crate::littlefs::pair::FIRST_PAIR;
 use crate::littlefs::superblock::VERSIONS;
 use crate::volume::Reading;
 
-/// littlefs's own lower bound.
+/// The smallest block size that littlefs allows.
 const SMALLEST_BLOCK: u32 = 104;
 
-/// A littlefs of version 2.0 or 2.1 that other firmware wrote, with any block size. It is only read, so that firmware
-/// can still use it afterwards.
+/// A reader for a littlefs of version 2.0 or 2.1 that other firmware wrote, with any block size. It never
+/// writes, so the other firmware can still use the filesystem afterwards.
 ///
-/// It shows what littlefs itself would show. Those files have no checksums, so each byte is read until two readings
-/// agree.
+/// The reader shows the same files that littlefs itself would show. These files have no checksums, so each
+/// byte is read until two readings agree.
 pub struct ForeignFiles<'a, B, G> {
     chip: &'a mut Chip<B, G>,
     layout: ForeignLayout,
     state: State,
-    /// It holds the longest name.
+    /// Scratch RAM, which is large enough for the longest name.
     page: [u8; MAX_PATH_LEN + 1],
 }
 
-struct Pages<'a, B: Bus, G> {
+/// A bare chip as a read-only medium. It skips the bytes that the layout does not use.
+struct ForeignMedium<'a, B: Bus, G> {
     chip: &'a mut Chip<B, G>,
     layout: ForeignLayout,
     error: Option<dataflash_core::Error<B::Error>>,
@@ -54,7 +55,7 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
         let mut files = Self { chip, layout, state: State::NEW, page: [0; MAX_PATH_LEN + 1] };
         files.state.blocks = blocks;
         let mut filesystem = files.filesystem();
-        filesystem.mount_foreign().await.map_err(|failure| filesystem.explain(failure))?;
+        filesystem.mount_foreign().await.map_err(|failure| filesystem.error_for(failure))?;
         Ok(files)
     }
 
@@ -64,7 +65,8 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
         buffer.get(..needed).ok_or(Error::BufferTooSmall { needed })
     }
 
-    /// Fills `buffer` from an offset in a file, or reads to its end, and returns the bytes read.
+    /// Fills `buffer` from an offset in a file, or reads to the end of the file. Returns the number of bytes
+    /// read.
     pub async fn read_at(&mut self, path: &str, offset: u32, buffer: &mut [u8]) -> Result<usize, B> {
         let size = self.read_file(path, offset, buffer).await?;
         Ok(buffer.len().min(size.saturating_sub(offset) as usize))
@@ -73,30 +75,30 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
     /// Calls `visit` for each entry of a folder. If a name is not UTF-8, the others are still visited, and the result
     /// is [`Error::BadPath`].
     pub async fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
-        let (path, place, mut filesystem) = (Path::new(path)?, &mut { Lookup::EMPTY }, self.filesystem());
-        filesystem.find(path, place).await.map_err(|failure| filesystem.explain(failure))?;
-        filesystem.list(place, &mut visit).await.map_err(|failure| filesystem.explain(failure))
+        let (path, lookup, mut filesystem) = (Path::new(path)?, &mut { Lookup::EMPTY }, self.filesystem());
+        filesystem.find(path, lookup).await.map_err(|failure| filesystem.error_for(failure))?;
+        filesystem.list(lookup, &mut visit).await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    /// Returns the size of the file.
+    /// Reads from `offset` into `buffer`, and returns the length of the whole file.
     async fn read_file(&mut self, path: &str, offset: u32, buffer: &mut [u8]) -> Result<u32, B> {
         let (path, mut filesystem) = (Path::new(path)?, self.filesystem());
-        filesystem.read_foreign(path, offset, buffer).await.map_err(|failure| filesystem.explain(failure))
+        filesystem.read_foreign(path, offset, buffer).await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    fn filesystem(&mut self) -> Filesystem<'_, Pages<'_, B, G>> {
-        let pages = Pages { chip: self.chip, layout: self.layout, error: None };
+    fn filesystem(&mut self) -> Filesystem<'_, ForeignMedium<'_, B, G>> {
+        let pages = ForeignMedium { chip: self.chip, layout: self.layout, error: None };
         let mut disk = Disk::new(pages, &mut self.page, self.layout.block_size, self.state.blocks);
         disk.is_foreign = true;
-        // Only writing needs the maps of blocks.
+        // A reader of the listed pairs needs no bitmaps of blocks.
         Filesystem { disk, state: &mut self.state, used: BlockSet(&mut []), visited: BlockSet(&mut []) }
     }
 }
 
 #[bisync]
-impl<B: Bus, G: Geometry> Filesystem<'_, Pages<'_, B, G>> {
+impl<B: Bus, G: Geometry> Filesystem<'_, ForeignMedium<'_, B, G>> {
     async fn mount_foreign(&mut self) -> Outcome {
-        let (mut cursor, mut root, mut is_whole) = (Cursor::at(FIRST_PAIR), None, false);
+        let (mut cursor, mut root, mut is_whole) = (ListCursor::at(FIRST_PAIR), None, false);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             self.state.global = self.state.global.xor(self.disk.share(&pair).await?);
             root = Some(pair).filter(|pair| pair.log.has_superblock).or(root);
@@ -104,7 +106,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Pages<'_, B, G>> {
         }
         let root = root.ok_or(Failure::Unreadable)?;
         let found = self.superblock(&root).await?;
-        // They are in the order of `failure::FIELDS`.
+        // These checks are in the order of `failure::FIELDS`.
         let faults = [
             !VERSIONS.contains(&found.version()),
             found.block_size() != self.disk.block_size,
@@ -118,9 +120,9 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Pages<'_, B, G>> {
     }
 
     async fn read_foreign(&mut self, path: Path<'_>, offset: u32, buffer: &mut [u8]) -> Outcome<u32> {
-        let (place, content) = (&mut { Lookup::EMPTY }, &mut { Content::EMPTY });
-        self.find(path, place).await?;
-        match place.existing()?.structure {
+        let (lookup, content) = (&mut { Lookup::EMPTY }, &mut { Content::EMPTY });
+        self.find(path, lookup).await?;
+        match lookup.existing()?.structure {
             folder if folder.is_folder() => return Err(Failure::IsADirectory),
             file if file.file_len() > self.disk.blocks * self.disk.block_size => {
                 return Err(Failure::Damaged);
@@ -132,13 +134,13 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Pages<'_, B, G>> {
         Ok(content.size)
     }
 
-    fn explain(&mut self, failure: Failure) -> Error<B::Error> {
-        failure.explain(self.disk.medium.error.take())
+    fn error_for(&mut self, failure: Failure) -> Error<B::Error> {
+        failure.into_error(self.disk.medium.error.take())
     }
 }
 
 #[bisync(AFIT)]
-impl<B: Bus, G: Geometry> Medium for Pages<'_, B, G> {
+impl<B: Bus, G: Geometry> Medium for ForeignMedium<'_, B, G> {
     async fn read(&mut self, mut address: u32, mut bytes: &mut [u8], _: Reading) -> Outcome {
         let size = self.chip.page_size();
         let used = self.layout.page_bytes.unwrap_or(size);

@@ -3,7 +3,7 @@
 use dataflash_core::geometry::Geometry;
 
 use super::flavor::MOUNT_FORMATS_FILES;
-use super::{Bus, Driver, Editor, File, Files, Filesystem, Result, Storage, bisync};
+use super::{Bus, Editor, File, Files, Filesystem, FlashMedium, Result, Storage, bisync};
 use crate::files::content::Content;
 use crate::files::pins;
 use crate::{Error, Region};
@@ -30,27 +30,36 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
 
 #[bisync]
 impl<B: Bus, G: Geometry> Files<'_, B, G> {
-    pub(super) async fn filesystem(&mut self) -> Result<Filesystem<'_, Driver<'_, B, G>>, B> {
+    pub(super) async fn filesystem(&mut self) -> Result<Filesystem<'_, FlashMedium<'_, B, G>>, B> {
         self.mount().await?;
-        Ok(self.lend())
+        Ok(self.borrow_filesystem())
     }
 
-    /// A file on the mounted filesystem, with the pin of the present call.
+    /// Mounts the filesystem, and returns a file for `content`. The file uses the pin that belongs to the
+    /// call.
     pub(super) async fn file<'f>(&'f mut self, content: &'f mut Content) -> Result<File<'f, B, G>, B> {
         self.mount().await?;
         let len = self.volume.flash.page_size() as usize * self.buffer.len();
         let filesystem = Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory);
         let buffer = &mut G::flatten(self.buffer)[..len];
         Ok(File {
-            editor: Editor { filesystem, content, buffer, pin: pins::CALL, last_index: 0, spare_blocks: 0 },
+            editor: Editor {
+                filesystem,
+                content,
+                buffer,
+                pin: pins::CALL,
+                last_index: 0,
+                blocks_to_leave_free: 0,
+            },
         })
     }
 
-    pub(super) fn lend(&mut self) -> Filesystem<'_, Driver<'_, B, G>> {
+    pub(super) fn borrow_filesystem(&mut self) -> Filesystem<'_, FlashMedium<'_, B, G>> {
         Filesystem::new(&mut self.volume.flash, &mut self.volume.page, self.memory)
     }
 
-    /// Like [`Storage::maintain`], for the driver and the files only.
+    /// Does one step of idle work for the driver or the files, and returns whether it found work to do.
+    /// [`Storage::maintain`] does the same, and also covers the store and the log.
     pub async fn maintain(&mut self) -> Result<bool, B> {
         if self.maintain_volume().await? {
             return Ok(true);
@@ -62,7 +71,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         }
     }
 
-    /// Does a step of the driver's idle work or of a format, and starts the filesystem when the format gets there.
+    /// Does one step of the driver's idle work or of a format. When a format reaches the file region, the
+    /// step writes an empty filesystem.
     pub(crate) async fn maintain_volume(&mut self) -> Result<bool, B> {
         let (sizes, mut job) = (self.volume.open().await?, self.volume.job().await?);
         let blocks = sizes.blocks(Region::Files).end;
@@ -76,12 +86,12 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     }
 
     async fn maintain_mounted(&mut self) -> Result<bool, B> {
-        let mut filesystem = self.lend();
-        filesystem.maintain().await.map_err(|failure| filesystem.explain(failure))
+        let mut filesystem = self.borrow_filesystem();
+        filesystem.maintain().await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    /// Opens the files, and formats them if they are blank. Unlike [`Storage::mount`], it links no code of the other
-    /// regions.
+    /// Mounts the filesystem, and formats the file region if it is blank. Unlike [`Storage::mount`], this
+    /// call does not link the code of the store and the log into your firmware.
     pub async fn mount(&mut self) -> Result<(), B> {
         let mut may_format = true;
         loop {
@@ -98,15 +108,15 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         if self.memory.state.is_mounted() {
             return Ok(());
         }
-        let mut filesystem = self.lend();
-        filesystem.mount().await.map_err(|failure| filesystem.explain(failure))
+        let mut filesystem = self.borrow_filesystem();
+        filesystem.mount().await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    /// Writes an empty filesystem of so many blocks.
+    /// Writes an empty filesystem with this number of blocks.
     async fn format(&mut self, blocks: u32) -> Result<(), B> {
         self.memory.state.blocks = blocks;
-        let mut filesystem = self.lend();
-        filesystem.format().await.map_err(|failure| filesystem.explain(failure))
+        let mut filesystem = self.borrow_filesystem();
+        filesystem.format().await.map_err(|failure| filesystem.error_for(failure))
     }
 
     async fn format_if_blank(&mut self) -> Result<(), B> {

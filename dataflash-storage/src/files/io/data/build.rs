@@ -40,7 +40,7 @@ impl<M: Medium> Editor<'_, M> {
                 (content.build.end, content.build.offset) = (size, size);
             } else {
                 content.size = content.build.end;
-                self.complete().await?;
+                self.finish_build().await?;
             }
         }
         let content = &mut *self.content;
@@ -49,10 +49,11 @@ impl<M: Medium> Editor<'_, M> {
         Ok(())
     }
 
-    /// Starts a change from the offset `at` on. The file counts as failed until the change ends.
+    /// Starts a change at the offset `at`. The file counts as failed until the caller finishes the change.
     async fn begin_change(&mut self, at: u32) -> Outcome<ContentChange> {
         let change = self.content.begin_change()?;
-        // Unless it appends, the checksum will be worked out afresh, which must not bless old damage.
+        // Only an append can extend the old checksum. After any other change, the commit computes a new
+        // checksum, which would hide earlier damage. So the old content is verified first.
         if at != self.content.size {
             if self.content.crc.is_some() {
                 self.verify().await?;
@@ -71,19 +72,20 @@ impl<M: Medium> Editor<'_, M> {
                 self.buffer[position as usize..][..over.len()].copy_from_slice(over);
                 bytes = rest;
             } else {
-                self.complete().await?;
+                self.finish_build().await?;
             }
         }
         self.build_up_to(position, end).await?;
 
         let (page_size, block_size) = (self.filesystem.disk.page_size(), self.filesystem.disk.block_size);
         while !bytes.is_empty() {
-            let (room, build) = (self.room().await?, self.content.build);
+            let (room, build) = (self.buffer_room().await?, self.content.build);
             let run = (bytes.len().min((block_size - build.offset) as usize) as u32 / page_size * page_size)
                 as usize;
             let mut len = room.len().min(bytes.len());
             match build.block {
-                // Several pages in one call go to the chip while it programs.
+                // Whole pages bypass the buffer. The driver can then send one page while the chip programs
+                // another.
                 Some(block) if room.start == 0 && run >= room.len() => {
                     let address = self.filesystem.disk.address(block, build.offset)?;
                     self.filesystem.disk.medium.write(address, &bytes[..run], Upkeep::Now).await?;
@@ -98,8 +100,9 @@ impl<M: Medium> Editor<'_, M> {
         Ok(())
     }
 
-    /// Ends the build, unless it is small enough to stay in the buffer and be stored inline.
-    pub(super) async fn complete(&mut self) -> Outcome {
+    /// Copies the rest of the base, writes the buffer, and makes the build the new base. A file that is small
+    /// enough to be stored inline stays in the buffer instead.
+    pub(super) async fn finish_build(&mut self) -> Outcome {
         let size = self.content.size;
         if !self.content.is_building {
             return Ok(());
@@ -108,20 +111,21 @@ impl<M: Medium> Editor<'_, M> {
         let (build, block_size) = (self.content.build, self.filesystem.disk.block_size);
         if !self.fits_inline(size) {
             let head = match build.done {
-                // It was cut short at the end of a block.
+                // The file was cut short exactly at the end of a block.
                 Some(done) if skip_list::start_of(build.index(), block_size) == size => done.head,
                 _ => self.flush().await?,
             };
             self.content.set_base(Structure::List { head, len: size }, block_size);
-            self.hold();
+            self.pin_blocks();
         }
         Ok(())
     }
 
-    /// Takes the block that the buffer is for now, so that no other call can leave the commit without one.
+    /// Allocates the block for the buffered bytes now. Otherwise another call could take the last free block,
+    /// and the commit would fail.
     pub async fn reserve_block(&mut self) -> Outcome {
         if self.content.is_building && !self.fits_inline(self.content.size) {
-            self.block().await?;
+            self.current_block().await?;
         }
         Ok(())
     }
@@ -130,8 +134,8 @@ impl<M: Medium> Editor<'_, M> {
         self.content.build.is_in_memory() && size <= self.filesystem.state.max_inline
     }
 
-    /// Brings the build up to `position` with old bytes and zeros. If there is no room to go on to `end`, it
-    /// refuses before it has changed anything.
+    /// Extends the build to `position`, with the bytes of the base and then with zeros. If there is no room
+    /// to continue to `end`, it fails before it changes the file.
     pub(super) async fn build_up_to(&mut self, position: u32, end: u32) -> Outcome {
         let block_size = self.filesystem.disk.block_size;
         if end > self.filesystem.state.max_file {
@@ -140,7 +144,7 @@ impl<M: Medium> Editor<'_, M> {
         if !self.content.is_building {
             let before = skip_list::locate(position.min(self.content.base_len), block_size).0.checked_sub(1);
             let done = match (self.content.base, before) {
-                (Base::List(chain), Some(index)) => Some(self.filesystem.disk.shorten(chain, index).await?),
+                (Base::List(chain), Some(index)) => Some(self.filesystem.disk.seek_back(chain, index).await?),
                 _ => None,
             };
             self.start_block(done).await?;
@@ -150,14 +154,14 @@ impl<M: Medium> Editor<'_, M> {
         let needed = (self.last_index + 1).saturating_sub(build.index() + u32::from(build.block.is_some()));
         if needed > 0
             && !self.fits_inline(end)
-            && !self.filesystem.has_free(needed + self.spare_blocks).await?
+            && !self.filesystem.has_free(needed + self.blocks_to_leave_free).await?
         {
             return Err(Failure::WriteRefused);
         }
 
         self.content.is_building = true;
         while self.content.build.end < position {
-            let (room, from) = (self.room().await?, self.content.build.end);
+            let (room, from) = (self.buffer_room().await?, self.content.build.end);
             let len = room.len().min((position - from) as usize);
             self.filesystem
                 .disk
@@ -173,13 +177,14 @@ impl<M: Medium> Editor<'_, M> {
         self.content.build.end += len as u32;
     }
 
-    /// Keeps the file's blocks from being handed out.
-    pub fn hold(&mut self) {
-        self.filesystem.state.pins.get(self.pin).hold(self.content.chains());
+    /// Lists the file's blocks in its pin, so that they do not count as free.
+    pub fn pin_blocks(&mut self) {
+        self.filesystem.state.pins.get(self.pin).set_chains(self.content.chains());
     }
 
-    /// The part of the buffer that the next bytes go to. If the buffer is full, it is written first.
-    async fn room(&mut self) -> Outcome<Range<usize>> {
+    /// Returns the range of the buffer for the next bytes. If the buffer is full, it is first written to the
+    /// chip.
+    async fn buffer_room(&mut self) -> Outcome<Range<usize>> {
         let (build, block_size) = (self.content.build, self.filesystem.disk.block_size);
         if build.offset == block_size || (build.offset - build.flushed) as usize == self.buffer.len() {
             let head = self.flush().await?;
@@ -192,37 +197,37 @@ impl<M: Medium> Editor<'_, M> {
             ..self.buffer.len().min((block_size - build.flushed) as usize))
     }
 
-    /// Starts the block that follows `done`, with its pointers in the buffer.
+    /// Starts the block that follows the chain `done`, and puts that block's pointers in the buffer.
     async fn start_block(&mut self, done: Option<Chain>) -> Outcome {
         let mut build = Build { done, ..Build::EMPTY };
         build.end = skip_list::start_of(build.index(), self.filesystem.disk.block_size);
         if let Some(mut chain) = done {
             for level in 0..skip_list::pointers(build.index()) {
-                chain = self.filesystem.disk.shorten(chain, build.index() - (1 << level)).await?;
+                chain = self.filesystem.disk.seek_back(chain, build.index() - (1 << level)).await?;
                 self.buffer[build.offset as usize..][..4].copy_from_slice(&chain.head.to_le_bytes());
                 build.offset += 4;
             }
         }
         self.content.build = build;
-        self.hold();
+        self.pin_blocks();
         Ok(())
     }
 
-    /// The block being filled, which is allocated if it has not been.
-    async fn block(&mut self) -> Outcome<u32> {
+    /// Returns the block being filled, and allocates it first if necessary.
+    async fn current_block(&mut self) -> Outcome<u32> {
         if let Some(block) = self.content.build.block {
             return Ok(block);
         }
         let block =
             self.filesystem.allocate(self.last_index.saturating_sub(self.content.build.index())).await?;
         self.content.build.block = Some(block);
-        self.hold();
+        self.pin_blocks();
         Ok(block)
     }
 
     /// Writes the buffer, and returns the block that it went to.
     async fn flush(&mut self) -> Outcome<u32> {
-        let (block, build) = (self.block().await?, self.content.build);
+        let (block, build) = (self.current_block().await?, self.content.build);
         let (disk, len) = (&mut self.filesystem.disk, build.offset - build.flushed);
         if len > 0 {
             let pages = &mut self.buffer[..len.next_multiple_of(disk.page_size()) as usize];

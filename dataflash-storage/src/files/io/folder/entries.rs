@@ -4,55 +4,58 @@ use core::ops::Range;
 
 use super::{Disk, Medium, bisync};
 use crate::files::failure::{Failure, Outcome};
-use crate::littlefs::live_tags::{self, Item, RANKS, Table};
+use crate::littlefs::live_tags::{self, RANKS, StoredTag, TagTable};
 use crate::littlefs::pair::{Pair, Structure};
 use crate::littlefs::tag;
 
-/// A file, a folder or the superblock.
+/// The entry of a file, of a folder or of the superblock.
 #[derive(Clone, Copy)]
-pub struct Entry {
-    pub name: Item,
-    pub structure_tag: Item,
+pub struct PairEntry {
+    pub name: StoredTag,
+    pub structure_tag: StoredTag,
     pub structure: Structure,
-    /// Our own attribute.
-    pub metadata: Option<Item>,
+    /// The attribute that holds this library's metadata.
+    pub metadata: Option<StoredTag>,
 }
 
-impl Entry {
-    /// We commit the metadata behind the content, so another tool has written any content that is newer.
-    /// Compaction and renames keep the order of the two.
+impl PairEntry {
+    /// Whether another tool has rewritten the file since the metadata was stored.
+    ///
+    /// This library always writes the metadata after the struct, so a newer struct comes from another tool.
+    /// Compactions and renames keep the order of the two tags.
     pub fn has_stale_metadata(&self) -> bool {
         self.metadata.is_some_and(|metadata| metadata.data < self.structure_tag.data)
     }
 }
 
-/// A reader of one pair. It only goes forwards: through the ids, and through the attributes of each entry.
-pub struct Entries<'a> {
+/// A reader of the entries in one pair. It can only go forwards, so ask for ids in ascending order, and for
+/// the tags of one entry in ascending rank.
+pub struct EntryReader<'a> {
     pub pair: &'a Pair,
-    /// No entry from this id on is read ahead.
+    /// The reader reads ahead only for entries below this id.
     end_id: u32,
-    table: Table,
+    table: TagTable,
 }
 
 #[bisync]
-impl<'a> Entries<'a> {
-    /// For many entries.
+impl<'a> EntryReader<'a> {
+    /// A reader that reads ahead, which is faster for many entries.
     pub const fn all(pair: &'a Pair) -> Self {
-        Self { pair, end_id: pair.log.entries, table: Table::EMPTY }
+        Self { pair, end_id: pair.log.entries, table: TagTable::EMPTY }
     }
 
-    /// For one entry.
+    /// A reader that does not read ahead, which is faster for one entry.
     pub const fn one(pair: &'a Pair) -> Self {
-        Self { pair, end_id: 0, table: Table::EMPTY }
+        Self { pair, end_id: 0, table: TagTable::EMPTY }
     }
 
-    pub async fn get<M: Medium>(&mut self, disk: &mut Disk<'_, M>, id: u32) -> Outcome<Entry> {
+    pub async fn get<M: Medium>(&mut self, disk: &mut Disk<'_, M>, id: u32) -> Outcome<PairEntry> {
         let mut items = [None; 3];
         for (rank, item) in (live_tags::NAME..).zip(&mut items) {
             *item = self.tag(disk, id, rank..rank + 1).await?;
         }
         let [Some(name), Some(structure_tag), metadata] = items else { return Err(Failure::Damaged) };
-        let (block, Item { tag, data }, mut words) = (self.pair.blocks[0], structure_tag, [0; 2]);
+        let (block, StoredTag { tag, data }, mut words) = (self.pair.blocks[0], structure_tag, [0; 2]);
         let structure = match (tag.kind(), tag.data_len()) {
             (tag::INLINE_STRUCT, len) => Structure::Inline { block, offset: data, len },
             (kind @ (tag::FOLDER_STRUCT | tag::LIST_STRUCT), 8) => {
@@ -66,16 +69,16 @@ impl<'a> Entries<'a> {
             }
             _ => return Err(Failure::Damaged),
         };
-        Ok(Entry { name, structure_tag, structure, metadata })
+        Ok(PairEntry { name, structure_tag, structure, metadata })
     }
 
-    /// The live tag of an entry that has the lowest of these `ranks`.
+    /// Finds the live tag of the entry `id` that has the lowest rank in `ranks`.
     pub async fn tag<M: Medium>(
         &mut self,
         disk: &mut Disk<'_, M>,
         id: u32,
         ranks: Range<u32>,
-    ) -> Outcome<Option<Item>> {
+    ) -> Outcome<Option<StoredTag>> {
         let mut keys = id * RANKS + ranks.start..id * RANKS + ranks.end;
         loop {
             match self.table.first_in(&keys) {

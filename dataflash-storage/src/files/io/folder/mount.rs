@@ -1,11 +1,11 @@
 //! Reading the state of a filesystem, and formatting a blank one.
 
 use super::commit::compaction;
-use super::entries::Entries;
-use super::proof::Survey;
-use super::writer::Target;
+use super::entries::EntryReader;
+use super::proof::MountFindings;
+use super::writer::Destination;
 use super::{Filesystem, Medium, Upkeep, bisync};
-use crate::files::change::{Change, Parts};
+use crate::files::change::{PairChange, Parts};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::littlefs::pair::{FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail};
 use crate::littlefs::superblock::{MAGIC, MAX_LIMITS, Superblock, VERSIONS};
@@ -14,64 +14,73 @@ use crate::volume::Reading;
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Writes the superblock to both blocks of the first pair, with the revision counts 0 and 1 as littlefs does.
+    /// Writes the superblock to both blocks of the first pair. They get the revision counts 0 and 1, as they
+    /// do from littlefs.
     pub async fn format(&mut self) -> Outcome {
         let superblock = Superblock::new(self.disk.block_size, self.disk.blocks);
         let tags = [(tag::SUPERBLOCK, &MAGIC[..]), (tag::INLINE_STRUCT, &superblock.0)];
-        let change = Change::create(0, &tags);
+        let change = PairChange::create(0, &tags);
         for block in FIRST_PAIR {
-            let target = Target { block, revision: block, upkeep: Upkeep::Now };
-            self.write_block(&compaction(&Pair::EMPTY, &change, Parts::whole(1), 0, Tail::End), target)
+            let destination = Destination { block, revision: block, upkeep: Upkeep::Now };
+            self.write_block(&compaction(&Pair::EMPTY, &change, Parts::whole(1), 0, Tail::End), destination)
                 .await?;
         }
         Ok(())
     }
 
+    /// Reads every pair to find the root, the global state and any rollback. An error or a dropped future
+    /// leaves the filesystem unmounted.
     pub async fn mount(&mut self) -> Outcome {
         let update = self.state.begin_update();
         (self.state.is_scanned, self.state.is_recovered) = (false, false);
-        let mut survey =
-            Survey { global: GlobalState::ZERO, rolled_back: 0, damaged: 0, last_rolled_back: [None; 2] };
+        let mut findings = MountFindings {
+            global: GlobalState::ZERO,
+            rolled_back: 0,
+            damaged: 0,
+            last_rolled_back: [None; 2],
+        };
         let (mut walk, mut root) = (self.start_walk(false), None);
         self.disk.is_settling = true;
         while let Some(pair) = unless_damaged(self.next_pair(&mut walk).await)?.flatten() {
-            survey.global = survey.global.xor(self.disk.share(&pair).await?);
+            findings.global = findings.global.xor(self.disk.share(&pair).await?);
             // littlefs's C code can repeat the superblock in later pairs. The last of them is the root.
             if walk.is_on_list && pair.log.has_superblock {
                 root = Some(pair);
             }
             if pair.rollback != Rollback::None {
                 let next = pair.log.tail.blocks().filter(|_| matches!(pair.log.tail, Tail::Hard(_)));
-                (survey.rolled_back, survey.last_rolled_back) =
-                    (survey.rolled_back + 1, [Some(pair.blocks), next]);
-                survey.damaged += u32::from(pair.rollback == Rollback::Damage);
-                walk.finds_strays = survey.damaged > 0;
+                (findings.rolled_back, findings.last_rolled_back) =
+                    (findings.rolled_back + 1, [Some(pair.blocks), next]);
+                findings.damaged += u32::from(pair.rollback == Rollback::Damage);
+                walk.finds_unlisted = findings.damaged > 0;
             }
         }
         self.disk.is_settling = false;
-        survey.rolled_back += u32::from(walk.is_broken);
-        survey.damaged += u32::from(walk.is_broken);
+        findings.rolled_back += u32::from(walk.is_broken);
+        findings.damaged += u32::from(walk.is_broken);
 
         let root = root.as_ref().ok_or(Failure::Unreadable)?;
         self.read_superblock(root).await?;
-        self.state.is_moving = self.is_move_proven(&survey).await?;
+        self.state.is_moving = self.is_move_proven(&findings).await?;
         // The root's next commit goes to its other block if this one is full.
         let next_block = root.blocks[usize::from(root.log.end == self.disk.block_size)];
         self.disk.medium.expect_write(self.disk.address(next_block, 0)?);
         let state = &mut *self.state;
-        (state.root, state.global, state.has_rollback) = (root.blocks, survey.global, survey.rolled_back > 0);
-        state.rolled_back |= state.has_rollback || self.disk.has_lost_start;
-        state.damaged_folders = state.damaged_folders.max(survey.damaged);
-        // Any start will do that differs from boot to boot.
+        (state.root, state.global, state.has_rollback) =
+            (root.blocks, findings.global, findings.rolled_back > 0);
+        state.rolled_back |= state.has_rollback || self.disk.has_lost_first_commit;
+        state.damaged_folders = state.damaged_folders.max(findings.damaged);
+        // The search for free blocks can start anywhere, but it should not start at the same block in every
+        // boot.
         state.next_block = root.revision.wrapping_mul(0x9E37_79B1) >> 8 ^ root.log.end;
-        state.has_no_strays = false;
+        state.is_list_complete = false;
         update.finish(state);
         Ok(())
     }
 
-    /// The fields of the superblock in a pair that has one.
+    /// Reads the superblock's fields from a pair that has a superblock.
     pub async fn superblock(&mut self, root: &Pair) -> Outcome<Superblock> {
-        let entry = unless_damaged(Entries::one(root).get(&mut self.disk, 0).await)?;
+        let entry = unless_damaged(EntryReader::one(root).get(&mut self.disk, 0).await)?;
         let Some(Structure::Inline { block, offset, len: 24.. }) = entry.map(|entry| entry.structure) else {
             return Err(Failure::Unreadable);
         };
@@ -82,7 +91,7 @@ impl<M: Medium> Filesystem<'_, M> {
     async fn read_superblock(&mut self, root: &Pair) -> Outcome {
         let found = self.superblock(root).await?;
         let [name, file, attribute] = found.limits();
-        // They are in the order of `failure::FIELDS`.
+        // These checks are in the order of `failure::FIELDS`.
         let faults = [
             !VERSIONS.contains(&found.version()),
             found.block_size() != self.disk.block_size,

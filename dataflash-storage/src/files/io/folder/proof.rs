@@ -1,20 +1,22 @@
 //! Deciding whether a rename is really unfinished.
 //!
-//! The global state says so. But when damage hides a commit, the shares no longer cancel. They then name whichever
-//! entry now has the id of one that was renamed long ago, and deleting that entry would lose a file.
+//! The global state notes an unfinished rename, but the note can be false. The two commits of a finished
+//! rename change two shares so that the changes cancel. If damage later hides one of those commits, the old
+//! note appears again. It then names whichever entry has that id now, and deleting that entry would lose a
+//! file.
 
-use super::entries::Entries;
+use super::entries::EntryReader;
 use super::{Filesystem, Medium, bisync};
 use crate::files::change;
 use crate::files::failure::{Outcome, unless_damaged};
 use crate::littlefs::pair::{Blocks, GlobalState, Structure, is_same};
 
-/// What a walk over all pairs found.
-pub(super) struct Survey {
+/// What a mount has found in its walk over all pairs.
+pub(super) struct MountFindings {
     pub global: GlobalState,
-    /// The pairs that have rolled back, and those of them that only damage explains. A break in the list
-    /// counts as one of each.
+    /// The number of pairs that have rolled back. A break in the list counts as one.
     pub rolled_back: u32,
+    /// The number of those pairs for which the cause must be damage. A break in the list counts here too.
     pub damaged: u32,
     /// The last pair that has rolled back, and the next pair of its folder.
     pub last_rolled_back: [Option<Blocks>; 2],
@@ -22,16 +24,19 @@ pub(super) struct Survey {
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Whether the global state names an entry that has been copied to another pair.
+    /// Whether the entry that the global state names has really been copied to another pair.
     ///
-    /// Our own renames leave a receipt. For those of other writers, the copy must be found. Small files can be equal
-    /// by chance, so for them some pair's last change to the global state must also be this very rename, and no pair
-    /// may have rolled back, other than by the cut that ended the rename.
-    pub(super) async fn is_move_proven(&mut self, survey: &Survey) -> Outcome<bool> {
-        let Some((blocks, id)) = survey.global.moved_entry() else { return Ok(false) };
+    /// A rename by this library leaves a receipt, which is proof. For a rename by another tool, the proof is
+    /// the copy of the entry. But two inline files can be equal by chance, so an inline file needs two more
+    /// conditions:
+    ///
+    /// - Some pair's last change to the global state notes exactly this rename.
+    /// - No pair has rolled back, except where the rename's second commit was torn.
+    pub(super) async fn is_move_proven(&mut self, findings: &MountFindings) -> Outcome<bool> {
+        let Some((blocks, id)) = findings.global.moved_entry() else { return Ok(false) };
         let source = unless_damaged(self.disk.fetch(blocks, &[]).await)?;
         let Some(source) = source.as_ref().filter(|source| id < source.log.entries) else { return Ok(false) };
-        let Some(moved) = unless_damaged(Entries::one(source).get(&mut self.disk, id).await)? else {
+        let Some(moved) = unless_damaged(EntryReader::one(source).get(&mut self.disk, id).await)? else {
             return Ok(false);
         };
 
@@ -45,7 +50,7 @@ impl<M: Medium> Filesystem<'_, M> {
             let previous = self.disk.previous_share(&pair).await?;
             has_receipt |= previous == change::receipt(source);
             was_begun |= self.disk.share(&pair).await?.xor(previous).moved_entry() == Some((blocks, id));
-            let (mut entries, mut id) = (Entries::all(&pair), 0);
+            let (mut entries, mut id) = (EntryReader::all(&pair), 0);
             while !has_receipt && !has_copy && id < pair.log.entries {
                 if let Some(other) = unless_damaged(entries.get(&mut self.disk, id).await)? {
                     has_copy = self.is_copy(moved.structure, other.structure).await?;
@@ -53,11 +58,11 @@ impl<M: Medium> Filesystem<'_, M> {
                 id += 1;
             }
         }
-        let torn_by_it = survey.last_rolled_back.iter().flatten().any(|&torn| is_same(torn, blocks));
+        let is_source_torn = findings.last_rolled_back.iter().flatten().any(|&torn| is_same(torn, blocks));
         let is_unique = !matches!(moved.structure, Structure::Inline { .. });
         Ok(has_source
             && (has_receipt
-                || has_copy && (is_unique || was_begun && survey.rolled_back == torn_by_it.into())))
+                || has_copy && (is_unique || was_begun && findings.rolled_back == is_source_torn.into())))
     }
 
     async fn is_copy(&mut self, one: Structure, other: Structure) -> Outcome<bool> {

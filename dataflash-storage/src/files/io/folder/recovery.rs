@@ -1,17 +1,24 @@
-//! Finishing a change that takes two commits, and clearing up after a power cut or damage.
+//! Finishing a change that takes two commits, and recovering from a power cut or damage.
+//!
+//! Recovery runs before the first change after a mount. It has four steps:
+//!
+//! 1. It finishes an interrupted rename.
+//! 2. It repairs pairs that have rolled back.
+//! 3. It removes *orphans*, which are pairs on the list that no folder points to.
+//! 4. It removes the temporary file that earlier versions of this library could leave.
 
-use super::entries::Entries;
-use super::list::{Cursor, FolderEnd};
+use super::entries::EntryReader;
+use super::pair_list::{FolderEnd, ListCursor};
 use super::{Filesystem, Lookup, Medium, bisync};
-use crate::files::change::Change;
+use crate::files::change::PairChange;
 use crate::files::failure::{Failure, Outcome};
 use crate::files::path::Path;
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same};
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Comes before each change. If there is no room to clear up, or damage is in the way, the change goes
-    /// ahead, and the next one tries again.
+    /// Runs recovery if it is still needed. Call this before each change. If lack of room or damage stops
+    /// recovery, the change goes ahead, and the next change runs recovery again.
     pub async fn prepare_change(&mut self) -> Outcome {
         self.disk.start_writing();
         if self.state.is_recovered {
@@ -24,23 +31,28 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Removes the file or the empty folder at `lookup`.
-    pub(super) async fn remove_entry(&mut self, place: &Lookup) -> Outcome {
-        let orphan = self.orphan_of(place.existing()?.structure).await?;
-        self.delete_entry(place.folder, &place.pair, place.id(), orphan.map(|_| GlobalState::ORPHANS))
+    pub(super) async fn remove_entry(&mut self, lookup: &Lookup) -> Outcome {
+        let orphan = self.orphan_of(lookup.existing()?.structure).await?;
+        self.delete_entry(lookup.folder, &lookup.pair, lookup.id(), orphan.map(|_| GlobalState::ORPHANS))
             .await?;
-        self.finish_change(place.folder, orphan).await
+        self.finish_change(lookup.folder, orphan).await
     }
 
-    /// The pair that must leave the list when an entry with this struct is deleted. A folder must be empty.
-    /// One that cannot be read stays on the list, as nothing says where the list goes on behind it.
+    /// Returns the pair that must leave the list when an entry with this struct is deleted. A file has no
+    /// such pair, and a folder must be empty. A folder that cannot be read stays on the list, because its
+    /// tail is unknown.
     pub(super) async fn orphan_of(&mut self, structure: Structure) -> Outcome<Option<Blocks>> {
         let Structure::Folder(first) = structure else { return Ok(None) };
         let end = self.folder_end(first).await?;
         if end.is_empty { Ok(end.last.map(|_| first)) } else { Err(Failure::DirectoryNotEmpty) }
     }
 
-    /// Makes the second commit of a rename from the folder that starts at `source_folder`, and takes an `orphan`
-    /// off the list. The change counts from its first commit on, so what cannot be done now is left to recovery.
+    /// Makes the commits that are still needed after the first commit of a change. It deletes the old entry
+    /// of a rename, and removes an `orphan` from the list. `source_folder` is the first pair of the old
+    /// entry's folder.
+    ///
+    /// The first commit has already made the change valid. So lack of room or damage is not an error here,
+    /// and the remaining work is left to recovery.
     pub(super) async fn finish_change(&mut self, source_folder: Blocks, orphan: Option<Blocks>) -> Outcome {
         let was_recovered = core::mem::replace(&mut self.state.is_recovered, false);
         let mut outcome = self.finish_move(source_folder).await;
@@ -51,15 +63,17 @@ impl<M: Medium> Filesystem<'_, M> {
         if let Err(Failure::Full | Failure::Damaged) = outcome { Ok(()) } else { outcome }
     }
 
-    /// Deletes the entry that a rename has left behind. The list leads to it from `start`.
+    /// Deletes the old entry of an unfinished rename. `start` is a pair at or before that entry's pair in the
+    /// list.
     async fn finish_move(&mut self, start: Blocks) -> Outcome {
         let Some((blocks, id)) = self.state.moved_entry() else { return Ok(()) };
         let source = self.disk.fetch(blocks, &[]).await?;
         self.delete_entry(start, &source, id, Some(self.state.global.without_move())).await
     }
 
-    /// Deletes an entry. If it is the only one of a pair in the midst of a folder, the pair leaves the list
-    /// instead, which frees its blocks. The list leads to the pair from `start`.
+    /// Deletes an entry. If it is the only entry of its pair, and the pair is not the first of its folder,
+    /// the whole pair is removed from the list instead. That frees two blocks. `start` is a pair at or before
+    /// `pair` in the list.
     pub(super) async fn delete_entry(
         &mut self,
         start: Blocks,
@@ -75,24 +89,25 @@ impl<M: Medium> Filesystem<'_, M> {
             match self
                 .commit(
                     &before,
-                    &Change { tail: Some(pair.log.tail), global, dropped_shares, ..Change::NONE },
+                    &PairChange { tail: Some(pair.log.tail), global, dropped_shares, ..PairChange::NONE },
                 )
                 .await
             {
-                // Earlier firmware kept no reserve for the global state.
+                // Earlier versions of this library left no room for a share, so the previous pair can be too
+                // full.
                 Err(Failure::Full) => {}
                 outcome => return outcome,
             }
         }
-        self.commit(pair, &Change { global, ..Change::delete(id) }).await
+        self.commit(pair, &PairChange { global, ..PairChange::delete(id) }).await
     }
 
     /// Takes the folder that starts at `first` off the list, and clears the global state.
     async fn unlink(&mut self, first: Blocks) -> Outcome {
-        // Damage can have cut it off from the list already.
+        // Damage may already have cut the folder off from the list.
         if let Some(before) = self.pair_before(FIRST_PAIR, first).await? {
             let change = skip_folder(&self.folder_end(first).await?)?;
-            self.commit(&before, &Change { global: Some(GlobalState::ZERO), ..change }).await?;
+            self.commit(&before, &PairChange { global: Some(GlobalState::ZERO), ..change }).await?;
         }
         self.set_global_state(GlobalState::ZERO).await
     }
@@ -102,17 +117,18 @@ impl<M: Medium> Filesystem<'_, M> {
             return Ok(());
         }
         let root = self.disk.fetch(self.state.root, &[]).await?;
-        self.commit(&root, &Change { global: Some(wanted), ..Change::NONE }).await
+        self.commit(&root, &PairChange { global: Some(wanted), ..PairChange::NONE }).await
     }
 
     #[inline(never)] // Recovery is rare, and its locals would enlarge the stack frame of every change.
     async fn recover(&mut self) -> Outcome {
         self.finish_move(FIRST_PAIR).await?;
-        // Any move that the state still names is unproven. It is cancelled no later than the signs of a rollback
-        // go, as only those tell the next mount to doubt it.
+        // If the global state still notes a rename, that rename has no proof, and the note must be cleared.
+        // This must happen before the torn commits are removed, because only they tell the next mount to
+        // doubt the note.
         let wanted = self.state.global.without_move();
         for clears_rollbacks in [false, true] {
-            let mut cursor = Cursor::at(FIRST_PAIR);
+            let mut cursor = ListCursor::at(FIRST_PAIR);
             while self.state.has_rollback
                 && let Some(pair) = self.next_listed(&mut cursor).await?
             {
@@ -120,9 +136,10 @@ impl<M: Medium> Filesystem<'_, M> {
                     (false, Rollback::LastCommit | Rollback::Damage) => {
                         self.drop_stale_folders(pair, wanted).await?
                     }
-                    // A compaction leaves a torn commit behind. A damaged pair is kept as it is, so that it is still
-                    // reported and `dataflash extract` can search it, until a user changes it.
-                    (true, Rollback::LastCommit) => self.commit(&pair, &Change::NONE).await?,
+                    // An empty change compacts the pair, which removes the torn commit. A damaged pair is not
+                    // compacted until the firmware changes it. Until then, the damage is still reported, and
+                    // `dataflash extract` can search the pair for lost files.
+                    (true, Rollback::LastCommit) => self.commit(&pair, &PairChange::NONE).await?,
                     _ => {}
                 }
             }
@@ -132,19 +149,19 @@ impl<M: Medium> Filesystem<'_, M> {
 
         if wanted.has_orphans() {
             for _ in 0..self.disk.blocks {
-                if !self.mend_one_orphan().await? {
+                if !self.fix_one_orphan().await? {
                     break;
                 }
-                // The shares on the list may be others now.
+                // The list has changed, so the global state must be computed again.
                 self.mount().await?;
             }
             self.set_global_state(GlobalState::ZERO).await?;
         }
 
-        let place = &mut { Lookup::EMPTY };
-        match self.find(Path::TEMPORARY, place).await {
-            Ok(()) if place.structure().is_some_and(|found| !found.is_folder()) => {
-                self.remove_entry(place).await?
+        let lookup = &mut { Lookup::EMPTY };
+        match self.find(Path::TEMPORARY, lookup).await {
+            Ok(()) if lookup.structure().is_some_and(|found| !found.is_folder()) => {
+                self.remove_entry(lookup).await?
             }
             Ok(()) | Err(Failure::Damaged) => {}
             Err(failure) => return Err(failure),
@@ -153,43 +170,47 @@ impl<M: Medium> Filesystem<'_, M> {
         if self.state.is_mounted() { Ok(()) } else { Err(Failure::Damaged) }
     }
 
-    /// A pair that has rolled back can name a removed folder whose blocks are now another folder's.
+    /// Deletes the stale subfolder entries of a pair that has rolled back. Such a pair can point to a folder
+    /// that was removed later, and whose blocks now belong to another folder.
     #[inline(never)] // This keeps the entry reader out of the stack frame of `recover`.
     async fn drop_stale_folders(&mut self, mut pair: Pair, global: GlobalState) -> Outcome {
         if pair.log.has_folders {
-            self.mark_named_pairs(pair.blocks).await?;
+            self.mark_referenced_pairs(pair.blocks).await?;
         }
         let mut id = 0;
-        while let Some([a, b]) = self.next_subfolder(&mut Entries::all(&pair), &mut id).await? {
+        while let Some([a, b]) = self.next_subfolder(&mut EntryReader::all(&pair), &mut id).await? {
             if self.used.contains(a) || self.used.contains(b) {
                 id -= 1;
-                self.commit(&pair, &Change { global: Some(global), ..Change::delete(id) }).await?;
+                self.commit(&pair, &PairChange { global: Some(global), ..PairChange::delete(id) }).await?;
                 pair = self.disk.fetch(pair.blocks, &[]).await?;
             }
         }
         Ok(())
     }
 
-    /// Finds a folder on the list that no entry names, and takes it off. Says whether there was one.
+    /// Finds one folder on the list that no entry points to, and repairs the list there. Returns whether it
+    /// did.
     #[inline(never)] // This keeps the copies of pairs out of the stack frame of `recover`.
-    async fn mend_one_orphan(&mut self) -> Outcome<bool> {
-        self.mark_named_pairs([u32::MAX; 2]).await?;
-        let mut cursor = Cursor::at(FIRST_PAIR);
+    async fn fix_one_orphan(&mut self) -> Outcome<bool> {
+        self.mark_referenced_pairs([u32::MAX; 2]).await?;
+        let mut cursor = ListCursor::at(FIRST_PAIR);
         while let Some(before) = self.next_listed(&mut cursor).await? {
             let Tail::Soft(first) = before.log.tail else { continue };
             if self.used.contains_pair(first) {
                 continue;
             }
             let end = self.folder_end(first).await?;
-            let change = match self.mark_named_pairs(first).await? {
-                // littlefs's C code was moving the pair to a new block, and the list still has the old one.
-                Some(named) => Change { tail: Some(Tail::Soft(named)), ..Change::NONE },
-                // Amid damage, a pair with no name may be all that is left of a folder.
+            let change = match self.mark_referenced_pairs(first).await? {
+                // littlefs's C code was moving the pair to a new block. The entry has the new block, but the
+                // list still has the old block.
+                Some(named) => PairChange { tail: Some(Tail::Soft(named)), ..PairChange::NONE },
+                // If there is damage, the folder's entry may be what was lost. An orphan that holds entries
+                // is then kept.
                 None if end.last.is_some() && (end.is_empty || self.state.damaged_folders == 0) => {
                     skip_folder(&end)?
                 }
                 None => {
-                    self.mark_named_pairs([u32::MAX; 2]).await?;
+                    self.mark_referenced_pairs([u32::MAX; 2]).await?;
                     continue;
                 }
             };
@@ -198,18 +219,20 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(false)
     }
 
-    /// Borrows the map of used blocks for the pairs that a folder starts or goes on in, according to all listed
-    /// pairs but `except`. Returns the name that an entry has for that pair.
-    async fn mark_named_pairs(&mut self, except: Blocks) -> Outcome<Option<Blocks>> {
+    /// Marks each pair that a folder's entry or a hard tail points to. The entries in the pair `except` are
+    /// ignored. If another entry points to `except`, this returns the blocks in that entry.
+    ///
+    /// The marks go in the bitmap of used blocks, so the next allocation must scan again.
+    async fn mark_referenced_pairs(&mut self, except: Blocks) -> Outcome<Option<Blocks>> {
         self.state.is_scanned = false;
         self.used.clear();
         self.used.insert_pair(FIRST_PAIR);
-        let (mut cursor, mut named) = (Cursor::at(FIRST_PAIR), None);
+        let (mut cursor, mut named) = (ListCursor::at(FIRST_PAIR), None);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             if let Tail::Hard(next) = pair.log.tail {
                 self.used.insert_pair(next);
             }
-            let (mut entries, mut id) = (Entries::all(&pair), 0);
+            let (mut entries, mut id) = (EntryReader::all(&pair), 0);
             while !is_same(pair.blocks, except)
                 && let Some(first) = self.next_subfolder(&mut entries, &mut id).await?
             {
@@ -221,8 +244,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 }
 
-/// The change that makes the pair before a folder lead to what follows the folder.
-fn skip_folder(end: &FolderEnd) -> Outcome<Change<'static>> {
+/// The change that removes a folder from the list. Commit it to the pair before the folder.
+fn skip_folder(end: &FolderEnd) -> Outcome<PairChange<'static>> {
     let tail = Some(end.last.as_ref().ok_or(Failure::Damaged)?.log.tail);
-    Ok(Change { tail, dropped_shares: end.shares, ..Change::NONE })
+    Ok(PairChange { tail, dropped_shares: end.shares, ..PairChange::NONE })
 }

@@ -1,10 +1,11 @@
-//! Which blocks are free.
+//! Finding and allocating free blocks.
 //!
-//! Nothing on the chip says so. A *scan* marks each block that a pair, a file or an open handle leads to.
-//! After that, a block is marked when it is handed out, and only a new scan finds it free again.
+//! littlefs stores no table of free blocks. A *scan* therefore builds a bitmap in RAM. It marks each block
+//! that a pair, a file or an open handle needs. After the scan, each block is marked when it is allocated. A
+//! block that is no longer needed stays marked until the next scan.
 
-use super::entries::Entries;
-use super::fetch::MARKED_OLDER;
+use super::entries::EntryReader;
+use super::fetch::OLDER_REVISION;
 use super::{Filesystem, Medium, Upkeep, bisync};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::files::pins;
@@ -13,7 +14,7 @@ use crate::littlefs::skip_list::Chain;
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Makes the map exact.
+    /// Rebuilds the bitmap, so that it marks exactly the blocks that are in use.
     pub async fn scan(&mut self) -> Outcome {
         self.state.is_scanned = false;
         self.used.clear();
@@ -33,7 +34,7 @@ impl<M: Medium> Filesystem<'_, M> {
     /// Marks the blocks of all files in a pair.
     #[inline(never)] // This keeps the entry reader off the stack while `scan` fetches the next pair.
     async fn mark_files(&mut self, pair: &Pair) -> Outcome {
-        let mut entries = Entries::all(pair);
+        let mut entries = EntryReader::all(pair);
         for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
             let entry = unless_damaged(entries.get(&mut self.disk, id).await)?;
             if let Some(Structure::List { head, len }) = entry.map(|entry| entry.structure) {
@@ -43,15 +44,16 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(())
     }
 
-    /// Marks the blocks of a file. A damaged pointer is no error here, as it must not keep other files from
-    /// being written. Where two ways to a block disagree, both are followed, as a reader may take either.
+    /// Marks the blocks of one file. A damaged pointer is not an error here, because it must not prevent
+    /// writes to other files. If two pointers to the same index disagree, both are followed, because a reader
+    /// may use either.
     async fn mark_chain(&mut self, chain: Option<Chain>) -> Outcome {
         let (mut ways, blocks) = ([chain, None], self.disk.blocks);
         for way in 0..2 {
             let Some(Chain { mut head, mut index }) = ways[way].filter(|chain| chain.index < blocks) else {
                 break;
             };
-            // Where the block behind this one said that the block before this one is.
+            // The block before `head`, according to the second pointer of the block after `head`.
             let mut skipped_to = None;
             loop {
                 self.used.insert(head);
@@ -74,12 +76,12 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(())
     }
 
-    /// The blocks that the map calls free.
+    /// The number of blocks that are free in the bitmap.
     pub fn free_blocks(&self) -> u32 {
         (0..self.disk.blocks).filter(|&block| !self.used.contains(block)).count() as u32
     }
 
-    /// Whether so many blocks can be had. It scans if the map knows of fewer.
+    /// Whether this many blocks are free. If the bitmap shows fewer, this scans first.
     pub async fn has_free(&mut self, blocks: u32) -> Outcome<bool> {
         if !self.state.is_scanned || self.free_blocks() < blocks {
             self.scan().await?;
@@ -87,18 +89,19 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(self.free_blocks() >= blocks)
     }
 
-    /// Blocks are taken in turn, which spares the wear layer moves.
+    /// The next block to allocate. Blocks are used in turn, so that the driver needs fewer moves to level the
+    /// wear.
     fn next_free(&self) -> Option<u32> {
         self.free_from(self.state.next_block)
     }
 
-    /// The first free block from `start` on, going round at the end.
+    /// The first free block from `start` on. The search wraps round at the end of the region.
     pub fn free_from(&self, start: u32) -> Option<u32> {
         let mut blocks = (0..self.disk.blocks).map(|step| (start + step) % self.disk.blocks);
         blocks.find(|&block| self.state.is_scanned && !self.used.contains(block))
     }
 
-    /// Takes one of the blocks that [`has_free`](Self::has_free) has promised.
+    /// Marks the next free block as used, and returns it. Call [`has_free`](Self::has_free) first.
     fn take_block(&mut self) -> Outcome<u32> {
         let block = self.next_free().ok_or(Failure::Full)?;
         (self.state.next_block, self.state.has_allocated, self.state.has_changed) = (block + 1, true, true);
@@ -106,8 +109,9 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(block)
     }
 
-    /// Takes a block for a file, and erases it. If `more` are to follow, those that lie behind it are erased in
-    /// the same call, which the wear layer can record together.
+    /// Allocates a block for a file, and erases it. If the file needs `more` blocks, the free blocks that
+    /// directly follow are erased in the same call. The driver can then cover all these erases with one
+    /// journal record.
     pub async fn allocate(&mut self, more: u32) -> Outcome<u32> {
         self.has_free(1).await?;
         let block = self.take_block()?;
@@ -117,14 +121,16 @@ impl<M: Medium> Filesystem<'_, M> {
         self.disk.medium.erase(address, count, Upkeep::Now).await.map(|()| block)
     }
 
-    /// Takes two promised blocks for a pair. The first is still to be erased and written.
+    /// Allocates two blocks for a pair. Call [`has_free`](Self::has_free) first. The caller must erase and
+    /// write the first block.
     ///
-    /// A free block can hold an old log, or torn cells that read as one. So the first page of the second block
-    /// is written anew, with a revision count that marks it as the older block and nothing else.
+    /// A free block can hold an old log, or torn cells that look like a log. So this rewrites the first page
+    /// of the second block. That page then holds only a revision count, which marks the block as the older
+    /// one.
     pub async fn allocate_pair(&mut self) -> Outcome<Blocks> {
         let blocks = [self.take_block()?, self.take_block()?];
         self.disk.page.fill(0xFF);
-        self.disk.page[..4].copy_from_slice(&MARKED_OLDER.to_le_bytes());
+        self.disk.page[..4].copy_from_slice(&OLDER_REVISION.to_le_bytes());
         let address = self.disk.address(blocks[1], 0)?;
         self.disk.medium.write(address, self.disk.page, Upkeep::Later).await.map(|()| blocks)
     }
@@ -137,7 +143,8 @@ impl<M: Medium> Filesystem<'_, M> {
         if !self.state.is_scanned {
             return self.scan().await.map(|()| true);
         }
-        // A mount forgets what was erased, so this only pays in a boot that writes again and again.
+        // A reboot forgets which blocks are erased. So erasing the next block in advance is useful only in a
+        // boot that allocates blocks repeatedly.
         if !core::mem::take(&mut self.state.has_allocated)
             || !core::mem::replace(&mut self.state.allocates_often, true)
         {

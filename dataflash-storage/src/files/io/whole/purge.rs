@@ -1,22 +1,25 @@
-//! Erasing all that no folder and no open handle leads to.
+//! Purging: erasing all data that no folder and no open handle points to.
+//!
+//! Old data can be in three places: in free blocks, in the superseded tags of a pair, and after the end of a
+//! file that was cut short.
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Driver, Entries, Filesystem, Medium, Upkeep, bisync};
-use crate::files::change::Change;
+use super::{Bus, EntryReader, Filesystem, FlashMedium, Medium, Upkeep, bisync};
+use crate::files::change::PairChange;
 use crate::files::failure::{Failure, Outcome};
-use crate::files::purge::{Position, Step};
+use crate::files::purge::{Position, PurgeStep};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, Pair, Rollback, Structure};
 use crate::littlefs::skip_list;
 
 /// Each compaction rewrites one of a pair's two blocks.
-const MOST_COMPACTIONS: u8 = 2;
-/// The bytes of a revision count, and of a CRC.
+const MAX_COMPACTIONS: u8 = 2;
+/// The length of a revision count, and also of a CRC.
 const WORD: u32 = 4;
 
 #[bisync]
-impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
-    /// Does one step, and says whether the pass goes on.
+impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
+    /// Does one step of a purge. Returns false when the purge has reached the end of the file region.
     pub async fn purge(&mut self, position: &mut Position) -> Outcome<bool> {
         let was_recovered = self.state.is_recovered;
         self.recover_fully().await?;
@@ -30,44 +33,45 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
                 .await?
                 .is_none_or(|pair| pair.log.tail.blocks() != Some(blocks))
         {
-            (position.step, position.pairs) = (Step::Pair(FIRST_PAIR, 0), 0);
+            (position.step, position.pairs) = (PurgeStep::Pair(FIRST_PAIR, 0), 0);
             return Ok(true);
         }
         position.step = match position.step {
-            Step::Relink => self.relink_strays(Rollback::Damage).await.map(|_| Step::Scan)?,
-            Step::Scan => self.scan().await.map(|()| Step::FreeBlock(0))?,
-            step @ Step::FreeBlock(_) if !self.state.is_scanned => self.scan().await.map(|()| step)?,
-            Step::FreeBlock(start) => {
+            PurgeStep::Relink => self.relink_unlisted(Rollback::Damage).await.map(|_| PurgeStep::Scan)?,
+            PurgeStep::Scan => self.scan().await.map(|()| PurgeStep::FreeBlock(0))?,
+            step @ PurgeStep::FreeBlock(_) if !self.state.is_scanned => self.scan().await.map(|()| step)?,
+            PurgeStep::FreeBlock(start) => {
                 match (start..self.disk.blocks).find(|&block| !self.used.contains(block)) {
                     Some(block) => {
                         let address = self.disk.address(block, 0)?;
                         if !self.disk.medium.is_blank_from(address).await? {
                             self.disk.medium.erase(address, 1, Upkeep::Later).await?;
                         }
-                        Step::FreeBlock(block + 1)
+                        PurgeStep::FreeBlock(block + 1)
                     }
-                    None => Step::Pair(FIRST_PAIR, 0),
+                    None => PurgeStep::Pair(FIRST_PAIR, 0),
                 }
             }
-            Step::Pair(blocks, compactions) => {
+            PurgeStep::Pair(blocks, compactions) => {
                 let pair = self.fetch(blocks, &[]).await?;
-                if compactions == MOST_COMPACTIONS || self.has_twin_blocks(&pair).await? {
-                    Step::FileEnd(blocks, 0)
+                if compactions == MAX_COMPACTIONS || self.has_identical_blocks(&pair).await? {
+                    PurgeStep::FileEnd(blocks, 0)
                 } else {
-                    Step::Compact(blocks, compactions)
+                    PurgeStep::Compact(blocks, compactions)
                 }
             }
-            // Erasing the older block would be quicker, but damage to the other would then cost the whole pair.
-            Step::Compact(blocks, compactions) => {
+            // Erasing the older block would be quicker. But if the active block were then damaged, the whole
+            // pair would be lost.
+            PurgeStep::Compact(blocks, compactions) => {
                 let pair = self.fetch(blocks, &[]).await?;
-                self.compact(&pair, &Change::NONE).await?;
-                Step::Pair(blocks, compactions + 1)
+                self.compact(&pair, &PairChange::NONE).await?;
+                PurgeStep::Pair(blocks, compactions + 1)
             }
-            Step::FileEnd(blocks, id) => {
+            PurgeStep::FileEnd(blocks, id) => {
                 let pair = self.fetch(blocks, &[]).await?;
                 match (self.purge_file_end(&pair, id).await?, pair.log.tail.blocks()) {
-                    (Some(id), _) => Step::FileEnd(blocks, id + 1),
-                    (None, Some(next)) => self.go_on_to(next, position)?,
+                    (Some(id), _) => PurgeStep::FileEnd(blocks, id + 1),
+                    (None, Some(next)) => self.step_to_next_pair(next, position)?,
                     (None, None) => return Ok(false),
                 }
             }
@@ -75,7 +79,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         Ok(true)
     }
 
-    /// Like `prepare_change`, but an error if something is left to clear up.
+    /// Runs recovery, and returns an error if recovery could not finish.
     pub(super) async fn recover_fully(&mut self) -> Outcome {
         self.prepare_change().await?;
         match self.state.moved_entry() {
@@ -86,12 +90,13 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
     }
 
     /// Whether a pair has one commit, and its older block has the same commit and nothing else.
-    async fn has_twin_blocks(&mut self, pair: &Pair) -> Outcome<bool> {
+    async fn has_identical_blocks(&mut self, pair: &Pair) -> Outcome<bool> {
         if pair.log.has_appends || pair.rollback != Rollback::None {
             return Ok(false);
         }
-        // Long padding ends in a second CRC.
-        let crc_ends = [self.compacted_size(pair, &Change::NONE).await?, pair.log.crc_end()];
+        // The two blocks differ in their revision counts, and so in their CRCs. A commit with long padding
+        // has a second CRC.
+        let crc_ends = [self.compacted_size(pair, &PairChange::NONE).await?, pair.log.crc_end()];
         let (half, end) = (self.disk.page_size() / 2, pair.log.end);
         for start in (WORD..end).step_by(half as usize) {
             let len = half.min(end - start);
@@ -105,7 +110,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
                 return Ok(false);
             }
         }
-        // Other writers may leave old bytes behind a commit.
+        // Other tools may leave old bytes after a commit.
         for &block in &pair.blocks {
             if end < self.disk.block_size
                 && !self.disk.medium.is_blank_from(self.disk.address(block, end)?).await?
@@ -116,24 +121,25 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         Ok(true)
     }
 
-    fn go_on_to(&self, next: Blocks, position: &mut Position) -> Outcome<Step> {
+    fn step_to_next_pair(&self, next: Blocks, position: &mut Position) -> Outcome<PurgeStep> {
         position.pairs += 1;
-        if position.pairs < self.disk.blocks { Ok(Step::Pair(next, 0)) } else { Err(Failure::Damaged) }
+        if position.pairs < self.disk.blocks { Ok(PurgeStep::Pair(next, 0)) } else { Err(Failure::Damaged) }
     }
 
-    /// Looks at the first large file from the id `start` on, and returns its id. A file that is cut short keeps the
-    /// block in which it then ends.
+    /// Finds the first large file from the id `start` on, and erases the bytes after its end. Returns the
+    /// file's id. A file that was cut short keeps its block, so old content can follow the new end.
     async fn purge_file_end(&mut self, pair: &Pair, start: u32) -> Outcome<Option<u32>> {
-        // A handle may still read the longer file. Closing that handle starts another pass.
+        // A handle may still be reading the longer content. Closing that handle makes the purge run again.
         if !pair.log.has_lists || self.state.pins.holds_old_content() {
             return Ok(None);
         }
-        let mut entries = Entries::all(pair);
+        let mut entries = EntryReader::all(pair);
         for id in start..pair.log.entries {
             if let Structure::List { head, len: len @ 1.. } = entries.get(&mut self.disk, id).await?.structure
             {
                 let end = skip_list::locate(len.min(i32::MAX as u32) - 1, self.disk.block_size).1 + 1;
-                // A folder that has rolled back can name a block that is now another file's.
+                // A damaged folder can point to a block that now belongs to another file, so nothing is
+                // erased while there is such a folder.
                 let address = self.disk.address(head, end)?;
                 if end < self.disk.block_size
                     && self.state.damaged_folders == 0

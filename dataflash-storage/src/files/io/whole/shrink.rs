@@ -1,13 +1,16 @@
-//! Giving the filesystem another size. Before it shrinks, each block at or above the new *limit* moves below it.
+//! Changing the size of the filesystem. The new number of blocks is the *limit*. Before the filesystem
+//! shrinks, each used block at or above the limit is moved below the limit.
 //!
-//! A folder moves as in littlefs itself, and the filesystem is valid at every moment. A file's blocks are copied one
-//! by one, and the pointers to them are changed in place, so that a large file needs no room for a second copy. A
-//! file's pointers disagree meanwhile, which is why that part belongs to the resize's job.
+//! A pair is moved in the way that littlefs itself uses, so the filesystem stays valid at every moment.
+//!
+//! A file's blocks are copied one at a time, and the pointers to them are changed in place. A large file
+//! therefore needs no room for a second copy. But its pointers disagree until the move is complete. So files
+//! are moved as part of the resize job, which continues after a power cut.
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Cursor, Driver, Entries, Entry, Filesystem, bisync};
-use crate::files::change::Change;
+use super::{Bus, EntryReader, Filesystem, FlashMedium, ListCursor, PairEntry, bisync};
+use crate::files::change::PairChange;
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::pair::{
     Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Structure, Tail, is_same, two_words,
@@ -17,35 +20,38 @@ use crate::littlefs::{live_tags, metadata, tag};
 use crate::volume::Reading;
 
 /// The largest chip has 4096 blocks, so no block of a file has more pointers.
-const MOST_POINTERS: usize = 13;
+const MAX_POINTERS: usize = 13;
 
 #[bisync]
-impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
-    /// Fails unless all folders and files would fit in `limit` blocks. It only clears up after a cut.
+impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
+    /// Fails unless all folders and files would fit in `limit` blocks. It writes only to recover the
+    /// filesystem.
     pub async fn check_fit(&mut self, limit: u32) -> Outcome {
         if limit >= self.disk.blocks {
-            // Compacting the root would drop the proof of a rename that is unfinished.
+            // The resize will compact the root. That would drop the receipt of an unfinished rename, so
+            // recovery must finish the rename first.
             return self.prepare_change().await;
         }
         self.recover_fully().await?;
         if self.state.damaged_folders > 0 {
             return Err(Failure::Damaged);
         }
-        while self.relink_strays(Rollback::Damage).await? {}
-        if !self.state.has_no_strays {
+        while self.relink_unlisted(Rollback::Damage).await? {}
+        if !self.state.is_list_complete {
             return Err(Failure::Damaged);
         }
-        let (mut cursor, mut needed, mut entries_in_all) = (Cursor::at(FIRST_PAIR), 0, 0);
+        let (mut cursor, mut needed, mut entries_in_all) = (ListCursor::at(FIRST_PAIR), 0, 0);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             needed += pair.blocks.iter().filter(|&&block| block >= limit).count() as u32;
             entries_in_all += pair.log.entries - u32::from(pair.log.has_superblock).min(pair.log.entries);
             if pair.log.has_superblock {
                 // The root's attributes are data too.
-                let attribute =
-                    Entries::one(&pair).tag(&mut self.disk, 0, live_tags::METADATA..live_tags::RANKS).await?;
+                let attribute = EntryReader::one(&pair)
+                    .tag(&mut self.disk, 0, live_tags::METADATA..live_tags::RANKS)
+                    .await?;
                 entries_in_all += u32::from(attribute.is_some());
             }
-            let mut entries = Entries::all(&pair);
+            let mut entries = EntryReader::all(&pair);
             for id in 0..pair.log.entries {
                 let entry = entries.get(&mut self.disk, id).await?;
                 if let Some(chain) = self.chain_of(&entry) {
@@ -58,7 +64,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         if needed <= free || limit == 0 && entries_in_all == 0 { Ok(()) } else { Err(Failure::Full) }
     }
 
-    /// A damaged pointer could lead into another file, and moving that block would then change it.
+    /// Counts the blocks of a file that must move, and checks the file's pointers. A damaged pointer could
+    /// lead into another file, and the move would then change that file.
     async fn count_blocks_to_move(&mut self, chain: Chain, limit: u32) -> Outcome<u32> {
         let (lost, mut block) = (limit..self.disk.blocks, chain.head);
         let (mut count, mut is_affected, mut is_sound) = (0, false, true);
@@ -71,7 +78,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
             let (mut next, mut nearer) = (block, block);
             for level in 0..skip_list::pointers(index) {
                 let target = self.disk.word(block, POINTER * level).await?;
-                // Two steps of the level below lead to the same block.
+                // A pointer must lead to the same block as two steps along the next shorter pointers.
                 is_sound &= level == 0
                     || nearer < lost.end && self.disk.word(nearer, POINTER * (level - 1)).await? == target;
                 is_affected |= lost.contains(&target);
@@ -82,15 +89,15 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         if is_sound || count == 0 && !is_affected { Ok(count) } else { Err(Failure::Damaged) }
     }
 
-    /// Moves the blocks of all pairs below `limit`. It follows [`check_fit`](Self::check_fit).
+    /// Moves the blocks of all pairs below `limit`. Call [`check_fit`](Self::check_fit) first.
     pub async fn move_folders_below(&mut self, limit: u32) -> Outcome {
         self.disk.start_writing();
         let mut before = FIRST_PAIR;
-        // A pair takes up to three rounds, and has two blocks.
+        // A pair has two blocks and takes up to three rounds, so this limit ends only a list with a loop.
         for _ in 0..2 * self.disk.blocks {
             let tail = self.fetch(before, &[]).await?.log.tail;
             let Some(mut blocks) = tail.blocks() else {
-                // The root may have moved.
+                // The root may have moved, so the next call must mount again.
                 self.state.unmount();
                 return Ok(());
             };
@@ -98,33 +105,37 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
                 before = blocks;
                 continue;
             };
-            // One block moves at a time, so that recovery can tell which pair a half-moved one is.
+            // Only one block moves in each round. The old and the new pair then have a block in common, which
+            // tells recovery that they are the same pair.
             *block = self.copy_below(*block, limit).await?;
             let (tail, global) = if let Tail::Hard(_) = tail {
                 (Tail::Hard(blocks), None)
             } else {
-                self.rename_first_pair(blocks).await?;
+                self.repoint_folder_entry(blocks).await?;
                 (Tail::Soft(blocks), Some(GlobalState::ZERO))
             };
             let pair = self.fetch(before, &[]).await?;
-            self.compact(&pair, &Change { tail: Some(tail), global, ..Change::NONE }).await?;
+            self.compact(&pair, &PairChange { tail: Some(tail), global, ..PairChange::NONE }).await?;
             self.state.is_recovered = true;
         }
         Err(Failure::Damaged)
     }
 
-    /// Makes the entry of a folder name these blocks, one of which it names already.
-    async fn rename_first_pair(&mut self, blocks: Blocks) -> Outcome {
-        let mut cursor = Cursor::at(FIRST_PAIR);
+    /// Points a folder's entry to `blocks`, after one block of the folder's first pair has moved. The list of
+    /// pairs still has the old block, so recovery is needed until the caller has updated the list.
+    async fn repoint_folder_entry(&mut self, blocks: Blocks) -> Outcome {
+        let mut cursor = ListCursor::at(FIRST_PAIR);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
-            let (mut entries, mut id) = (Entries::all(&pair), 0);
+            let (mut entries, mut id) = (EntryReader::all(&pair), 0);
             while let Some(first) = self.next_subfolder(&mut entries, &mut id).await? {
                 if is_same(first, blocks) {
                     let words = two_words(blocks);
                     let tags = [(tag::FOLDER_STRUCT, &words[..])];
                     self.state.is_recovered = false;
-                    let change =
-                        Change { global: Some(GlobalState::ORPHANS), ..Change::update(id - 1, &tags) };
+                    let change = PairChange {
+                        global: Some(GlobalState::ORPHANS),
+                        ..PairChange::update(id - 1, &tags)
+                    };
                     return self.compact(&pair, &change).await;
                 }
             }
@@ -132,13 +143,13 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         Ok(())
     }
 
-    /// Moves the blocks of all files below `limit`. After a cut, it goes on where it was.
+    /// Moves the blocks of all files below `limit`. After a power cut, a second call continues the work.
     pub async fn move_files_below(&mut self, limit: u32) -> Outcome {
         self.scan().await?;
-        let mut cursor = Cursor::at(FIRST_PAIR);
+        let mut cursor = ListCursor::at(FIRST_PAIR);
         while let Some(mut pair) = self.next_listed(&mut cursor).await? {
             for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
-                let entry = Entries::one(&pair).get(&mut self.disk, id).await?;
+                let entry = EntryReader::one(&pair).get(&mut self.disk, id).await?;
                 let Some(mut chain) = self.chain_of(&entry) else { continue };
                 if (limit..self.disk.blocks).contains(&chain.head) {
                     chain.head = self.copy_below(chain.head, limit).await?;
@@ -152,17 +163,17 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         Ok(())
     }
 
-    async fn set_head(&mut self, pair: &Pair, id: u32, entry: &Entry, head: u32) -> Outcome {
+    async fn set_head(&mut self, pair: &Pair, id: u32, entry: &PairEntry, head: u32) -> Outcome {
         let (words, buffer) = (two_words([head, entry.structure.file_len()]), &mut [0; metadata::MAX_SIZE]);
-        // The checksum only counts if it is committed behind the struct.
+        // The metadata is committed again, because a checksum is valid only if it comes after the struct.
         let item = entry.metadata.filter(|_| !entry.has_stale_metadata());
         let bytes = item.and_then(|item| buffer.get_mut(..item.tag.data_len() as usize)).unwrap_or_default();
         self.disk.read(pair.blocks[0], item.map_or(0, |item| item.data), bytes, Reading::Confirmed).await?;
         let tags = [(tag::LIST_STRUCT, &words[..]), (metadata::KIND, bytes)];
-        self.compact(pair, &Change::update(id, &tags[..if tags[1].1.is_empty() { 1 } else { 2 }])).await
+        self.compact(pair, &PairChange::update(id, &tags[..if tags[1].1.is_empty() { 1 } else { 2 }])).await
     }
 
-    /// Goes along each block's first pointer, and moves the blocks that it leads to.
+    /// Follows the first pointer of each block, and moves each block that is not yet below `limit`.
     async fn move_chain(&mut self, chain: Chain, limit: u32) -> Outcome {
         let mut block = chain.head;
         for _ in 0..chain.index {
@@ -174,7 +185,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
                 next = self.copy_below(next, limit).await?;
                 self.disk.medium.replace(self.disk.address(block, 0)?, &next.to_le_bytes()).await?;
             }
-            // A scan prefers the other pointers, and so can miss a block that was moved before a cut.
+            // A scan prefers the pointers that skip a block, so it can miss a block that was moved before a
+            // power cut.
             self.used.insert(next);
             block = next;
         }
@@ -188,7 +200,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
             if block >= limit {
                 break;
             }
-            let pointers = &mut [[0; POINTER as usize]; MOST_POINTERS][..skip_list::pointers(index) as usize];
+            let pointers = &mut [[0; POINTER as usize]; MAX_POINTERS][..skip_list::pointers(index) as usize];
             self.disk.read(block, 0, pointers.as_flattened_mut(), Reading::Confirmed).await?;
             let lost = limit..self.disk.blocks;
             if pointers.iter().any(|&pointer| lost.contains(&u32::from_le_bytes(pointer))) {
@@ -208,25 +220,27 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
 
     /// Puts a new number of blocks in each copy of the superblock.
     pub async fn set_block_count(&mut self, count: u32) -> Outcome {
-        let mut cursor = Cursor::at(FIRST_PAIR);
+        let mut cursor = ListCursor::at(FIRST_PAIR);
         while let Some(pair) = self.next_listed(&mut cursor).await?.filter(|pair| pair.log.has_superblock) {
             let mut fields = self.superblock(&pair).await?;
             fields.set_block_count(count);
-            self.compact(&pair, &Change::update(0, &[(tag::INLINE_STRUCT, &fields.0)])).await?;
-            // The layout is checked against both blocks. This also puts the fields first again, where they are found soonest.
+            self.compact(&pair, &PairChange::update(0, &[(tag::INLINE_STRUCT, &fields.0)])).await?;
+            // A mount checks the layout against both blocks, so the second block needs the new size too. This
+            // compaction also puts the fields back at the start of the commit, where a mount finds them
+            // fastest.
             let pair = self.disk.fetch(pair.blocks, &[]).await?;
-            self.compact(&pair, &Change::NONE).await?;
+            self.compact(&pair, &PairChange::NONE).await?;
         }
         Ok(())
     }
 
     /// The blocks of a large file, unless its length is impossible.
-    fn chain_of(&self, entry: &Entry) -> Option<Chain> {
+    fn chain_of(&self, entry: &PairEntry) -> Option<Chain> {
         let Structure::List { head, len } = entry.structure else { return None };
         Chain::of(head, len, self.disk.block_size).filter(|chain| chain.index < self.disk.blocks)
     }
 
-    /// Copies a block to a free one below `limit`, and returns that one.
+    /// Copies a block to a free block below `limit`, and returns the new block.
     async fn copy_below(&mut self, block: u32, limit: u32) -> Outcome<u32> {
         let free = self.free_from(0).filter(|&free| free < limit).ok_or(Failure::Full)?;
         self.used.insert(free);

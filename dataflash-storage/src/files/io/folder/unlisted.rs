@@ -1,21 +1,24 @@
 //! Putting folders back on the list of pairs, after a rollback has cut them off.
 //!
-//! A scan finds such strays anyway. But a mount only looks for them while the damage shows, so it could miss their
-//! part in a rename. And littlefs's C code never looks, and would take their blocks for free.
+//! A scan for free blocks finds unlisted pairs anyway, but two other readers can miss them:
+//!
+//! - A mount searches for unlisted pairs only while it can see the damage. Later, it would miss their shares
+//!   of the global state, and so could misjudge a rename.
+//! - littlefs's C code follows only the list, and would treat their blocks as free.
 
-use super::list::Cursor;
+use super::pair_list::ListCursor;
 use super::{Filesystem, Medium, bisync};
-use crate::files::change::Change;
+use crate::files::change::PairChange;
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::pair::{FIRST_PAIR, Rollback, Tail, is_same};
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Says whether it has changed a pair. It changes none that has rolled back further than `most`, as that would
-    /// end the report of its damage.
-    pub async fn relink_strays(&mut self, most: Rollback) -> Outcome<bool> {
+    /// Puts unlisted pairs back on the list, and returns whether it changed any pair. It does not commit to a
+    /// pair whose rollback is worse than `most`, because the damage would then no longer be reported.
+    pub async fn relink_unlisted(&mut self, most: Rollback) -> Outcome<bool> {
         let mut runs = 0;
-        while !self.state.has_no_strays && runs < self.disk.blocks {
+        while !self.state.is_list_complete && runs < self.disk.blocks {
             match self.relink_one_run(most).await {
                 Ok(true) => runs += 1,
                 Ok(false) => break,
@@ -24,19 +27,20 @@ impl<M: Medium> Filesystem<'_, M> {
             }
         }
         if runs > 0 {
-            // The last mount may not have counted their shares of the global state.
+            // The last mount may have missed these pairs' shares of the global state.
             self.mount().await?;
             self.prepare_change().await?;
         }
         Ok(runs > 0)
     }
 
-    /// Puts a run of strays before the pair that it leads to, and says whether it did.
+    /// Finds one run of unlisted pairs, and inserts it in the list before the pair that the run's last tail
+    /// points to. Returns whether it did.
     async fn relink_one_run(&mut self, most: Rollback) -> Outcome<bool> {
         let (mut walk, mut first, mut tail) = (self.start_walk(true), None, Tail::End);
         while let Some(pair) = self.next_pair(&mut walk).await?.filter(|_| !walk.is_broken) {
             if !walk.is_on_list {
-                // The walk has gone on to another run, so this one ends in a pair that cannot be read.
+                // The walk has moved on to another run, so the first run ends in a pair that cannot be read.
                 if tail.blocks().is_some_and(|next| !is_same(next, pair.blocks)) {
                     return Ok(false);
                 }
@@ -46,11 +50,11 @@ impl<M: Medium> Filesystem<'_, M> {
                 }
             }
         }
-        self.state.has_no_strays = first.is_none();
-        let (Some(first), mut cursor) = (first, Cursor::at(FIRST_PAIR)) else { return Ok(false) };
+        self.state.is_list_complete = first.is_none();
+        let (Some(first), mut cursor) = (first, ListCursor::at(FIRST_PAIR)) else { return Ok(false) };
         while let Some(before) = self.next_listed(&mut cursor).await? {
             if before.log.tail == tail && !matches!(tail, Tail::Hard(_)) && before.rollback <= most {
-                let change = Change { tail: Some(Tail::Soft(first)), ..Change::NONE };
+                let change = PairChange { tail: Some(Tail::Soft(first)), ..PairChange::NONE };
                 return self.commit(&before, &change).await.map(|()| true);
             }
         }

@@ -2,12 +2,12 @@
 
 use dataflash_core::geometry::Geometry;
 
-use super::{Bus, Driver, Filesystem, Medium, Upkeep, bisync};
+use super::{Bus, Filesystem, FlashMedium, Medium, Upkeep, bisync};
 use crate::files::failure::{Failure, Outcome};
 use crate::littlefs::skip_list::POINTER;
 
 #[bisync]
-impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
+impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
     pub async fn erase_ahead(&mut self, bytes: u32) -> Outcome {
         self.prepare_change().await?;
         // A block has two pointers on average.
@@ -18,7 +18,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, Driver<'_, B, G>> {
         // An append starts with a copy of the file's last block.
         let count = self.free_blocks().min(wanted + u32::from(bytes > 0));
         let pages = count * self.disk.block_size / self.disk.page_size();
-        // The erases use up leases, so those for the burst come afterwards.
+        // The first round erases the blocks. The second round takes the driver's leases for the coming
+        // writes. In the other order, the erases would use up those leases.
         for is_erased in [false, true] {
             let mut start = self.state.next_block;
             for _ in 0..count {

@@ -1,54 +1,61 @@
-//! Going through the pairs of the whole filesystem.
+//! Visiting the pairs of the whole filesystem.
+//!
+//! Normally every pair is on the list of pairs, and a [`ListCursor`] follows that list. But when damage rolls
+//! a pair back, its tail rolls back too. A folder can then drop off the list, although its parent still
+//! points to it. The pairs of such a folder are *unlisted*. A [`Walk`] can find those too.
 
-use super::entries::Entries;
+use super::entries::EntryReader;
 use super::{Filesystem, Medium, bisync};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Structure, Tail, is_same};
 
-/// How often a folder that damage has cut off from the list may lead to another such folder.
+/// The largest number of nested runs in a walk. An unlisted folder can contain another unlisted folder.
 const MAX_DEPTH: usize = 9;
 
-/// A place in the list of pairs.
+/// A position in the list of pairs.
 #[derive(Clone, Copy)]
-pub struct Cursor {
+pub struct ListCursor {
     next: Option<Blocks>,
-    /// Damage could close the list into a circle, so the pairs are counted.
+    /// The number of pairs visited. It ends the visit if damage has turned the list into a loop.
     count: u32,
 }
 
-impl Cursor {
+impl ListCursor {
     pub const fn at(first: Blocks) -> Self {
         Self { next: Some(first), count: 0 }
     }
 }
 
-/// A visit to each pair once: first to those on the list, and then to the *strays*. A stray is a pair that a
-/// folder leads to, but that damage has cut off from the list. It goes on in a run of pairs of its own.
+/// A walk visits each pair once: first the pairs on the list, and then the unlisted pairs.
+///
+/// A *run* is a sequence of pairs that are linked by their tails. The list is the first run. The walk
+/// searches the entries of each run for folders that it has not visited, and each such folder starts a new
+/// run.
 pub struct Walk {
     next: Option<Blocks>,
-    /// The list, and the runs of strays that lead from it to the present pair.
+    /// A stack of runs, from the list to the run of the present pair.
     runs: heapless::Vec<Run, MAX_DEPTH>,
     has_folders: bool,
-    pub finds_strays: bool,
-    /// The pairs so far are all on the list.
+    pub finds_unlisted: bool,
+    /// All pairs so far were on the list.
     pub is_on_list: bool,
-    /// The list led to a pair that cannot be read.
+    /// The list led to a pair that cannot be read, or back to an earlier pair.
     pub is_broken: bool,
 }
 
-/// The pairs of a run that are still to be searched for strays.
+/// The pairs of a run that must still be searched for unlisted folders.
 struct Run {
     first: Blocks,
     pairs: u32,
-    /// The next entry of the first of them.
+    /// The id of the next entry to examine in the pair `first`.
     id: u32,
 }
 
 /// The end of a folder's chain of pairs.
 pub struct FolderEnd {
-    /// `None` if the chain leads to a pair that cannot be read.
+    /// The folder's last pair, or `None` if the chain leads to a pair that cannot be read.
     pub last: Option<Pair>,
-    /// No pair that can be read has an entry.
+    /// All readable pairs of the folder are empty.
     pub is_empty: bool,
     /// The XOR of the pairs' shares of the global state.
     pub shares: GlobalState,
@@ -56,20 +63,23 @@ pub struct FolderEnd {
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// The next pair of the list, as far as the list can be read.
-    pub async fn next_listed(&mut self, cursor: &mut Cursor) -> Outcome<Option<Pair>> {
+    /// Returns the next pair of the list. Returns `None` at the end of the list, and at a pair that cannot be
+    /// read.
+    pub async fn next_listed(&mut self, cursor: &mut ListCursor) -> Outcome<Option<Pair>> {
         let Some(blocks) = cursor.next.filter(|_| cursor.count < self.disk.blocks / 2) else {
             return Ok(None);
         };
         let pair = unless_damaged(self.disk.fetch(blocks, &[]).await)?;
-        *cursor =
-            Cursor { next: pair.as_ref().and_then(|pair| pair.log.tail.blocks()), count: cursor.count + 1 };
+        *cursor = ListCursor {
+            next: pair.as_ref().and_then(|pair| pair.log.tail.blocks()),
+            count: cursor.count + 1,
+        };
         Ok(pair)
     }
 
-    /// The pair whose tail is `blocks`, if the list leads there from `start`.
+    /// Follows the list from `start`, and returns the pair whose tail points to `blocks`.
     pub async fn pair_before(&mut self, start: Blocks, blocks: Blocks) -> Outcome<Option<Pair>> {
-        let mut cursor = Cursor::at(start);
+        let mut cursor = ListCursor::at(start);
         let mut pair = None;
         while let Some(next) = cursor.next {
             if is_same(next, blocks) {
@@ -86,7 +96,7 @@ impl<M: Medium> Filesystem<'_, M> {
     /// Follows a folder from one of its pairs to its last.
     pub async fn folder_end(&mut self, blocks: Blocks) -> Outcome<FolderEnd> {
         let (mut cursor, mut end) =
-            (Cursor::at(blocks), FolderEnd { last: None, is_empty: true, shares: GlobalState::ZERO });
+            (ListCursor::at(blocks), FolderEnd { last: None, is_empty: true, shares: GlobalState::ZERO });
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             end.is_empty &= pair.log.entries == 0;
             end.shares = end.shares.xor(self.disk.share(&pair).await?);
@@ -98,8 +108,9 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(end)
     }
 
-    /// A walk always looks for strays if the list is broken.
-    pub fn start_walk(&mut self, finds_strays: bool) -> Walk {
+    /// Starts a walk. If the list is broken, the walk searches for unlisted pairs even if `finds_unlisted` is
+    /// false.
+    pub fn start_walk(&mut self, finds_unlisted: bool) -> Walk {
         self.visited.clear();
         let mut runs = heapless::Vec::new();
         let _ = runs.push(Run { first: FIRST_PAIR, pairs: 0, id: 0 });
@@ -107,13 +118,14 @@ impl<M: Medium> Filesystem<'_, M> {
             next: Some(FIRST_PAIR),
             runs,
             has_folders: false,
-            finds_strays,
+            finds_unlisted,
             is_on_list: true,
             is_broken: false,
         }
     }
 
-    /// Each pair that the walk is led to joins `visited`, whether it can be read or not.
+    /// Returns the next pair of a walk. Every pair that the walk reaches is added to `visited`, even if it
+    /// cannot be read.
     pub async fn next_pair(&mut self, walk: &mut Walk) -> Outcome<Option<Pair>> {
         while let Some(run) = walk.runs.last_mut() {
             if let Some(blocks) = walk.next.take() {
@@ -127,9 +139,9 @@ impl<M: Medium> Filesystem<'_, M> {
                 walk.is_broken |= walk.is_on_list;
             }
             walk.is_on_list = false;
-            if run.pairs == 0 || !walk.has_folders || !(walk.finds_strays || walk.is_broken) {
+            if run.pairs == 0 || !walk.has_folders || !(walk.finds_unlisted || walk.is_broken) {
                 walk.runs.pop();
-            } else if let Some(first) = self.next_stray(run).await? {
+            } else if let Some(first) = self.next_unlisted(run).await? {
                 walk.next = Some(first);
                 walk.runs.push(Run { first, pairs: 0, id: 0 }).map_err(|_| Failure::Damaged)?;
             }
@@ -137,11 +149,12 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(None)
     }
 
-    /// Searches on in the first pair of a run, and takes it off the run if it names no more strays.
+    /// Searches the first pair of a run for the next folder that the walk has not visited. If there is none,
+    /// this removes that pair from the run.
     #[inline(never)] // Only damage leads here, so every other walk is spared the stack of an entry reader.
-    async fn next_stray(&mut self, run: &mut Run) -> Outcome<Option<Blocks>> {
+    async fn next_unlisted(&mut self, run: &mut Run) -> Outcome<Option<Blocks>> {
         let pair = self.disk.fetch(run.first, &[]).await?;
-        let mut entries = Entries::all(&pair);
+        let mut entries = EntryReader::all(&pair);
         while let Some(blocks) = self.next_subfolder(&mut entries, &mut run.id).await? {
             if !self.visited.contains_pair(blocks) {
                 return Ok(Some(blocks));
@@ -151,10 +164,11 @@ impl<M: Medium> Filesystem<'_, M> {
         Ok(None)
     }
 
-    /// The first pair of the next folder that a pair names, from the entry `id` on. It leaves `id` behind it.
+    /// Finds the next subfolder in a pair, from the entry `id` on, and returns the subfolder's first pair.
+    /// Afterwards, `id` is one more than the subfolder's id.
     pub async fn next_subfolder(
         &mut self,
-        entries: &mut Entries<'_>,
+        entries: &mut EntryReader<'_>,
         id: &mut u32,
     ) -> Outcome<Option<Blocks>> {
         while entries.pair.log.has_folders && *id < entries.pair.log.entries {
