@@ -41,9 +41,9 @@ impl<'a> Attributes<'a> {
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Stat {
-    /// Whether it is a folder.
+    /// True for a folder, and false for a file.
     pub is_dir: bool,
-    /// The bytes in a file.
+    /// The length of a file in bytes, or zero for a folder.
     pub len: u32,
     /// The time that was stored with the file.
     pub time: Option<u64>,
@@ -58,9 +58,9 @@ pub struct Stat {
 pub struct DirEntry<'a> {
     /// The entry's name, without the path of its folder.
     pub name: &'a str,
-    /// Whether it is a folder.
+    /// True for a folder, and false for a file.
     pub is_dir: bool,
-    /// The bytes in a file.
+    /// The length of a file in bytes, or zero for a folder.
     pub len: u32,
 }
 

@@ -154,8 +154,8 @@ impl Content {
     }
 }
 
-/// A change to a file's content that is in progress. An error or a dropped future drops this value unfinished,
-/// which leaves the content [failed](Access::Failed).
+/// A change to a file's content that is in progress. An error or a dropped future drops this value
+/// unfinished, which leaves the content [failed](Access::Failed).
 #[must_use]
 pub struct ContentChange(());
 

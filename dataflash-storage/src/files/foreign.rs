@@ -1,7 +1,7 @@
-//! The position and the geometry of a littlefs that other firmware wrote.
+//! The layout of a littlefs that other firmware wrote.
 
-/// How other firmware laid its littlefs on the chip, for [`ForeignFiles`](crate::ForeignFiles). Take the numbers
-/// from that firmware's `lfs_config` and its block device.
+/// The position and the geometry of another firmware's littlefs, for [`ForeignFiles`](crate::ForeignFiles).
+/// Take the numbers from that firmware's `lfs_config` and its block device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct ForeignLayout {

@@ -4,7 +4,7 @@ use crate::littlefs::pair::{Blocks, FIRST_PAIR};
 
 /// The next step of a purge.
 #[derive(Clone, Copy)]
-#[repr(u8)] // The start must be all zeros, so that a static takes no flash.
+#[repr(u8)] // `Relink` must be all zeros, so that a `Storage` in a static takes no flash.
 pub enum PurgeStep {
     /// Put folders back on the list of pairs, if damage has cut them off.
     Relink,

@@ -40,7 +40,7 @@ impl<G: Geometry> Memory<G> {
 
 /// What a mount has learned about the filesystem, and what has happened since.
 pub struct State {
-    /// The other fields match the chip. Only [`StateUpdate::finish`] sets this field.
+    /// The other fields match the chip. Only [`StateUpdate::finish`] makes this true.
     is_mounted: bool,
     /// Recovery has finished, so nothing that a power cut or damage has left needs repair before a change.
     pub is_recovered: bool,
@@ -128,8 +128,8 @@ impl State {
 
 /// A mount or a commit in progress, during which the [`State`] may not match the chip.
 ///
-/// An error or a dropped future drops this value unfinished. The next call then mounts again, as it would after
-/// a power cut.
+/// An error or a dropped future drops this value unfinished. The next call then mounts again, as it would
+/// after a power cut.
 #[must_use]
 pub struct StateUpdate(());
 

@@ -72,8 +72,8 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
         Ok(buffer.len().min(size.saturating_sub(offset) as usize))
     }
 
-    /// Calls `visit` for each entry of a folder. If a name is not UTF-8, the others are still visited, and the result
-    /// is [`Error::BadPath`].
+    /// Calls `visit` for each entry of a folder. If a name is not UTF-8, the other entries are still visited,
+    /// and the result is [`Error::BadPath`].
     pub async fn list(&mut self, path: &str, mut visit: impl FnMut(DirEntry<'_>)) -> Result<(), B> {
         let (path, lookup, mut filesystem) = (Path::new(path)?, &mut { Lookup::EMPTY }, self.filesystem());
         filesystem.find(path, lookup).await.map_err(|failure| filesystem.error_for(failure))?;

@@ -85,8 +85,8 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
         self.state.content.position
     }
 
-    /// Moves to an offset. A write beyond the end fills the gap with zeros. With [`Open::Append`], writes still go
-    /// to the end.
+    /// Moves to an offset. A write beyond the end fills the gap with zeros. With [`Open::Append`], writes
+    /// always go to the end of the file.
     pub fn seek(&mut self, position: u32) -> Result<(), B> {
         self.state.content.seek(position).map_err(|_| Error::Invalid)
     }

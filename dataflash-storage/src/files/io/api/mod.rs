@@ -167,8 +167,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         filesystem.create_folders(path).await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    /// Removes a file or an empty folder. This works on a full disk. The file's bytes stay on the chip until their
-    /// blocks are used again, or until [`Storage::purge`].
+    /// Removes a file or an empty folder. This works even on a full disk. The file's bytes stay on the chip
+    /// until their blocks are used again, or until [`Storage::purge`] erases them.
     pub async fn remove(&mut self, path: &str) -> Result<(), B> {
         let (path, mut filesystem) = (Path::new(path)?, self.filesystem().await?);
         filesystem.remove(path).await.map_err(|failure| filesystem.error_for(failure))

@@ -28,6 +28,15 @@ impl PairEntry {
     }
 }
 
+#[bisync]
+impl<M: Medium> Disk<'_, M> {
+    /// Reads one entry of a pair.
+    #[inline(never)] // A reader is large, so it must not stay in the stack frame of the caller.
+    pub async fn entry(&mut self, pair: &Pair, id: u32) -> Outcome<PairEntry> {
+        EntryReader::one(pair).get(self, id).await
+    }
+}
+
 /// A reader of the entries in one pair. It can only go forwards, so ask for ids in ascending order, and for
 /// the tags of one entry in ascending rank.
 pub struct EntryReader<'a> {

@@ -100,7 +100,7 @@ impl<M: Medium> Filesystem<'_, M> {
                 _ => {}
             }
             if lookup.pair.log.has_name && !self.state.is_moved(&lookup.pair, lookup.id()) {
-                let mut entry = EntryReader::one(&lookup.pair).get(&mut self.disk, lookup.id()).await?;
+                let mut entry = self.disk.entry(&lookup.pair, lookup.id()).await?;
                 if name.is_none() {
                     entry.structure = Structure::Folder(folder);
                 }

@@ -1,7 +1,6 @@
 //! Reading the state of a filesystem, and formatting a blank one.
 
 use super::commit::compaction;
-use super::entries::EntryReader;
 use super::proof::MountFindings;
 use super::writer::Destination;
 use super::{Filesystem, Medium, Upkeep, bisync};
@@ -80,7 +79,7 @@ impl<M: Medium> Filesystem<'_, M> {
 
     /// Reads the superblock's fields from a pair that has a superblock.
     pub async fn superblock(&mut self, root: &Pair) -> Outcome<Superblock> {
-        let entry = unless_damaged(EntryReader::one(root).get(&mut self.disk, 0).await)?;
+        let entry = unless_damaged(self.disk.entry(root, 0).await)?;
         let Some(Structure::Inline { block, offset, len: 24.. }) = entry.map(|entry| entry.structure) else {
             return Err(Failure::Unreadable);
         };

@@ -196,7 +196,7 @@ impl<M: Medium> Filesystem<'_, M> {
             let mut id = 0;
             if self.next_subfolder(&mut EntryReader::all(&pair), &mut id).await?.is_some() {
                 pair.log.id = id - 1;
-                let entry = Some(EntryReader::one(&pair).get(&mut self.disk, id - 1).await?);
+                let entry = Some(self.disk.entry(&pair, id - 1).await?);
                 *lookup = Lookup { folder, pair, entry };
                 return Ok(true);
             }

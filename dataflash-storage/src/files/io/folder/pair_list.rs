@@ -151,7 +151,7 @@ impl<M: Medium> Filesystem<'_, M> {
 
     /// Searches the first pair of a run for the next folder that the walk has not visited. If there is none,
     /// this removes that pair from the run.
-    #[inline(never)] // Only damage leads here, so every other walk is spared the stack of an entry reader.
+    #[inline(never)] // This keeps the entry reader off the stack while `next_pair` fetches a pair.
     async fn next_unlisted(&mut self, run: &mut Run) -> Outcome<Option<Blocks>> {
         let pair = self.disk.fetch(run.first, &[]).await?;
         let mut entries = EntryReader::all(&pair);

@@ -36,7 +36,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let Some((blocks, id)) = findings.global.moved_entry() else { return Ok(false) };
         let source = unless_damaged(self.disk.fetch(blocks, &[]).await)?;
         let Some(source) = source.as_ref().filter(|source| id < source.log.entries) else { return Ok(false) };
-        let Some(moved) = unless_damaged(EntryReader::one(source).get(&mut self.disk, id).await)? else {
+        let Some(moved) = unless_damaged(self.disk.entry(source, id).await)? else {
             return Ok(false);
         };
 

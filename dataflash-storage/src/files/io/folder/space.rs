@@ -61,7 +61,7 @@ impl<M: Medium> Filesystem<'_, M> {
                 if head < blocks && index > 0 {
                     self.disk.read_words(head, 0, &mut pointers).await?;
                 }
-                // A reader prefers the pointer that skips a block, so that way is followed first.
+                // A reader prefers the pointer that skips a block, so this follows that pointer first.
                 let next = skipped_to.take().unwrap_or(pointers[0]);
                 if index == 0 || head >= blocks && next >= blocks {
                     break;
@@ -135,7 +135,7 @@ impl<M: Medium> Filesystem<'_, M> {
         self.disk.medium.write(address, self.disk.page, Upkeep::Later).await.map(|()| blocks)
     }
 
-    /// One step of `Storage::maintain`.
+    /// Does one step of `Storage::maintain`, and returns whether it found work to do.
     pub async fn maintain(&mut self) -> Outcome<bool> {
         if !self.state.is_recovered {
             return self.prepare_change().await.map(|()| self.state.is_recovered);

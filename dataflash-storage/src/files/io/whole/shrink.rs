@@ -149,7 +149,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         let mut cursor = ListCursor::at(FIRST_PAIR);
         while let Some(mut pair) = self.next_listed(&mut cursor).await? {
             for id in 0..if pair.log.has_lists { pair.log.entries } else { 0 } {
-                let entry = EntryReader::one(&pair).get(&mut self.disk, id).await?;
+                let entry = self.disk.entry(&pair, id).await?;
                 let Some(mut chain) = self.chain_of(&entry) else { continue };
                 if (limit..self.disk.blocks).contains(&chain.head) {
                     chain.head = self.copy_below(chain.head, limit).await?;
