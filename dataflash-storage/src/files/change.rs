@@ -165,7 +165,7 @@ impl Parts {
 
     fn new(cuts: [u32; 2], entries: u32) -> Self {
         let mut parts = Self { ends: [entries; 3], count: 1 };
-        for cut in cuts {
+        for &cut in &cuts {
             if (1..entries).contains(&cut) {
                 parts.ends[parts.count - 1] = cut;
                 parts.count += 1;

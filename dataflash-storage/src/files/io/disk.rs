@@ -170,7 +170,7 @@ impl<'a, M: Medium> Disk<'a, M> {
 /// Applies the corrections to `bytes`, which were read from the address `start`.
 fn correct(corrections: &[[u32; 2]], start: u32, bytes: &mut [u8]) {
     for &[address, word] in corrections {
-        for (address, right) in (address..).zip(word.to_le_bytes()) {
+        for (address, &right) in (address..).zip(&word.to_le_bytes()) {
             if let Some(byte) = bytes.get_mut(address.wrapping_sub(start) as usize) {
                 *byte = right;
             }

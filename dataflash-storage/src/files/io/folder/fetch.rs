@@ -65,7 +65,7 @@ impl<M: Medium> Disk<'_, M> {
     /// Reads a pair once. If this sets [`needs_reread`](Self::needs_reread), the result must not be used.
     async fn read_pair(&mut self, pair: &mut Pair, name: &[u8]) -> Outcome {
         // Each side is a block, its revision count, and the offset of a bad commit in it.
-        let mut sides = pair.blocks.map(|block| (block, 0, None));
+        let mut sides = [(pair.blocks[0], 0, None), (pair.blocks[1], 0, None)];
         for (block, revision, _) in &mut sides {
             *revision = self.word(*block, 0).await?;
         }

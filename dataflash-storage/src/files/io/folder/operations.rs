@@ -88,7 +88,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let (lookup, mut missing) = (&mut { Lookup::EMPTY }, 0);
         // If the folders exist, the call must write nothing, so the first lookup comes before recovery.
         // Recovery may change the pairs, so the lookup is repeated after it.
-        for is_prepared in [self.state.is_recovered, true] {
+        for &is_prepared in &[self.state.is_recovered, true] {
             missing = self.descend(path, lookup).await? + 1;
             match lookup.structure() {
                 Some(Structure::Folder(_)) => return Ok(()),
@@ -141,7 +141,7 @@ impl<M: Medium> Filesystem<'_, M> {
         }
         let words = two_words(first);
         let tags = folder_tags(name(0), &words);
-        for ((pair, change), plan) in changes(&tags, first).zip(plans) {
+        for ((pair, change), &plan) in changes(&tags, first).zip(&plans) {
             self.apply(pair, &change, plan).await?;
         }
         Ok(())

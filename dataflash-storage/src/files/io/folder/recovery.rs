@@ -127,7 +127,7 @@ impl<M: Medium> Filesystem<'_, M> {
         // This must happen before the torn commits are removed, because only they tell the next mount to
         // doubt the note.
         let wanted = self.state.global.without_move();
-        for clears_rollbacks in [false, true] {
+        for &clears_rollbacks in &[false, true] {
             let mut cursor = ListCursor::at(FIRST_PAIR);
             while self.state.has_rollback
                 && let Some(pair) = self.next_listed(&mut cursor).await?

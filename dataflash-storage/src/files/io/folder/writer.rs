@@ -138,18 +138,15 @@ impl<M: Medium> Filesystem<'_, M> {
             share = (changes_share || new != GlobalState::ZERO).then_some(new);
             receipt = change.source.filter(|(source, _)| !is_same(source.blocks, pair.blocks));
         }
+        if let Some((kind, bytes)) = commit.tail.map(Tail::encode) {
+            self.put_new_tag(out, (kind, &bytes), tag::NONE).await?;
+        }
         // The receipt is stored as a share. The real share follows and supersedes it, so littlefs ignores the
         // receipt.
-        let states = [receipt.map(|(source, _)| change::receipt(source)), share];
-        let states = states.map(|state| state.map(|state| state.0.map(u32::to_le_bytes)));
-        let tail = commit.tail.map(Tail::encode);
-        let tags = [
-            tail.as_ref().map(|(kind, bytes)| (*kind, &bytes[..])),
-            states[0].as_ref().map(|words| (tag::GLOBAL_STATE, words.as_flattened())),
-            states[1].as_ref().map(|words| (tag::GLOBAL_STATE, words.as_flattened())),
-        ];
-        for &tag in tags.iter().flatten() {
-            self.put_new_tag(out, tag, tag::NONE).await?;
+        for state in &[receipt.map(|(source, _)| change::receipt(source)), share] {
+            let Some(GlobalState([a, b, c])) = state else { continue };
+            let words = [a.to_le_bytes(), b.to_le_bytes(), c.to_le_bytes()];
+            self.put_new_tag(out, (tag::GLOBAL_STATE, words.as_flattened()), tag::NONE).await?;
         }
         Ok(())
     }
@@ -168,9 +165,9 @@ impl<M: Medium> Filesystem<'_, M> {
         if entry.has_stale_metadata() {
             first.swap(1, 2);
         }
-        let (mut first, mut rank) = (first.into_iter().flatten(), live_tags::ATTRIBUTE);
+        let (mut first, mut rank) = (first.iter().flatten(), live_tags::ATTRIBUTE);
         loop {
-            let mut item = first.next();
+            let mut item = first.next().copied();
             if item.is_none() {
                 item = entries.tag(&mut self.disk, id, rank..RANKS).await?;
             }
