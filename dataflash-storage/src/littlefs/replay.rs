@@ -1,68 +1,22 @@
-//! Replaying the log of one block, from its first commit to the last that passes its CRC.
+//! Replaying the log of one block, from its first commit to the last commit that passes its CRC.
+//!
+//! A replay summarises the log in a [`Log`], and searches for one name on the way. It does no I/O: it says
+//! which offset it needs, and the caller feeds it the bytes from there.
 
 use core::cmp::Ordering;
+
+pub use super::pair::Log;
 
 use super::pair::Tail;
 use super::tag::{self, Tag};
 use crate::encoding::checksum;
 
-/// What the valid commits of a block add up to.
-#[derive(Clone, Copy)]
-pub struct Log {
-    /// The offset behind the last commit, or zero if there is none.
-    pub end: u32,
-    /// The tag of that commit's CRC.
-    pub last_tag: Tag,
-    pub entries: u32,
-    /// The bytes of all tags that belong to entries, superseded ones included.
-    pub entry_bytes: u32,
-    pub tail: Tail,
-    /// A commit has followed the first one, so some tags may be superseded.
-    pub has_appends: bool,
-    pub has_superblock: bool,
-    /// Some struct names a folder, or a skip list. It may be superseded.
-    pub has_folders: bool,
-    pub has_lists: bool,
-    /// The offset of the pair's share of the global state, or zero.
-    pub share: u32,
-    /// The offset of the share before it in this block, or zero.
-    pub previous_share: u32,
-    /// The share is not in the block's first commit.
-    pub is_share_appended: bool,
-    /// The id of the name that was looked for, or else of the first name that sorts behind it.
-    pub id: u32,
-    pub has_name: bool,
-}
-
-impl Log {
-    pub const EMPTY: Self = Self {
-        end: 0,
-        last_tag: Tag::BEFORE_FIRST,
-        entries: 0,
-        entry_bytes: 0,
-        tail: Tail::End,
-        has_appends: false,
-        has_superblock: false,
-        has_folders: false,
-        has_lists: false,
-        share: 0,
-        previous_share: 0,
-        is_share_appended: false,
-        id: tag::NONE,
-        has_name: false,
-    };
-
-    /// The offset behind the last commit's CRC. Padding follows it.
-    pub fn crc_end(&self) -> u32 {
-        self.end - self.last_tag.data_len() + 4
-    }
-}
-
-/// A replay that is under way. It is fed the bytes that it asks for, and skips the padding.
+/// The state of a replay. It never asks for the padding of a commit.
 pub struct Replay<'a> {
     name: &'a [u8],
     block_size: u32,
-    /// The next byte that is needed, and the end of the tag or the data that this byte belongs to.
+    /// The offset of the next byte, and the end of the field that holds this byte. A field is a tag or a
+    /// tag's data.
     offset: u32,
     field_end: u32,
     is_in_data: bool,
@@ -71,15 +25,17 @@ pub struct Replay<'a> {
     data_start: u32,
     /// The last eight bytes, in little-endian order.
     last_bytes: u64,
-    /// How the data compares with `name` so far.
+    /// The result of comparing the tag's data so far with `name`.
     order: Ordering,
     crc: u32,
+    /// The summary including the commit that is being read. It becomes `committed` if that commit passes its
+    /// CRC.
     pending: Log,
     committed: Log,
 }
 
 impl<'a> Replay<'a> {
-    /// Starts behind the block's revision count, and looks for an entry with this `name`.
+    /// Starts a replay after the block's revision count. The replay searches for an entry with this `name`.
     pub fn new(revision: u32, block_size: u32, name: &'a [u8]) -> Self {
         Self {
             name,
@@ -98,7 +54,7 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// The offset of the bytes to feed next, unless the log has ended.
+    /// The offset of the bytes that [`feed`](Self::feed) needs next, or `None` if the log has ended.
     pub fn wanted(&self) -> Option<u32> {
         (!self.has_ended && self.field_end <= self.block_size).then_some(self.offset)
     }
@@ -124,7 +80,7 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// How far the bytes were looked at, including those of a commit that does not count.
+    /// The offset up to which the replay has examined the block. This includes the bytes of a bad commit.
     pub fn reach(&self) -> u32 {
         self.offset
     }
@@ -183,7 +139,7 @@ impl<'a> Replay<'a> {
                 log.has_lists |= kind == tag::LIST_STRUCT;
                 if tag.is_name() {
                     log.entries = log.entries.max(id + 1);
-                    // littlefs sorts a name behind those that start with it.
+                    // In littlefs's order, a name comes after the longer names that start with it.
                     let order = self.order.then(self.name.len().cmp(&(tag.data_len() as usize)));
                     if kind != tag::SUPERBLOCK && (order.is_eq() || order.is_gt() && id <= log.id) {
                         (log.id, log.has_name) = (id, order.is_eq());
