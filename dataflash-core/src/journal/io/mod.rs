@@ -1,6 +1,6 @@
 //! Reading and writing the journal.
 
-mod first_use;
+mod other_data;
 mod read;
 mod write;
 

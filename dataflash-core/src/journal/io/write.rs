@@ -223,23 +223,9 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
 
     /// Whether a page has a valid CRC. This reads the page in pieces, so it needs no buffer for a whole
     /// record.
-    async fn has_valid_crc(&mut self, page: u32) -> Result<bool, B> {
+    pub(super) async fn has_valid_crc(&mut self, page: u32) -> Result<bool, B> {
         Ok(self.crc_at(page, Readings::One).await?.is_some()
             || self.crc_at(page, Readings::TwoThatAgree(IfBlank::Prove)).await?.is_some())
-    }
-
-    /// Whether the journal page with this index holds bytes that belong to no record. A write that loses frames
-    /// programs whatever the chip's buffer held before, and that can be the user's data.
-    pub async fn has_stray_bytes(&mut self, index: u16) -> Result<bool, B> {
-        let (page, size) = (self.page(index), self.chip.page_size());
-        let used = match self.label(page).await? {
-            // A dead block cannot be written any more.
-            _ if self.state.head.is_dead(index) => return Ok(false),
-            Label::Record(_) if self.has_valid_crc(page).await? => self.record_size(),
-            Label::Floor(_) => label::SIZE,
-            _ => 0,
-        } as u32;
-        Ok(!self.chip.is_blank(IfBlank::Prove, page * size + used, size - used).await?)
     }
 
     /// Returns the CRC of a page, if that CRC is valid.

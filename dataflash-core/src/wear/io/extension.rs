@@ -277,10 +277,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.mount().await?;
         let pages = u32::from(self.table.extent.journal_pages());
         let next = if position < pages {
-            for index in position..pages.min(position + BLOCK_PAGES) {
-                if self.journal().has_stray_bytes(index as u16).await? {
-                    return Ok(Some(pages));
-                }
+            if self.journal_block_has_stray_bytes(position as u16).await? {
+                return Ok(Some(pages));
             }
             Some(position + BLOCK_PAGES).filter(|&next| next < pages)
         } else {

@@ -10,8 +10,8 @@ const FAILING_BITS: u32 = 8;
 
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
-    /// Counts the retired blocks that still hold data because they can no longer be erased. This reads all
-    /// retired blocks.
+    /// Counts the failed blocks that still hold data because they can no longer be erased. This reads all retired
+    /// blocks, and the blocks that the journal has stopped using.
     ///
     /// If the count is not zero after a purge or a format, someone who reads the chip may find old data in
     /// those blocks.
@@ -21,7 +21,22 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for slot in self.table.slots() {
             count += u32::from(self.table[slot].is_retired() && self.holds_bytes(slot).await?);
         }
+        for first in (0..self.table.extent.journal_pages()).step_by(BLOCK_PAGES as usize) {
+            count += u32::from(
+                self.journal.head.is_dead(first) && self.journal_block_has_stray_bytes(first).await?,
+            );
+        }
         Ok(count)
+    }
+
+    /// Looks at the journal's block that starts with the page at index `first`.
+    pub(super) async fn journal_block_has_stray_bytes(&mut self, first: u16) -> Result<bool, B> {
+        for index in first..self.table.extent.journal_pages().min(first + BLOCK_PAGES as u16) {
+            if self.journal().has_stray_bytes(index).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Whether the block of `slot` is blank from the offset `within` to its end.

@@ -46,21 +46,25 @@ impl<B: Bus, G: Geometry> Ring<'_, B, G> {
     }
 
     /// Finds the first padding in a block that is not blank, and erases it. Returns `false` if all padding is
-    /// blank. `base` is the value for [`Check::WholeRecord`].
+    /// blank. The `check` must be one that verifies the length of a record.
     ///
     /// If SPI frames are lost during a write, the chip programs whatever its buffer held before. Readers skip such
     /// bytes in the padding, but the bytes can be a copy of removed data.
-    pub async fn purge_padding(&mut self, block: u32, base: u64) -> SmallResult<bool, B> {
+    pub async fn purge_padding(&mut self, block: u32, check: Check) -> SmallResult<bool, B> {
         let mut place = Place::start_of(block);
         loop {
-            let found = self.next_record(place, self.limit(block), Check::WholeRecord(base)).await?;
+            let found = self.next_record(place, self.limit(block), check).await?;
             let end = found.record.map_or(self.block_size(), |record| record.place.offset);
-            while place.offset < end && found.damage_end.is_none() {
+            while place.offset < end {
                 let (address, start) = (self.address(place), place.offset % self.page_size());
                 let len = (self.page_size() - start).min(end - place.offset);
                 let padding = &mut self.volume.page.as_mut()[..len as usize];
                 read_flash(&mut self.volume.flash, address, padding, Reading::Confirmed).await?;
-                if padding.iter().any(|&byte| byte != 0xFF) && starts_like_padding(padding) {
+                if !starts_like_padding(padding) {
+                    // A damaged record starts here, and nothing shows where it ends.
+                    break;
+                }
+                if padding.iter().any(|&byte| byte != 0xFF) {
                     return self.blank_rest_of_page(place).await.map(|()| true);
                 }
                 place.offset += len;
