@@ -83,7 +83,6 @@ mod kv;
 #[allow(missing_docs)]
 pub mod littlefs;
 mod log;
-mod opaque;
 mod region;
 mod ring;
 mod small_error;

@@ -43,7 +43,7 @@ impl<G, const CACHE: usize> FileState<G, CACHE> {
     fn forget(&mut self) {}
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     Storage [B, G: Geometry, const KEYS: usize, const CACHE: usize] [B, G, KEYS, CACHE];
     Kv [B, G: Geometry] ['_, B, G];
     Log [B, G: Geometry] ['_, B, G];

@@ -248,6 +248,6 @@ impl<B: Bus, G: Fixed, const BLOCKS: usize, F: BorrowMut<DataFlash<B, G>>> littl
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     Littlefs2 [B: Bus, G: Fixed, const BLOCKS: usize, F] [B, G, BLOCKS, F];
 }

@@ -106,6 +106,6 @@ impl Metadata {
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     Attributes [] ['_];
 }

@@ -56,6 +56,6 @@ forward! {
     fn set_size(self: &mut Self, size: u32) -> Result<(), Error<E>>;
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     File [E] ['_, E];
 }

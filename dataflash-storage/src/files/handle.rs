@@ -71,6 +71,6 @@ impl Expected {
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     Handle [G: Geometry] [G];
 }

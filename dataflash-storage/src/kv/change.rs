@@ -28,4 +28,4 @@ impl<'a> Change<'a> {
     }
 }
 
-crate::opaque::opaque! { Change [] ['_]; }
+dataflash_core::extension::opaque! { Change [] ['_]; }

@@ -9,8 +9,10 @@ pub struct PurgePosition {
     pub block: u32,
     /// The pass ends after this block, so that later writes cannot keep it going for ever.
     pub last_block: u32,
+    /// In a log, the padding of all blocks before this one is blank.
+    pub next_padding: u32,
 }
 
 impl PurgePosition {
-    pub const START: Self = Self { steps: 0, block: 0, last_block: 0 };
+    pub const START: Self = Self { steps: 0, block: 0, last_block: 0, next_padding: 0 };
 }

@@ -1,5 +1,6 @@
 //! A purge leaves no copy of what was removed, and keeps all else.
 
+use std::cell::Cell;
 use std::time::Duration;
 
 use dataflash_core::{Config, DataFlash};
@@ -197,6 +198,61 @@ fn bytes_in_the_padding_of_any_page_go_too() {
             );
         }
     }
+}
+
+#[test]
+fn a_damaged_record_does_not_shield_the_padding_before_it() {
+    for is_log in [false, true] {
+        let sim = chip(Model::At45db161e);
+        for value in ["FIRST", "SECOND", "THIRD"] {
+            let mut storage = boot(&sim, layout(3, 3));
+            let key = value.to_lowercase();
+            if is_log { storage.log().append(value).map(drop) } else { storage.kv().set(&key, value) }
+                .unwrap();
+        }
+        sim.poke(find(&sim, b"FIRST") + 100, b"SECRET");
+        flip(&sim, find(&sim, b"SECOND"), 1);
+        purge(&mut boot(&sim, layout(3, 3)));
+        assert_eq!((copies(&sim, "SECRET"), copies(&sim, "FIRST"), copies(&sim, "THIRD")), (0, 1, 1));
+    }
+}
+
+#[test]
+fn a_block_that_the_journal_has_given_up_is_purged_or_counted() {
+    for keeps_failing in [false, true] {
+        let sim = chip(Model::At45db161e);
+        boot(&sim, layout(3, 0)).kv().set("key", &1u8).unwrap();
+        // Every record that goes to the journal's second block arrives as old bytes of the buffer.
+        let is_failing = Cell::new(true);
+        let bus = TamperedBus::new(&sim, |header, _| match *header {
+            [0x83, high, middle, _] if is_failing.get() && u16::from_be_bytes([high, middle]) >> 5 == 62 => {
+                sim.poke(usize::from(u16::from_be_bytes([high, middle]) >> 2) * 528, b"SECRET");
+                false
+            }
+            _ => true,
+        });
+        let flash = DataFlash::with_config(bus, dataflash_core::geometry::At45db161, SMALL);
+        let mut storage: Storage<_, _> = Storage::new(flash, layout(3, 0));
+        (0..4).for_each(|_| storage.flash().replace(0, &[0xFF]).unwrap());
+        assert_eq!((copies(&sim, "SECRET"), storage.flash().unerased_blocks()), (1, Ok(1)));
+        is_failing.set(keeps_failing);
+        while storage.purge().unwrap() {}
+        let expected = u32::from(keeps_failing);
+        assert_eq!(
+            (copies(&sim, "SECRET") as u32, storage.flash().unerased_blocks()),
+            (expected, Ok(expected))
+        );
+    }
+}
+
+#[test]
+fn a_stuck_bit_behind_a_journal_record_is_not_purged_again_and_again() {
+    let sim = chip(Model::At45db161e);
+    sim.stick_bit(510, 520, 3, false);
+    purge(&mut boot(&sim, layout(3, 0)));
+    let operations = sim.stats().operations;
+    purge(&mut boot(&sim, layout(3, 0)));
+    assert_eq!(sim.stats().operations, operations);
 }
 
 #[test]

@@ -25,7 +25,7 @@ impl<B: Bus, G: Geometry> Kv<'_, B, G> {
         }
         if self.has_stale_record(pass.block).await? {
             self.compact(0).await?;
-        } else if !self.ring.purge_padding(pass.block, 0).await? {
+        } else if !self.ring.purge_padding(pass.block, Check::HeaderAndKey).await? {
             pass.block += 1;
         }
         Ok(true)

@@ -24,7 +24,10 @@ impl<B: Bus, G: Geometry> Log<'_, B, G> {
             return self.ring.purge_dead_block().await.map(|()| false);
         }
         let base = self.base_range(block).await?.start;
-        if self.ring.purge_padding(block, base).await? {
+        // The padding gets a step of its own, because each search reads every record of the block.
+        if pass.next_padding <= block {
+            let has_erased = self.ring.purge_padding(block, Check::WholeRecord(base)).await?;
+            pass.next_padding = block + u32::from(!has_erased);
             return Ok(true);
         }
         if base < self.ring.state.mark

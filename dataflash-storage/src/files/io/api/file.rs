@@ -62,6 +62,6 @@ impl<B: Bus, G: Geometry> File<'_, B, G> {
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     File [B: Bus, G: Geometry] ['_, B, G];
 }

@@ -157,6 +157,6 @@ impl<B: Bus, G: Geometry> Medium for ForeignMedium<'_, B, G> {
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     ForeignFiles [B, G] ['_, B, G];
 }

@@ -243,6 +243,6 @@ async fn commit<B: Bus, G: Geometry>(
     Ok(())
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     OpenFile [B, G: Geometry] ['_, B, G];
 }

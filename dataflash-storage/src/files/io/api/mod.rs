@@ -304,6 +304,6 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     }
 }
 
-crate::opaque::opaque! {
+dataflash_core::extension::opaque! {
     Files [B, G: Geometry] ['_, B, G];
 }
