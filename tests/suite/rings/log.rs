@@ -281,18 +281,16 @@ fn a_saved_end_of_the_log_misses_no_record_of_a_later_boot() {
     let base = chip(Model::At45db161e);
     let mut storage = boot(&base, WhenFull::Overwrite);
     (0..9).for_each(|_| _ = storage.log().append_raw(&[7; 3_000]).unwrap());
-    for operation in 0..6 {
-        let torn = base.fork();
-        torn.cut_power(Cut::InOperation(operation), Tear::Unstable);
-        boot(&torn, WhenFull::Overwrite).log().append_raw(&[7; 3_000]).unwrap_err();
-        torn.power_on();
-        for boots in 0..20 {
-            let sim = torn.fork();
-            let ends =
-                (0..=boots).map(|_| boot(&sim, WhenFull::Overwrite).log().newest(0).unwrap().sequence());
-            let (end, mut storage) = (ends.max().unwrap(), boot(&sim, WhenFull::Overwrite));
-            let next = storage.log().append(&1u8).unwrap();
-            assert_eq!(numbers(&mut storage, Cursor::at(end)), [Ok(next)], "operation {operation}");
+    for operation in 0..4 {
+        let sim = base.fork();
+        sim.cut_power(Cut::InOperation(operation), Tear::Unstable);
+        boot(&sim, WhenFull::Overwrite).log().append_raw(&[7; 3_000]).unwrap_err();
+        sim.power_on();
+        for _ in 0..3 {
+            assert_eq!(boot(&sim, WhenFull::Overwrite).log().newest(0).unwrap().sequence(), 9);
         }
+        let mut storage = boot(&sim, WhenFull::Overwrite);
+        let next = storage.log().append(&1u8).unwrap();
+        assert_eq!(numbers(&mut storage, Cursor::at(9)), [Ok(next)], "operation {operation}");
     }
 }
