@@ -100,7 +100,7 @@ pub use error::Error;
 #[cfg(feature = "files")]
 pub use files::{
     attributes::{Attributes, DirEntry, Stat},
-    erased::File,
+    dyn_file::File,
     foreign::ForeignLayout,
     handle::{Handle, Open},
     path::MAX_PATH_LEN,

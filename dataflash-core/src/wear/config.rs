@@ -17,8 +17,8 @@ use crate::map::extent::Extent;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 pub struct Config {
-    /// Whether the user has named `part`. An `Option<Part>` would not be zero when it is `None`, and a static
-    /// `DataFlash` would then need an initial copy in flash.
+    /// Whether the user has named `part`. This is not an `Option<Part>`, because its `None` would not be all
+    /// zeros. The initial value of a static `DataFlash` would then take space in the MCU's flash.
     named: bool,
     part: Part,
     pub(crate) rewrite_limit: Option<u32>,
@@ -32,8 +32,8 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Returns the default configuration. It uses the whole chip, and keeps the lowest rewrite limit of all
-    /// parts that have the chip's ID.
+    /// Returns the default configuration. It uses the whole chip, and obeys the lowest rewrite limit of all
+    /// parts that have the same ID as the chip.
     pub const fn new() -> Self {
         Self { named: false, part: Part::AT45DB011D, rewrite_limit: None, sectors: None }
     }

@@ -17,13 +17,13 @@ use crate::{Block, Part};
 #[cfg_attr(feature = "defmt", derive(defmt::Format))]
 #[non_exhaustive]
 pub struct Health {
-    /// The erases of the least worn block in use.
+    /// The erase count of the least worn data block or spare.
     pub min_wear: u32,
-    /// The erases of the most worn block in use.
+    /// The erase count of the most worn data block or spare.
     pub max_wear: u32,
-    /// The erases of all blocks outside the journal.
+    /// The sum of the erase counts of all blocks outside the journal.
     pub total_wear: u32,
-    /// The erases of a journal page.
+    /// The erase count of each journal page. The driver writes these pages in turn, so they wear equally.
     pub journal_wear: u32,
     /// The higher of `max_wear` and `journal_wear`, as a percentage of the rated endurance.
     pub life_used_percent: u32,

@@ -18,11 +18,13 @@ const LONGEST_ERASE: u32 = 2 * BLOCK_PAGES + 1;
 /// A block is levelled when it has this many more erases than the least worn block.
 const WEAR_GAP: u32 = 256;
 
-/// The rewrite limit must be at least this, and at least `LIMIT_FOR_EACH_BLOCK` for each block of a sector.
+/// The lowest rewrite limit that the driver accepts on any part.
 const LOWEST_LIMIT: u32 = 4096;
-const LIMIT_FOR_EACH_BLOCK: u32 = 128;
-/// The most operations that may be leased while the journal writes the whole map once. A stamp has only 13
-/// bits, so the journal must save it again long before the clock has gone all the way round.
+/// The rewrite limit must also be at least this number times the blocks in a sector.
+const MIN_LIMIT_PER_BLOCK: u32 = 128;
+/// The most operations that may be leased in one *rotation*, which is the run of records that saves the whole
+/// map once. A block's *stamp* is the clock at its last erase. A stamp has only 13 bits, so the journal must
+/// save it again long before the clock wraps round.
 const LEASED_IN_A_ROTATION: u32 = 32_768;
 
 /// When a block needs levelling, the driver tries to level it after each of this many erases. If power cuts
@@ -35,11 +37,13 @@ pub const ERASES_LEFT_TO_MAINTAIN: u32 = 16;
 const LONG_BOOT: u32 = 256;
 /// One in this many short boots tries again to level a block whose earlier tries were interrupted.
 const SHORT_BOOT_ODDS: u32 = 16;
-/// A power-off may lose the count of one in this many erases of the boot.
+/// The erases that no record has saved may be at most the boot's erases divided by this number. A power-off
+/// loses the unsaved erases.
 const FORGETTABLE_ERASES: u32 = 5;
 /// The operations that one journal record leases for the files, the store and the log together.
 pub const SHARED_LEASES: u32 = 3 * MAX_STEP_OPS;
-/// A boot that writes very little counts only one in this many erases, and multiplies it by this number.
+/// A boot that writes very little counts only one in this many erases. Each counted erase then adds this
+/// number to the wear.
 const SAMPLING_ODDS: u32 = 8;
 /// The count of requested operations stops here, so that it cannot overflow.
 pub const MAX_REQUESTED_OPS: u32 = u32::MAX / 4;
@@ -48,40 +52,42 @@ pub const MAX_REQUESTED_OPS: u32 = u32::MAX / 4;
 #[derive(Clone, Copy, Debug)]
 pub struct RewriteRule {
     pub limit: u32,
-    /// From this age on, a block is due. The driver refreshes one due block after each change.
+    /// From this age on, a block is due. After a change, the driver refreshes one due block for each block
+    /// that was changed.
     pub due: u32,
     /// From this age on, a block is overdue. The driver writes nothing else until it has refreshed the block.
     pub overdue: u32,
     pub max_lease: u16,
     /// The largest lease in the sector that holds both data blocks and the journal.
-    shared_lease: u16,
+    journal_sector_lease: u16,
 }
 
 impl RewriteRule {
-    pub const NONE: Self = Self { limit: 0, due: 0, overdue: 0, max_lease: 0, shared_lease: 0 };
+    pub const NONE: Self = Self { limit: 0, due: 0, overdue: 0, max_lease: 0, journal_sector_lease: 0 };
 
     /// The lowest rewrite limit that the driver can keep. With a lower limit, the operations that refresh a
     /// sector would make the same sector due again.
     pub const fn min_limit(extent: &Extent) -> u32 {
-        let floor = LIMIT_FOR_EACH_BLOCK * extent.sector_blocks();
+        let floor = MIN_LIMIT_PER_BLOCK * extent.sector_blocks();
         if floor < LOWEST_LIMIT { LOWEST_LIMIT } else { floor }
     }
 
     /// Computes the thresholds. "Why the rule holds" in `docs/internals/design.md` explains each margin.
     pub fn new(limit: u32, extent: &Extent) -> Self {
         let blocks = extent.sector_blocks();
-        let (lost_lease, cut_moves) = (limit / 20, limit / 32);
+        let (lost_lease, interrupted_moves) = (limit / 20, limit / 32);
         let max_lease = lost_lease.min(LEASED_IN_A_ROTATION / layout::rotation(extent));
-        let overdue = limit - lost_lease - cut_moves - (2 * LONGEST_ERASE + BLOCK_PAGES) * blocks;
+        let overdue = limit - lost_lease - interrupted_moves - (2 * LONGEST_ERASE + BLOCK_PAGES) * blocks;
         // Journal pages age too, and each is rewritten once in a lap. Each lease writes one record, so the
-        // leases of a whole lap must add up to less than the limit.
+        // leases of a whole lap must add up to less than the limit. Writing the record itself is allowed 4 of
+        // the operations in `per_record`.
         let per_record = (limit - limit / 8) / u32::from(extent.journal_pages());
         Self {
             limit,
             due: overdue - lost_lease - (MAX_STEP_OPS - 2) * blocks,
             overdue,
             max_lease: max_lease as u16,
-            shared_lease: per_record.saturating_sub(4).min(max_lease) as u16,
+            journal_sector_lease: per_record.saturating_sub(4).min(max_lease) as u16,
         }
     }
 
@@ -97,7 +103,7 @@ impl RewriteRule {
     /// `requested_ops`.
     pub fn lease(&self, extent: &Extent, block: Physical, requested_ops: u32) -> u32 {
         let shared = extent.sector_of(block) == extent.sector_of(Physical(extent.slots));
-        let most = if shared { self.shared_lease } else { self.max_lease };
+        let most = if shared { self.journal_sector_lease } else { self.max_lease };
         requested_ops.saturating_mul(2).next_multiple_of(TICK).min(most.into()).max(MAX_STEP_OPS)
     }
 }
@@ -107,7 +113,8 @@ impl RewriteRule {
 pub enum Temperature {
     /// The firmware is rewriting the data, so it gets the least worn spare.
     Hot,
-    /// The data rarely changes, so it gets the most worn spare, which can then rest.
+    /// The data rarely changes, so it gets the most worn spare, which can then rest. A spare that will soon
+    /// need a refresh comes first, because the move erases it anyway.
     Cold,
 }
 
@@ -172,22 +179,22 @@ impl<G: Geometry> Table<G> {
                 Temperature::Cold if self.age(slot) >= rule.idle_due() => 0,
                 Temperature::Cold => (1 << 20) - wear,
             };
-            // Hot data does not avoid such a spare, because levelling may have freed it for exactly that
-            // data.
+            // Hot data does not avoid a spare that was freed recently, because levelling may have freed that
+            // spare for this same data.
             let costly = temperature == Temperature::Cold && head.is_unconfirmed(slot);
             u32::from(failed == Some(slot)) << 25 | u32::from(costly) << 24 | rank
         })
         .map(|(slot, _)| slot)
     }
 
-    /// Chooses the retired block to test again when there is no spare. There is none once a data block is
-    /// overdue.
+    /// Chooses the retired block to test again when there is no spare. Returns `None` if a data block is
+    /// overdue, because the tests would age that block further.
     pub fn next_to_retry(&self, rule: &RewriteRule) -> Option<Slot> {
         let data = self.extent.data_blocks;
         if (0..data).any(|slot| self.age(Slot(slot)) >= rule.overdue) {
             return None;
         }
-        // The oldest block is the one whose last test is longest ago.
+        // Each test resets a block's age, so the oldest block has waited longest for a test.
         lowest(&mut (data..self.extent.slots).map(Slot), &|slot| !self.age(slot)).map(|(slot, _)| slot)
     }
 
@@ -253,7 +260,7 @@ pub const fn may_retry_levelling(requested_ops: u32, boot_random: u32) -> bool {
     is_long_boot(requested_ops) || boot_random < u32::MAX / SHORT_BOOT_ODDS
 }
 
-/// What one erase adds to its block's wear, in a boot that counts only a sample of them.
+/// Returns what one erase adds to its block's wear, in a boot that counts only a random sample of its erases.
 pub const fn sampled_erases(random: u32) -> u32 {
     if random < u32::MAX / SAMPLING_ODDS { SAMPLING_ODDS } else { 0 }
 }

@@ -1,6 +1,7 @@
 //! A list of the last four page numbers or slot numbers.
 
-/// The newest number comes first. Each number is stored inverted, so that zero marks an empty place.
+/// The newest number comes first. Each number is stored with its bits inverted. Zero can then mark an empty
+/// place, although 0 is a valid page or slot.
 #[derive(Clone, Copy)]
 pub struct Recent([u16; 4]);
 

@@ -1,4 +1,7 @@
 //! The metadata of a file: its time, its checksum and the application's value.
+//!
+//! [`Attributes`] holds the fields that the caller wants to set, and [`Metadata`] holds all fields of an open
+//! file. On the chip, all fields are in one littlefs attribute.
 
 use serde::Serialize;
 

@@ -12,7 +12,7 @@ const MAX_ENTRIES: u32 = 128;
 /// One change can need two new pairs, which take this many blocks.
 pub const MAX_SPLIT_BLOCKS: u32 = 4;
 /// The length of a rename's [`receipt`], including its tag.
-const RECEIPT: u32 = 16;
+const RECEIPT_LEN: u32 = 16;
 
 /// The kind of a tag, and its data.
 pub type NewTag<'a> = (u32, &'a [u8]);
@@ -26,13 +26,14 @@ pub struct PairChange<'a> {
     pub id: u32,
     pub creates: bool,
     pub tags: &'a [NewTag<'a>],
-    /// For a rename, the pair and the id of the old entry. The new entry gets all its tags except the name.
+    /// For a rename, the pair and the id of the old entry. The new entry gets all tags of the old entry,
+    /// except the name.
     pub source: Option<(&'a Pair, u32)>,
     pub tail: Option<Tail>,
     /// The value that the global state must have after the commit.
     pub global: Option<GlobalState>,
-    /// The XOR of the shares of all pairs that the new tail removes from the list. The changed pair adds them
-    /// to its own share, so that the global state stays the same.
+    /// The XOR of the shares of all pairs that the new tail removes from the list. The changed pair XORs this
+    /// value into its own share, so that the global state stays the same.
     pub dropped_shares: GlobalState,
 }
 
@@ -88,7 +89,7 @@ impl<'a> PairChange<'a> {
 
     /// Whether the change creates an entry in the last quarter of the pair, as the next of a series of
     /// numbered files does.
-    fn is_in_order(&self, pair: &Pair) -> bool {
+    fn creates_near_end(&self, pair: &Pair) -> bool {
         self.creates && 4 * (self.id_after_change() + 1) > 3 * self.entries(pair)
     }
 
@@ -106,9 +107,10 @@ impl<'a> PairChange<'a> {
     ///
     /// A pair that is more than half full needs frequent compactions, so it is normally split. But when files
     /// are created in the order of their names, no later file will go into the first half. Such a pair is
-    /// filled completely.
+    /// split only when it is full, or has more than [`SPLIT_ENTRIES`] entries.
     pub fn wants_split(&self, pair: &Pair, entry_bytes: u32, block_size: u32) -> bool {
-        let most = if self.is_in_order(pair) { block_size - RESERVE - RECEIPT } else { block_size / 2 };
+        let most =
+            if self.creates_near_end(pair) { block_size - RESERVE - RECEIPT_LEN } else { block_size / 2 };
         entry_bytes > most || self.exceeds(pair, SPLIT_ENTRIES)
     }
 
@@ -129,7 +131,7 @@ impl<'a> PairChange<'a> {
     /// own.
     pub fn splits(&self, pair: &Pair) -> [Parts; 3] {
         let (own, entries) = (self.id_after_change(), self.entries(pair));
-        let first = if self.is_in_order(pair) { own } else { entries / 2 };
+        let first = if self.creates_near_end(pair) { own } else { entries / 2 };
         [[first, entries], [entries / 2, entries], [own, own + 1]].map(|cuts| Parts::new(cuts, entries))
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Content is never changed in place. The old content is the *base*. A write starts a *build*, which is a new
 //! chain of blocks. The build shares the blocks before the written position with the base, and uses new
-//! blocks from there on. The rest of the base is copied to the build later, at the commit at the latest.
+//! blocks from there on. The rest of the base is copied to the build when a read or a write needs it, or else
+//! at the commit.
 //!
 //! ```text
 //!  base    [0] ← [1] ← [2] ← [3]
@@ -138,6 +139,8 @@ impl Content {
     /// Adds `bytes`, which were read at `position`, to the running CRC. When the whole file has been read in
     /// order, this compares the running CRC with the file's checksum.
     pub fn check(&mut self, position: u32, bytes: &[u8]) -> Outcome {
+        // A read from the start begins a new check, unless it would discard the progress of an unfinished
+        // one.
         if position == 0 && (self.checked_len == self.size || self.checked_len as usize <= bytes.len()) {
             (self.checked_len, self.checked_crc) = (0, 0);
         }

@@ -1,6 +1,6 @@
 //! The error type that the file code uses internally. Each public call converts it to an [`Error`].
 
-#![allow(missing_docs)] // It is public only for `host_tool`.
+#![allow(missing_docs)] // These items are public only for `host_tool`.
 
 use super::pins::MAX_HANDLES;
 use crate::littlefs::metadata::{MAX_APP, Unreadable};
@@ -13,7 +13,8 @@ pub const FIELDS: [&str; 5] =
 /// An error that takes only two bytes, which keeps the code small.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// The driver has failed. The medium keeps the driver's error until `into_error` needs it.
+    /// The driver has failed. The driver's own error is kept apart, in the `Medium` that wraps the driver,
+    /// until `into_error` needs it.
     Flash,
     Damaged,
     /// No root folder was found.

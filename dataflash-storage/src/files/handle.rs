@@ -45,8 +45,8 @@ impl Drop for HandleState {
     }
 }
 
-/// What a handle expects to find at its path when it commits. Anything else is a conflict. The blocks are the
-/// first pair of the file's folder.
+/// What a handle expects to find at its path when it commits. Anything else is a conflict. The `Blocks` in a
+/// variant are the first pair of the file's folder.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Expected {
     Anything,

@@ -5,8 +5,9 @@
 //! The pin also notes whether another call has changed the file's path.
 //!
 //! A handle and its `Storage` do not point to each other, so firmware may move or leak either of them.
-//! Instead, the handle and its pin hold copies of one *ticket*. A static table says which tickets are in use.
-//! Dropping a handle releases its ticket in that table, and the filesystem then ignores the pin.
+//! Instead, the handle and its pin both hold the same *ticket*, which identifies the handle. A static table
+//! says which tickets are in use. Dropping a handle releases its ticket in that table, and the filesystem
+//! then ignores the pin.
 
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
@@ -17,11 +18,12 @@ use crate::littlefs::skip_list::Chain;
 /// The largest number of open handles in one `Storage`.
 pub const MAX_HANDLES: usize = 8;
 /// The index of the pin for a file that is open only during one call.
-pub const CALL: usize = MAX_HANDLES;
+pub const CALL_PIN: usize = MAX_HANDLES;
 /// The largest number of open handles in all `Storage`s together. A host may simulate many devices at once.
 const TICKETS: usize = if cfg!(target_os = "none") { 2 * MAX_HANDLES } else { 512 * MAX_HANDLES };
 
-/// The serial number of each ticket slot. It is odd while a ticket of that slot is in use.
+/// The table of tickets. Each element is a *slot*, and holds a serial number. The number is odd while a
+/// ticket of that slot is in use.
 static SERIALS: [AtomicUsize; TICKETS] = [const { AtomicUsize::new(0) }; TICKETS];
 
 /// Adds one to a serial number if its value is still `from`. Returns whether it did.
@@ -75,7 +77,8 @@ impl PathHash {
 #[derive(Clone, Copy)]
 pub struct Pin {
     ticket: Ticket,
-    /// The head and the number of blocks of each chain that the file needs.
+    /// The last block and the number of blocks of each chain that the file needs. `Content::chains` lists the
+    /// three chains.
     chains: [[u16; 2]; 3],
     /// The path at which the file was last opened or committed.
     path: PathHash,
@@ -92,6 +95,7 @@ impl Pin {
         }
     }
 
+    /// Starts to watch `path` for changes by other calls, and forgets any earlier change.
     pub fn watch(&mut self, path: PathHash) {
         (self.path, self.has_changed) = (path, false);
     }
@@ -107,7 +111,7 @@ impl Pins {
 
     /// Takes a ticket for a new handle, and returns it with its pin.
     pub fn add(&mut self) -> Option<(Ticket, &mut Pin)> {
-        let pin = self.0[..CALL].iter_mut().find(|pin| !pin.ticket.is_in_use())?;
+        let pin = self.0[..CALL_PIN].iter_mut().find(|pin| !pin.ticket.is_in_use())?;
         pin.ticket = Ticket::take()?;
         Some((pin.ticket, pin))
     }
@@ -118,7 +122,7 @@ impl Pins {
     }
 
     pub fn get(&mut self, number: usize) -> &mut Pin {
-        &mut self.0[number.min(CALL)]
+        &mut self.0[number.min(CALL_PIN)]
     }
 
     /// Closes every handle.
@@ -150,10 +154,11 @@ impl Pins {
     /// Returns one chain of one pin. The chains of all pins are numbered together, and `number` is below
     /// [`CHAINS`].
     pub fn chain(&self, number: usize) -> Option<Chain> {
-        let pin = self.0.get(number / 3).filter(|pin| number / 3 == CALL || pin.ticket.is_in_use())?;
+        let pin = self.0.get(number / 3).filter(|pin| number / 3 == CALL_PIN || pin.ticket.is_in_use())?;
         let [head, len] = pin.chains[number % 3];
         Some(Chain { head: head.into(), index: len.checked_sub(1)?.into() })
     }
 }
 
+/// The number of chains in all pins together.
 pub const CHAINS: usize = 3 * (MAX_HANDLES + 1);

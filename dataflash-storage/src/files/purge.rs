@@ -12,13 +12,13 @@ pub enum PurgeStep {
     Scan,
     /// Erase the first free block from this block on.
     FreeBlock(u32),
-    /// Check whether both blocks of this pair hold only live tags. The number says how often the purge has
-    /// compacted the pair.
+    /// Check whether both blocks of this pair hold only live tags. The `u8` counts how many times the purge
+    /// has compacted the pair.
     Pair(Blocks, u8),
     /// Compact this pair. That removes old names, attributes and inline files from one of its blocks.
     Compact(Blocks, u8),
-    /// Erase the old bytes after the end of a file that was cut short. The step handles the first large file
-    /// of this pair from this id on.
+    /// Erase the old bytes after the end of a file that was cut short. The `u32` is an id in this pair. The
+    /// step handles the first large file that has this id or a higher id.
     FileEnd(Blocks, u32),
 }
 
@@ -28,11 +28,11 @@ pub struct Position {
     /// The number of pairs visited. It limits the purge if damage has turned the list into a loop.
     pub pairs: u32,
     /// The filesystem has changed since the last step, so the pair in `step` may no longer be on the list.
-    pub may_be_unlisted: bool,
+    pub pair_may_be_gone: bool,
 }
 
 impl Position {
-    pub const START: Self = Self { step: PurgeStep::Relink, pairs: 0, may_be_unlisted: false };
+    pub const START: Self = Self { step: PurgeStep::Relink, pairs: 0, pair_may_be_gone: false };
 
     /// The pair that the next step needs. This is `None` for the first pair, because that pair is always on
     /// the list.

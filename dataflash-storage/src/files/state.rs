@@ -30,7 +30,9 @@ impl<G: Geometry, const CACHE: usize> FileState<G, CACHE> {
 /// The state, and the bitmaps that a `Filesystem` borrows for each call.
 pub struct Memory<G: Geometry> {
     pub state: State,
+    /// The blocks that are not free.
     pub used: G::BlockBits,
+    /// The blocks of the pairs that the present walk over all pairs has visited.
     pub visited: G::BlockBits,
 }
 
@@ -42,7 +44,7 @@ impl<G: Geometry> Memory<G> {
 pub struct State {
     /// The other fields match the chip. Only [`StateUpdate::finish`] makes this true.
     is_mounted: bool,
-    /// Recovery has finished, so nothing that a power cut or damage has left needs repair before a change.
+    /// Recovery has repaired what a power cut or damage left behind, so a change can start at once.
     pub is_recovered: bool,
     /// A scan has filled in the bitmap of used blocks.
     pub is_scanned: bool,
@@ -61,18 +63,19 @@ pub struct State {
     pub global: GlobalState,
     /// The rename that `global` names, if any, is known to be real. Damage can cause a false note of a
     /// rename.
-    pub is_moving: bool,
+    pub is_rename_real: bool,
     /// The search for a free block starts here.
     pub next_block: u32,
     /// A block has been allocated since `maintain` last checked.
     pub has_allocated: bool,
     /// `maintain` has already seen an allocation in this boot.
-    pub allocates_often: bool,
+    pub has_seen_allocation: bool,
     /// The filesystem has changed since `purge` last checked, so there may be more old data to erase.
     pub has_changed: bool,
     /// A mount has found a pair that had rolled back. Recovery does not clear this field.
-    pub rolled_back: bool,
-    /// The largest number of damaged pairs that a mount has found. Recovery does not clear this field either.
+    pub has_ever_rolled_back: bool,
+    /// The largest number of damaged pairs that a mount has found. A break in the list of pairs counts as
+    /// one. Recovery does not clear this field either.
     pub damaged_folders: u32,
     pub pins: Pins,
 }
@@ -91,12 +94,12 @@ impl State {
         max_file: 0,
         max_inline: 0,
         global: GlobalState::ZERO,
-        is_moving: false,
+        is_rename_real: false,
         next_block: 0,
         has_allocated: false,
-        allocates_often: false,
+        has_seen_allocation: false,
         has_changed: false,
-        rolled_back: false,
+        has_ever_rolled_back: false,
         damaged_folders: 0,
         pins: Pins::NEW,
     };
@@ -118,10 +121,11 @@ impl State {
 
     /// The pair and the id of the old entry that an unfinished rename must still delete.
     pub fn moved_entry(&self) -> Option<(Blocks, u32)> {
-        self.global.moved_entry().filter(|_| self.is_moving)
+        self.global.moved_entry().filter(|_| self.is_rename_real)
     }
 
-    pub fn is_moved(&self, pair: &Pair, id: u32) -> bool {
+    /// Whether this is the old entry of an unfinished rename. Lookups and listings must hide that entry.
+    pub fn is_renamed_away(&self, pair: &Pair, id: u32) -> bool {
         self.moved_entry().is_some_and(|(blocks, moved)| moved == id && is_same(blocks, pair.blocks))
     }
 }

@@ -6,7 +6,7 @@ use crate::map::table::Slot;
 use crate::{Buffer, Operation, Page};
 
 /// The most times that a copy is compared with its source before it counts as wrong.
-const TORN_READINGS: u32 = 32;
+const MAX_COMPARISONS: u32 = 32;
 
 /// A change that is made to a block as it moves.
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ impl<'a> Edit<'a> {
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Copies the block of `from` into the erased spare `to`, and applies `edit`. Each page passes through
-    /// buffer 1.
+    /// the chip's buffer 1.
     #[inline(never)]
     pub(super) async fn copy(&mut self, from: Slot, to: Slot, mut edit: Edit<'_>) -> Result<Outcome, B> {
         let size = self.page_size();
@@ -71,7 +71,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             let source = Page(self.table.first_page(from) + index);
             let target = Page(self.table.first_page(to) + index);
             let is_torn = self.is_torn((u32::from(from.0) * BLOCK_PAGES + index) * size);
-            // A page that is not programmed is known to be blank, so a blank reading of it needs no proof.
+            // An open contact also reads as blank, so a blank reading normally needs a *proof* that the chip
+            // gave it. A page of the copy that is not programmed is known to be blank, and needs no proof.
             let mut blank_copy = IfBlank::Trust;
             // Do not program a page that is to be blank, so that the firmware can still program it later.
             if data.iter().any(|&byte| byte != 0xFF)
@@ -123,8 +124,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let is_torn = self.is_torn(u32::from(from.0) * self.block_size() + start);
         // The source may be torn without the driver knowing it, and then no two readings of it are equal. So
         // a bit of the copy counts as right once it has matched in any one reading. A reading from an open
-        // contact could match by chance, which is why the readings of the source are proven.
-        for _ in 0..TORN_READINGS {
+        // contact could match by chance, so each reading of the source must prove that the chip gave it.
+        for _ in 0..MAX_COMPARISONS {
             if is_torn {
                 // Reads of this page have given its unstable bits as 1, so the copy must hold them as 1 too.
                 self.chip.read_unsteady(IfBlank::Prove, source, &mut expected[..kept]).await?;

@@ -11,9 +11,9 @@ use crate::wear::plan;
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Adds one erase to the wear of the block in `slot`.
     pub(super) fn add_wear(&mut self, slot: Slot) {
-        // This boot has outgrown its shared leases, so cancel them. Each sector then needs a new journal
-        // record, which also saves the wear. Otherwise the last erases of each boot could go unsaved, and
-        // they can hit the same block in every boot.
+        // Once the firmware has asked for more operations than the shared leases cover, the driver cancels
+        // all leases. Each sector then needs a new journal record, which also saves the wear. Otherwise the
+        // last erases of each boot might never be saved, and they can be on the same block in every boot.
         if self.boot.requested_ops > plan::SHARED_LEASES && core::mem::take(&mut self.boot.has_shared_lease) {
             self.table.clocks().iter_mut().for_each(|clock| clock.lease = 0);
         }
@@ -27,13 +27,13 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
 
     /// Whether the driver counts only a random sample of the erases.
     ///
-    /// It does so in a boot that writes so little that one journal record has leased for all of its writes.
-    /// Saving each erase would then take a second record, and the journal would wear out long before the data
-    /// blocks. A boot that calls `maintain` does not sample, because `maintain` needs exact counts.
+    /// It does so in a boot that writes so little that the leases in one journal record cover all of its
+    /// writes. Saving each erase would then take a second record, and the journal would wear out long before
+    /// the data blocks. A boot that calls `maintain` does not sample, because `maintain` needs exact counts.
     fn samples_wear(&self) -> bool {
         self.boot.has_shared_lease
             && self.boot.requested_ops <= plan::SHARED_LEASES
-            && !self.boot.is_maintained
+            && !self.boot.has_called_maintain
     }
 
     /// Counts the wear and the `operations` for erasing page `index` of a block. `operations` is 2 if the

@@ -10,9 +10,11 @@ use crate::journal::Job;
 use crate::map::table::Slot;
 use crate::wear::plan::Temperature;
 
-/// The most operations of a write that is no longer than a page. It may have to erase and program two pages.
+/// The most operations that a write of up to one page of bytes can need. The bytes may span two pages, and
+/// each page may need an erase and a program.
 const SMALL_WRITE: u32 = 4;
-/// Until the firmware has asked for this many operations, the boot may well end before its next write.
+/// Until the firmware has asked for this many operations, the boot may well end before its next write. Only
+/// `prepare_write` uses this threshold. Upkeep has its own, in `plan::is_long_boot`.
 const SHORT_BOOT: u32 = 64;
 
 /// # Extension for storage layers
@@ -106,7 +108,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// move of its block to the next change. Only the `len` bytes at `offset` have to be checked.
     ///
     /// Returns `true` if the page was found to be torn. Read it again in that case, because its bytes may
-    /// have changed.
+    /// have changed. Returns `false` for a page that was already known to be torn. The driver can remember
+    /// four torn pages. If it finds a fifth while [`has_failed_to_write`](Self::has_failed_to_write) is true,
+    /// it leaves that page as it is, and also returns `false`.
     pub async fn settle_reads(&mut self, offset: u32, len: u32) -> Result<bool, B> {
         self.mount().await?;
         check_span(offset, 1, self.table.extent.capacity(), 1)?;
@@ -135,7 +139,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// The supply is then probably too low. Put off any repair that can wait, because each failed try ages
     /// the data.
     pub fn has_failed_to_write(&self) -> bool {
-        // A power cut spoils one page, and a supply that is too low spoils all that are tried.
+        // A power cut spoils only one journal page. A supply that is too low spoils every page that the
+        // driver tries, so several failed pages are the sign of a low supply.
         !self.journal.has_written_record && self.journal.pages_after_head > 2
     }
 
@@ -197,7 +202,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Err(Error::WriteFailed)
     }
 
-    /// Returns the bytes of the unfinished job. If the first byte is zero, there is no job.
+    /// Returns the bytes of the unfinished *job*. A storage layer keeps these bytes in the journal, so that
+    /// the next boot can finish a long task such as a format. If the first byte is zero, there is no job.
     pub async fn job(&mut self) -> Result<&Job, B> {
         self.mount().await?;
         Ok(&self.journal.job)
@@ -207,8 +213,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     pub async fn set_job(&mut self, job: &Job) -> Result<(), B> {
         let change = self.begin_with_record().await?;
         self.journal.job = *job;
-        // Record the job as a swap of slot 0 with itself. The job then stands in three records, as a move
-        // does.
+        // Record the job as a swap of slot 0 with itself. Three records then hold the job, as they hold a
+        // move.
         self.write_record(Some([Slot(0); 2]), Slot(0)).await?;
         self.confirm_move(Slot(0)).await?;
         self.validity.end(change);
@@ -226,8 +232,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Writes one journal record if the map still depends on a record that holds an ended job. Returns
     /// whether it wrote one.
     ///
-    /// A release that knows no jobs refuses such a journal. Call this until it returns `false` to let that
-    /// release mount again.
+    /// An older release of this crate that does not support jobs refuses such a journal. Call this until it
+    /// returns `false`, so that the older release can mount the chip again.
     pub async fn outlive_job(&mut self) -> Result<bool, B> {
         self.mount().await?;
         if self.journal.has_job() || self.journal.records_to_outlive_job == 0 {

@@ -1,11 +1,12 @@
-//! What the driver does when an erase or a program gives no evidence of success.
+//! What the driver does when an erase or a program gives no evidence of success, such as a page that reads
+//! back correctly.
 //!
 //! The driver first starts the chip up again and repeats the step. If the step fails again, the caller moves
 //! the data to a spare, as `moves` describes.
 //!
 //! The driver then tests the failed page twice. Before each test it writes a journal record, which proves
 //! that the supply is good. It retires the block only if both tests fail. A retired block is tested again
-//! whenever the rewrite rule makes the driver erase it.
+//! when the rewrite rule makes the driver erase it, in a call of `refresh`, and when no spare is left.
 
 use super::copy::Edit;
 use super::{Bus, Cells, Check, DataFlash, Outcome, PageRun, Result, TRIES, bisync};
@@ -20,7 +21,8 @@ pub(super) enum BlockOperation<'a> {
     Erase,
     /// Erases the page with this index in the block, and programs it with these bytes.
     Overwrite(u32, &'a [u8], Check),
-    /// Erases the block, and fills it with an edited copy of the block in this slot.
+    /// Erases the block, and fills it with an edited copy of another block. The `Slot` is the source of the
+    /// copy.
     Copy(Slot, Edit<'a>),
 }
 
@@ -80,8 +82,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 outcome = self.chip.program_zeros(Page(self.table.first_page(slot) + index)).await?;
             }
         }
-        // Stamp the block even if its erase failed. It holds no data, so there is no reason to try it again
-        // soon.
+        // The block gets a new stamp even if its erase failed. With the old stamp it would still be due, and
+        // would be tested again at once. It holds no data, so its true age does not matter.
         self.table[slot].stamp(began);
         self.table[slot].mark_written(BLOCK_PAGES);
         if outcome != Outcome::Done {

@@ -25,6 +25,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let blocks = extent.slots + extent.journal_blocks;
         self.journal().erase_others().await?;
         if self.erase_physical(0, blocks).await? != Outcome::Done {
+            // The erase has failed somewhere. Erasing each block on its own shows which blocks of the journal
+            // cannot be used.
             for block in 0..blocks {
                 if self.erase_physical(block, block + 1).await? != Outcome::Done && block >= extent.slots {
                     self.journal.head.index = (blocks - 1 - block) * BLOCK_PAGES as u16;

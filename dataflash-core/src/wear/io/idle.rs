@@ -17,11 +17,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         if self.outlive_job().await? {
             return Ok(true);
         }
-        self.boot.is_maintained = true;
+        self.boot.has_called_maintain = true;
         if self.torn_pages.newest().is_some() {
             let change = self.begin_change().await?;
             return self.end_without_upkeep(change, 0).await.map(|()| true);
         }
+        // `Evict` refreshes the slot that it names, so it also serves for a block that is getting old.
         let (mut slot, mut levelling) = match self.table.next_refresh(&self.rule, self.rule.idle_due()) {
             Refresh::Due(slot) | Refresh::Overdue(slot) => (slot, Levelling::Evict(slot)),
             Refresh::NotFor(_) => {

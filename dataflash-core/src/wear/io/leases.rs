@@ -34,10 +34,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let block = self.table[slot].physical();
         self.table.clock(block).lease =
             self.rule.lease(&self.table.extent, block, self.boot.requested_ops).max(operations);
-        // Let the same record lease for the sectors in which writes are expected. A boot that calls
-        // `maintain` does not do this, because `maintain` records each lease in idle time, and only where it
-        // is needed.
-        while !self.boot.is_maintained
+        // The same record also takes leases for the sectors in which writes are expected, which saves later
+        // records. A boot that calls `maintain` does not do this, because `maintain` records each lease in
+        // idle time, and only where it is needed.
+        while !self.boot.has_called_maintain
             && let Some(expected) = self.boot.expected_slots.pop()
         {
             let clock = self.table.clock(self.table[Slot(expected)].physical());
@@ -56,8 +56,9 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(())
     }
 
-    /// Appends a record to the journal. A record has room for a few unsaved map entries, and the entry of
-    /// `save_first` gets the first place.
+    /// Appends a record to the journal. `map_change` names the two slots that have swapped blocks, if any. A
+    /// change to one slot, such as a retirement, names that slot twice. A record also has room for a few
+    /// unsaved map entries, and it saves them from the slot `save_first` on.
     pub(super) async fn write_record(&mut self, map_change: MapChange, save_first: Slot) -> Result<(), B> {
         let (unsaved, operations) = (self.table.unsaved(), self.journal.operations);
         self.journal().append(map_change, save_first).await?;

@@ -1,8 +1,8 @@
 //! The `DataFlash` type: its state, and the calls that do not write.
 //!
-//! A write starts in `write`, and opens a change in `change`. Each erase or program is first counted in
-//! `leases` and `counting`. `failures` repeats a step that fails, and `moves` and `copy` put the data
-//! elsewhere if that does not help. `upkeep` ends the change.
+//! A write passes through these modules. It starts in `write`, and `change` begins the change. Before each
+//! erase or program, `leases` counts the operations and `counting` counts the wear. `failures` repeats a step
+//! that fails. If that does not help, `moves` and `copy` put the data in a spare. `upkeep` ends the change.
 
 mod change;
 mod copy;
@@ -69,9 +69,10 @@ pub struct DataFlash<B, G: Geometry> {
 struct BootState {
     /// The operations that the firmware has asked for.
     requested_ops: u32,
-    /// The erases that counted as wear.
+    /// The block erases of this boot, including those that sampling left out of the wear. An erase of a
+    /// single page is included if it stands for an erase of its block.
     erases: u32,
-    /// How many of those erases no journal record has saved yet.
+    /// How many of those erases were added to the wear, and are not yet saved in a journal record.
     unsaved_erases: u32,
     /// A block has been erased since the last upkeep, so levelling may be needed.
     has_added_wear: bool,
@@ -86,8 +87,8 @@ struct BootState {
     /// The physical pages that were last erased singly. They cannot be torn, so they are safe to program.
     erased_pages: Recent,
     /// The firmware has called `maintain` in this boot.
-    is_maintained: bool,
-    /// The slots that wait for `maintain` to level them.
+    has_called_maintain: bool,
+    /// The slots whose blocks need levelling, which writes have left to `maintain`.
     worn_slots: Recent,
     /// The slots that this boot is likely to write. The next lease covers their sectors too.
     expected_slots: Recent,
@@ -107,7 +108,7 @@ impl BootState {
         rng_state: 0,
         ops_until_refresh_check: 0,
         erased_pages: Recent::EMPTY,
-        is_maintained: false,
+        has_called_maintain: false,
         worn_slots: Recent::EMPTY,
         expected_slots: Recent::EMPTY,
         has_shared_lease: false,
@@ -165,8 +166,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Extent::new(self.chip.shape(), self.config.sectors).map_or(0, |extent| extent.capacity() as usize)
     }
 
-    /// Reads bytes at any offset. The driver reads them once, so it does not notice an error on the bus.
-    /// [`read_confirmed`](Self::read_confirmed) does.
+    /// Reads bytes at any offset. The driver reads them once, so it does not notice an error on the bus. Use
+    /// [`read_confirmed`](Self::read_confirmed) to detect such errors.
     pub async fn read(&mut self, offset: u32, data: &mut [u8]) -> Result<(), B> {
         self.read_span(offset, data, Readings::One).await
     }
@@ -193,9 +194,10 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     async fn read_span(&mut self, mut offset: u32, mut data: &mut [u8], readings: Readings) -> Result<(), B> {
         self.mount().await?;
         check_span(offset, data.len(), self.table.extent.capacity(), 1)?;
-        // A bus error can overwrite the marker page, so that page must lie in a spare. The old block of a
-        // recent move does not suit, because the map falls back to it if records are lost. There is always
-        // another spare.
+        // To check a blank reading, the chip layer writes a marker byte to a buffer. One wrong bit in that
+        // command would write to the flash instead, at the *marker page*, so that page must lie in a spare.
+        // It must not be the old block of a recent move, because the map points to that block again if
+        // records are lost. There is always another spare.
         let mut spares = (self.table.extent.data_blocks..self.table.extent.slots).map(Slot);
         if let Some(spare) = spares.find(|&slot| !self.journal.head.is_recently_changed(slot)) {
             self.chip.set_marker_page(self.table.first_page(spare));

@@ -13,8 +13,8 @@ use crate::{Error, Page, journal};
 ///
 /// rustc gives up on futures that are nested more than about 30 deep, unless the user's crate raises its
 /// `recursion_limit`. However, a future whose layout rustc has already computed does not count towards that
-/// depth. Every call starts with `mount`, so `mount` names futures that lie deep in the longest call chains,
-/// the deepest first.
+/// depth. Every call starts with `mount`, so `mount` uses this function on the futures that lie deep in the
+/// longest call chains. It lists the deepest future first.
 fn layout_of<A, F>(_call: fn(A) -> F) -> [core::mem::MaybeUninit<F>; 0] {
     []
 }

@@ -11,27 +11,32 @@ use crate::map::table::Slot;
 use crate::wear::plan::Temperature;
 use crate::{Error, Page};
 
-/// A move gives up after this many failures in spares that then pass their test. The likely cause is a poor
-/// supply.
+/// A failure is *unexplained* if a copy into a spare fails, but the spare then passes its test. The likely
+/// cause is a poor supply, so a move gives up after this many of them.
 pub(super) const MAX_UNEXPLAINED_FAILURES: u32 = 3;
 #[bisync]
 impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Moves a block and applies the firmware's `edit` to the copy. The move is confirmed before this
     /// returns, so the edit is as durable as a write in place.
     ///
-    /// `last` is the outcome of the try to write in place, or `Done` if there was no such try. If that try
-    /// failed, the old block is tested and may be retired.
-    pub(super) async fn move_and_edit(&mut self, slot: Slot, edit: Edit<'_>, last: Outcome) -> Result<(), B> {
+    /// `in_place` is the outcome of the earlier attempt to write to the old block, or `Done` if there was no
+    /// attempt. If the attempt failed, this function tests the old block and may retire it.
+    pub(super) async fn move_and_edit(
+        &mut self,
+        slot: Slot,
+        edit: Edit<'_>,
+        in_place: Outcome,
+    ) -> Result<(), B> {
         let vacated = self.relocate(slot, Temperature::Hot, edit).await?;
         self.confirm_move(slot).await?;
-        match last {
+        match in_place {
             Outcome::FailedAt(page) => self.retire_if_faulty(vacated, page).await,
             Outcome::Done => Ok(()),
         }
     }
 
-    /// Moves the block of `slot` to a spare, and tries other spares if that spare fails. Returns the spare
-    /// slot that now holds the old block.
+    /// Moves the block of `slot` to a spare, and tries other spares if that spare fails. The old physical
+    /// block becomes a spare, and this function returns its slot.
     pub(super) async fn relocate(
         &mut self,
         slot: Slot,
@@ -58,8 +63,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Err(Error::WriteFailed)
     }
 
-    /// Erases `spare`, and copies the block of `from` into it. Each page passes through `buffer`, where
-    /// `patch` can change it.
+    /// Erases `spare`, and copies the block of `from` into it. Each page passes through `buffer` in the MCU's
+    /// RAM, where `patch` can change it.
     pub(super) async fn fill_spare(
         &mut self,
         from: Slot,

@@ -1,4 +1,5 @@
-//! Finding old data in blocks that should be blank, so that a purge can erase it.
+//! Finding old data in blocks that should be blank. A *purge* erases such data, so that nobody can read
+//! removed data from the chip.
 
 use super::{Bus, CHUNK, DataFlash, IfBlank, Readings, Result, bisync};
 use crate::geometry::{BLOCK_PAGES, Geometry};
@@ -29,7 +30,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         Ok(count)
     }
 
-    /// Looks at the journal's block that starts with the page at index `first`.
+    /// Whether a block of the journal holds *stray bytes*, which belong to no record. `first` is the index of
+    /// the block's first page in the journal.
     pub(super) async fn journal_block_has_stray_bytes(&mut self, first: u16) -> Result<bool, B> {
         for index in first..self.table.extent.journal_pages().min(first + BLOCK_PAGES as u16) {
             if self.journal().has_stray_bytes(index).await? {

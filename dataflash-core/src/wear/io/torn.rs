@@ -4,7 +4,7 @@
 //! The driver makes such a page read the same each time without writing to it, because the supply may be too
 //! low for a write. It reads the page many times, and gives each unstable bit as 1, the erased value. The
 //! interrupted write therefore looks unfinished at every boot. The next change first moves the block, and the
-//! copy holds those same bytes for good.
+//! copy holds those same bytes permanently.
 
 use super::copy::Edit;
 use super::{Bus, DataFlash, Outcome, Result, bisync};
@@ -16,8 +16,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// for that.
     ///
     /// A page that a power cut tore can read correctly once, and wrongly later. If your data format appends
-    /// to the flash, settle its last page before you trust that page. This call reads the page 16 times
-    /// inside the chip, and writes only if the readings differ.
+    /// to the flash, call this for its last page before you trust that page. This call reads the page 16
+    /// times inside the chip, and writes only if the readings differ.
     pub async fn settle(&mut self, offset: u32) -> Result<bool, B> {
         self.settle_reads(offset, u32::MAX).await?;
         if !self.is_torn(offset) {

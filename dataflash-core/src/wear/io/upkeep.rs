@@ -37,8 +37,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.refresh_oldest_if_due().await?;
             self.refresh_slot(slot).await?;
         }
-        // The journal's pages must be rewritten too. The loop above wrote a record for each slot, which is
-        // less than one lap on a small volume.
+        // The journal's pages must be rewritten too. The loop above wrote a record for each slot, but a small
+        // volume has fewer slots than journal pages.
         for _ in self.table.extent.slots..self.table.extent.journal_pages() {
             self.write_record(None, Slot(0)).await?;
         }
@@ -72,7 +72,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         for block in offset / self.block_size()..(offset + len as u32).div_ceil(self.block_size()) {
             let slot = Slot(block as u16);
             if self.refresh_oldest_if_due().await?.is_none() && has_added_wear {
-                let grace = if self.boot.is_maintained { plan::ERASES_LEFT_TO_MAINTAIN } else { 0 };
+                let grace = if self.boot.has_called_maintain { plan::ERASES_LEFT_TO_MAINTAIN } else { 0 };
                 let levelling = self.table.levelling(slot, grace, may_retry_levelling);
                 if levelling == Levelling::Later && !self.boot.worn_slots.contains(slot.0) {
                     self.boot.worn_slots.push(slot.0);
@@ -127,7 +127,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         next
     }
 
-    /// Refreshes the oldest block if it is due, and returns it.
+    /// Refreshes the oldest block if it is due, and returns its slot.
     async fn refresh_oldest_if_due(&mut self) -> Result<Option<Slot>, B> {
         let (Refresh::Due(slot) | Refresh::Overdue(slot)) = self.next_refresh() else { return Ok(None) };
         self.refresh_slot(slot).await.map(|()| Some(slot))

@@ -24,10 +24,11 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
             self.add_wear(slot);
             had_sampled_page |= self.table[slot].clear_sampled_page();
         }
-        // The journal must learn that the block no longer has a sampled page. Otherwise `maintain` in a later
-        // boot could think that the page was prepared and never used, and would not prepare it.
+        // A block's *sampled page* is the page whose erases count as the wear of the block. This erase has
+        // cleared the sampled page, and the record of a new lease saves that fact. Otherwise `maintain` in a
+        // later boot could think that the page was prepared and never used, and would not prepare it.
         if had_sampled_page
-            && self.boot.is_maintained
+            && self.boot.has_called_maintain
             && !plan::must_save_wear(self.boot.unsaved_erases, self.boot.erases)
         {
             self.lease(Slot(block as u16), BLOCK_PAGES).await?;
@@ -43,8 +44,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 blocks => blocks,
             };
         }
-        // A write usually follows an erase. In a short boot, leave the upkeep to that write, so that the
-        // write happens before the power fails.
+        // A write usually follows an erase. In a short boot the power may fail soon, so the upkeep waits
+        // until that write has stored its data.
         if plan::is_long_boot(self.boot.requested_ops) {
             self.end_with_upkeep(change, from, len as usize).await
         } else {
@@ -155,8 +156,12 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
     /// Erases a whole sector with one command, starting at the slot `first`. Returns the number of blocks
     /// that are now blank.
     ///
-    /// The number is zero unless the next slots lie in order in one sector, the `left` blocks that are still
-    /// to be erased include them all, and the sector erase is faster than block erases.
+    /// The number is zero if the erase fails, or if one of these conditions is not met:
+    ///
+    /// - The blocks of the slots from `first` on fill one physical sector, in order.
+    /// - `left`, the number of blocks that the caller still has to erase, covers that sector.
+    /// - One lease can cover the whole erase.
+    /// - The sector erase is faster than block erases.
     async fn erase_sector(&mut self, first: Slot, left: u32) -> Result<u32, B> {
         let shape = self.chip.shape();
         let slots = (first.0..first.0 + self.table.extent.sector_blocks() as u16).map(Slot);
@@ -219,7 +224,8 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         self.move_and_edit(slot, edit, outcome).await
     }
 
-    /// Whether a page has been erased since the mount, and so cannot be torn.
+    /// Whether a page is known to have been erased since the mount, and so cannot be torn. Of the pages that
+    /// were erased singly, the driver remembers only the last four.
     pub(super) fn is_trusted(&self, slot: Slot, index: u32) -> bool {
         self.table[slot].blank_from().is_some()
             || self.boot.erased_pages.contains((self.table.first_page(slot) + index) as u16)
@@ -243,6 +249,7 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
         let outcome = self.chip.erase_pages(Operation::ErasePage(page), page, 1).await?;
         let outcome = match outcome {
             Some(outcome) => outcome,
+            // The page looked blank before, and nothing shows that the chip got the command.
             None => {
                 self.count_page_erase(slot, index, 2, sampling).await?;
                 self.chip.erase_again(Operation::ErasePage(page), page, 1, within % size).await?

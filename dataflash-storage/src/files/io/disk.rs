@@ -2,9 +2,10 @@
 //!
 //! A [`Medium`] is the storage itself: a `DataFlash`, a bare chip, or an image in the host tool. A [`Disk`]
 //! wraps the medium, and addresses it by block and offset. It refuses blocks outside the filesystem, and
-//! corrects words that are known to have decayed.
+//! corrects 32-bit words that are known to have *decayed*, which means that a stored bit has changed by
+//! itself.
 
-#![allow(missing_docs)] // It is public only for `host_tool`.
+#![allow(missing_docs)] // These items are public only for `host_tool`.
 
 use super::bisync;
 use crate::files::failure::{Failure, Outcome};
@@ -73,6 +74,7 @@ pub struct Disk<'a, M> {
     corrections: [[u32; 2]; 4],
 }
 
+/// An unused correction has an address that no read reaches.
 const NO_CORRECTIONS: [[u32; 2]; 4] = [[u32::MAX - 7, 0]; 4];
 
 #[bisync]
@@ -122,8 +124,8 @@ impl<'a, M: Medium> Disk<'a, M> {
         Ok(())
     }
 
-    /// Reads `len` bytes to the offset `at` in [`page`](Self::page). The read is confirmed: two readings must
-    /// agree.
+    /// Reads `len` bytes from `offset` in `block`, and puts them in [`page`](Self::page) from the index `at`
+    /// on. The read is confirmed: two readings must agree.
     pub async fn read_to_page(&mut self, block: u32, offset: u32, at: u32, len: u32) -> Outcome {
         let start = self.address(block, offset)?;
         let bytes = self.page.get_mut(at as usize..(at + len) as usize).ok_or(Failure::Damaged)?;

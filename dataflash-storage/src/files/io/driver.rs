@@ -25,7 +25,7 @@ impl<'a, B: Bus, G: Geometry> Filesystem<'a, FlashMedium<'a, B, G>> {
     /// Borrows the filesystem in the first `memory.state.blocks` blocks of a mounted flash.
     pub fn new(flash: &'a mut DataFlash<B, G>, page: &'a mut G::Page, memory: &'a mut Memory<G>) -> Self {
         let (page, block_size) = (&mut page.as_mut()[..flash.page_size() as usize], flash.block_size());
-        memory.state.pins.get(pins::CALL).set_chains([None; 3]);
+        memory.state.pins.get(pins::CALL_PIN).set_chains([None; 3]);
         Self {
             disk: Disk::new(FlashMedium { flash, error: None }, page, block_size, memory.state.blocks),
             state: &mut memory.state,
@@ -69,8 +69,8 @@ impl<B: Bus, G: Geometry> FlashMedium<'_, B, G> {
         self.flash.truncate_block(address).await.map_err(|error| self.fail(error))
     }
 
-    /// Does the driver's idle work, and writes its journal record in advance. A later write of this many
-    /// `pages` to the block at `address` then waits for neither.
+    /// Prepares a later write of this many `pages` to the block at `address`. The driver does its idle work
+    /// and writes its journal record now, so that the write does not have to wait for them.
     pub async fn prepare_burst(&mut self, address: u32, pages: u32) -> Outcome {
         while self.flash.maintain().await.map_err(|error| self.fail(error))? {}
         self.flash.prepare_burst(address, pages).await.map_err(|error| self.fail(error))
@@ -92,7 +92,8 @@ impl<B: Bus, G: Geometry> Medium for FlashMedium<'_, B, G> {
     }
 
     async fn mend(&mut self, address: u32, word: u32, is_needed: bool) -> Outcome<bool> {
-        // The last write failed, so the supply may be too low. Each further try would then only age the chip.
+        // If the last write failed, the supply may be too low. Another try would then only age the data on
+        // the chip.
         if !is_needed && self.flash.has_failed_to_write() {
             return Ok(false);
         }

@@ -77,7 +77,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
             let handles = state.pins.fingerprint();
             let has_changed = replace(&mut state.has_changed, false)
                 | (replace(&mut self.purge.handles, handles) != handles);
-            self.purge.pass.files.may_be_unlisted |= has_changed;
+            self.purge.pass.files.pair_may_be_gone |= has_changed;
             has_changed
         };
         #[cfg(not(feature = "files"))]

@@ -90,7 +90,7 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
         let pages = ForeignMedium { chip: self.chip, layout: self.layout, error: None };
         let mut disk = Disk::new(pages, &mut self.page, self.layout.block_size, self.state.blocks);
         disk.is_foreign = true;
-        // A reader of the listed pairs needs no bitmaps of blocks.
+        // This reader only follows the list of pairs and never allocates, so it needs no bitmaps of blocks.
         Filesystem { disk, state: &mut self.state, used: BlockSet(&mut []), visited: BlockSet(&mut []) }
     }
 }
@@ -98,11 +98,11 @@ impl<'a, B: Bus, G: Geometry> ForeignFiles<'a, B, G> {
 #[bisync]
 impl<B: Bus, G: Geometry> Filesystem<'_, ForeignMedium<'_, B, G>> {
     async fn mount_foreign(&mut self) -> Outcome {
-        let (mut cursor, mut root, mut is_whole) = (ListCursor::at(FIRST_PAIR), None, false);
+        let (mut cursor, mut root, mut has_reached_end) = (ListCursor::at(FIRST_PAIR), None, false);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             self.state.global = self.state.global.xor(self.disk.share(&pair).await?);
             root = Some(pair).filter(|pair| pair.log.has_superblock).or(root);
-            is_whole = pair.log.tail.blocks().is_none();
+            has_reached_end = pair.log.tail.blocks().is_none();
         }
         let root = root.ok_or(Failure::Unreadable)?;
         let found = self.superblock(&root).await?;
@@ -115,8 +115,10 @@ impl<B: Bus, G: Geometry> Filesystem<'_, ForeignMedium<'_, B, G>> {
         if let Some(field) = faults.iter().position(|&is_wrong| is_wrong) {
             return Err(Failure::Foreign(field as u8));
         }
-        (self.state.root, self.state.blocks, self.state.is_moving) = (root.blocks, found.block_count(), true);
-        if is_whole { Ok(()) } else { Err(Failure::Damaged) }
+        // littlefs itself believes any note of a rename, and this reader must show the same files.
+        (self.state.root, self.state.blocks, self.state.is_rename_real) =
+            (root.blocks, found.block_count(), true);
+        if has_reached_end { Ok(()) } else { Err(Failure::Damaged) }
     }
 
     async fn read_foreign(&mut self, path: Path<'_>, offset: u32, buffer: &mut [u8]) -> Outcome<u32> {

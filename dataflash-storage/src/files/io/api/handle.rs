@@ -96,7 +96,7 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
     /// The checksum is verified when every byte has been read in order. If it does not match, the read that
     /// reaches the end gives [`Error::Damaged`].
     pub async fn read(&mut self, buffer: &mut [u8]) -> Result<usize, B> {
-        let (pin, is_writer) = (self.pin()?, self.state.open != Open::Read);
+        let (pin, is_writer) = (self.pin_or_close()?, self.state.open != Open::Read);
         let mut file = self.files.file(&mut self.state.content).await?;
         file.editor.pin = pin;
         // This read may first have to write the handle's buffer to the chip.
@@ -112,7 +112,7 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
     /// commit all earlier writes. That commit gives `Full` only if the folder has no room for the file's
     /// entry. You can then remove something, and repeat the commit.
     pub async fn write(&mut self, bytes: &[u8]) -> Result<(), B> {
-        let (pin, open) = (self.pin()?, self.state.open);
+        let (pin, open) = (self.pin_or_close()?, self.state.open);
         if bytes.is_empty() || open == Open::Read {
             return if bytes.is_empty() { Ok(()) } else { Err(Error::Invalid) };
         }
@@ -129,7 +129,7 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
             Err(error) => Err(error),
         };
         // If the write has failed, this closes the handle and frees its blocks.
-        let _ = self.pin();
+        let _ = self.pin_or_close();
         result
     }
 
@@ -150,7 +150,7 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
         if self.state.open == Open::Read {
             return Err(Error::Invalid);
         }
-        let (pin, HandleState { content, path, expected, .. }) = (self.pin()?, &mut *self.state);
+        let (pin, HandleState { content, path, expected, .. }) = (self.pin_or_close()?, &mut *self.state);
         let mut file = self.files.file(content).await?;
         file.editor.pin = pin;
         commit(&mut file.editor, path.as_path(), expected, &attributes)
@@ -166,7 +166,7 @@ impl<B: Bus, G: Geometry> OpenFile<'_, B, G> {
 
     /// Returns the index of the handle's pin. If a write has failed, this closes the handle and returns an
     /// error.
-    fn pin(&self) -> Result<usize, B> {
+    fn pin_or_close(&self) -> Result<usize, B> {
         if self.state.content.access == Access::Failed {
             self.state.ticket.release();
         }

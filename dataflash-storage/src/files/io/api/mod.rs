@@ -123,10 +123,11 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
     /// Copies a file with its time and its [`app`](Attributes::app) value, and replaces any file at `to`. A
     /// power cut leaves the old file or the complete copy. A damaged source gives [`Error::Damaged`].
     ///
-    /// Attributes from [`set_attribute`](Self::set_attribute) are not copied, and a file at `to` keeps its
-    /// own.
+    /// Attributes from [`set_attribute`](Self::set_attribute) are not copied. If a file exists at `to`, it
+    /// keeps the attributes that it had from that call.
     pub async fn copy(&mut self, from: &str, to: &str) -> Result<(), B> {
         let (from, to, content) = (Path::new(from)?, Path::new(to)?, &mut { Content::EMPTY });
+        // A misread bit also fails the checksum, so the copy is tried again with confirmed readings.
         let mut reading = Reading::Once;
         loop {
             let mut file = self.file(content).await?;
@@ -207,16 +208,17 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         filesystem.erase_ahead(bytes).await.map_err(|failure| filesystem.error_for(failure))
     }
 
-    /// Returns whether a folder has been found without its last change since the boot.
+    /// Returns whether the library has found, since the boot, a folder that has lost its last change.
     ///
     /// The cause is either a power cut during that change, or later damage to that change. The library cannot
     /// tell which. One decayed bit does not lose a change, because the library corrects the bit.
     pub async fn rolled_back(&mut self) -> Result<bool, B> {
-        self.mount().await.map(|()| self.memory.state.rolled_back)
+        self.mount().await.map(|()| self.memory.state.has_ever_rolled_back)
     }
 
-    /// Returns how many folders have been found in an earlier state since the boot, where the cause is damage
-    /// and not a power cut. [`list`](Self::list) gives [`Error::Damaged`] for each of them.
+    /// Returns how many folders damage has returned to an earlier state, as found since the boot. A change
+    /// that a power cut interrupted does not count. A large folder that is damaged in several places can
+    /// count more than once. [`list`](Self::list) gives [`Error::Damaged`] for each of these folders.
     pub async fn damaged_folders(&mut self) -> Result<u32, B> {
         self.mount().await.map(|()| self.memory.state.damaged_folders)
     }

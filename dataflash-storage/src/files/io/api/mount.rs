@@ -14,6 +14,7 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
         if MOUNT_FORMATS_FILES {
             return self.files().mount().await;
         }
+        // Async firmware that never uses files must be able to mount, whatever the file region holds.
         match self.files().mount_existing().await {
             Err(Error::Unreadable(_) | Error::ForeignFilesystem { .. }) => Ok(()),
             result => result,
@@ -35,8 +36,8 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
         Ok(self.borrow_filesystem())
     }
 
-    /// Mounts the filesystem, and returns a file for `content`. The file uses the pin that belongs to the
-    /// call.
+    /// Mounts the filesystem, and returns a file for `content`. The file uses [`pins::CALL_PIN`], the pin for
+    /// a file that is open only during one call.
     pub(super) async fn file<'f>(&'f mut self, content: &'f mut Content) -> Result<File<'f, B, G>, B> {
         self.mount().await?;
         let len = self.volume.flash.page_size() as usize * self.buffer.len();
@@ -47,7 +48,7 @@ impl<B: Bus, G: Geometry> Files<'_, B, G> {
                 filesystem,
                 content,
                 buffer,
-                pin: pins::CALL,
+                pin: pins::CALL_PIN,
                 last_index: 0,
                 blocks_to_leave_free: 0,
             },

@@ -134,8 +134,9 @@ impl<M: Medium> Editor<'_, M> {
         self.content.build.is_in_memory() && size <= self.filesystem.state.max_inline
     }
 
-    /// Extends the build to `position`, with the bytes of the base and then with zeros. If there is no room
-    /// to continue to `end`, it fails before it changes the file.
+    /// Extends the build to `position`, with the bytes of the base and then with zeros. `end` is the position
+    /// that the caller's write will reach. If there is no room for the file up to `end`, this fails before it
+    /// changes the file.
     pub(super) async fn build_up_to(&mut self, position: u32, end: u32) -> Outcome {
         let block_size = self.filesystem.disk.block_size;
         if end > self.filesystem.state.max_file {

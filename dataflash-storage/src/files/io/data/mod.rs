@@ -20,8 +20,8 @@ use crate::files::content::Content;
 
 /// An open file, together with the filesystem and the buffer that it needs.
 ///
-/// `content` is updated before each await. So an interrupted read or commit can be repeated, and the file's
-/// pin always lists the file's blocks.
+/// A future can be dropped at any await, so `content` is brought up to date before each of them. An
+/// interrupted read or commit can therefore be repeated, and the file's pin always lists the file's blocks.
 pub struct Editor<'a, M> {
     pub filesystem: Filesystem<'a, M>,
     pub content: &'a mut Content,

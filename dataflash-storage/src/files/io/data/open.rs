@@ -37,7 +37,8 @@ impl<'a> Target<'a> {
 
 #[bisync]
 impl<M: Medium> Editor<'_, M> {
-    /// Looks up the path of a new `target`, and sets up the content that `mode` asks for.
+    /// Looks up the path of `target`, and sets up the content that `mode` asks for. `target` must come
+    /// straight from [`Target::new`].
     pub async fn open(&mut self, target: &mut Target<'_>, mode: OpenMode) -> Outcome {
         let (filesystem, lookup) = (&mut self.filesystem, &mut target.lookup);
         *self.content = Content::EMPTY;

@@ -56,7 +56,7 @@ impl<M: Medium> Disk<'_, M> {
 
 #[bisync]
 impl<M: Medium> Editor<'_, M> {
-    /// Fills `out` from the present position, or reads to the end, and returns the bytes read.
+    /// Fills `out` from the present position, or reads to the end, and returns the number of bytes read.
     pub async fn read(&mut self, out: &mut [u8], reading: Reading) -> Outcome<usize> {
         if self.content.access == Access::Failed {
             return Err(Failure::Invalid);

@@ -21,7 +21,7 @@ impl<M: Medium> Filesystem<'_, M> {
         self.apply(pair, change, plan).await
     }
 
-    /// Commits a change by a compaction, which takes no new blocks.
+    /// Commits a change by a compaction. It never splits the pair, so it takes no new blocks.
     pub async fn compact(&mut self, pair: &Pair, change: &PairChange<'_>) -> Outcome {
         if self.compacted_size(pair, change).await? > self.disk.block_size {
             return Err(Failure::Full);
@@ -49,7 +49,8 @@ impl<M: Medium> Filesystem<'_, M> {
         }
 
         // A removal does not split the pair, so it works on a full disk. The exception is a pair that an
-        // earlier version of this library filled without leaving the reserve.
+        // earlier version of this library filled without leaving the *reserve*, which is the bytes that each
+        // pair keeps free for a removal.
         let size = self.measure(pair, change, whole, 0).await?;
         if added.entries > 0 && change.wants_split(pair, size.entries, block_size) || size.total > block_size
         {
@@ -127,7 +128,7 @@ impl<M: Medium> Filesystem<'_, M> {
             }
         }
         if let Some(global) = change.global {
-            (self.state.global, self.state.is_moving) = (global, true);
+            (self.state.global, self.state.is_rename_real) = (global, true);
         }
         update.finish(self.state);
         Ok(())

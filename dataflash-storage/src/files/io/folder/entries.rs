@@ -38,7 +38,8 @@ impl<M: Medium> Disk<'_, M> {
 }
 
 /// A reader of the entries in one pair. It can only go forwards, so ask for ids in ascending order, and for
-/// the tags of one entry in ascending rank.
+/// the tags of one entry in ascending *rank*. The ranks order the name, the struct, the metadata and then the
+/// other attributes.
 pub struct EntryReader<'a> {
     pub pair: &'a Pair,
     /// The reader reads ahead only for entries below this id.

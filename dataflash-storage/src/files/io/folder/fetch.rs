@@ -1,4 +1,5 @@
-//! Fetching a pair: finding its active block, replaying that block's log, and examining any bad commit.
+//! Fetching a pair: finding its active block, replaying that block's log, and examining any bad commit. A
+//! *replay* reads the commits in order, up to the first that fails its CRC.
 //!
 //! A *bad commit* is written data after the last valid commit of a block. A power cut or damage can cause it.
 //! If only one bit is wrong, the fetch corrects that bit. Otherwise the pair has *rolled back*: it shows the
@@ -72,7 +73,8 @@ impl<M: Medium> Disk<'_, M> {
         if is_later(sides[0].1, sides[1].1) {
             sides.swap(0, 1);
         }
-        // The newer block is active, unless it has no valid commit.
+        // The newer block is now second, and each round starts with a swap, so the newer block is tried
+        // first. It is the active block, unless it has no valid commit.
         for _ in 0..2 {
             sides.swap(0, 1);
             let (block, revision, bad_commit) = &mut sides[0];
@@ -106,7 +108,7 @@ impl<M: Medium> Disk<'_, M> {
         }
         for &(block, _, bad_commit) in &sides {
             if let (Some(start), false) = (bad_commit, self.needs_reread) {
-                let search = self.search(block, start).await?;
+                let search = self.search_for_damage(block, start).await?;
                 let rollback =
                     if search.hides_later_commits { Rollback::Damage } else { Rollback::LastCommit };
                 pair.rollback = pair.rollback.max(rollback);
@@ -124,6 +126,8 @@ impl<M: Medium> Disk<'_, M> {
     async fn check_older(&mut self, block: u32, revision: u32, active: u32) -> Outcome {
         let (next, is_previous) =
             (active.wrapping_add(1), revision.wrapping_add(1) == active && revision != BLANK);
+        // A count of `active - 1` is normal. It is suspect only if one wrong bit could have made it from
+        // `next`.
         let may_be_newer = if is_previous {
             (revision ^ next).is_power_of_two()
         } else {
@@ -138,7 +142,7 @@ impl<M: Medium> Disk<'_, M> {
         if replay.log().end > 0 {
             self.correct_word(block, 0, revision ^ next).await?;
         } else if self.is_settling && !is_previous {
-            self.has_lost_first_commit |= self.search(block, 0).await?.hides_later_commits;
+            self.has_lost_first_commit |= self.search_for_damage(block, 0).await?.hides_later_commits;
         }
         Ok(())
     }
@@ -214,7 +218,7 @@ impl<M: Medium> Disk<'_, M> {
     }
 
     /// Examines a block from the bad commit at `start` to its end.
-    async fn search(&mut self, block: u32, start: u32) -> Outcome<DamageSearch> {
+    async fn search_for_damage(&mut self, block: u32, start: u32) -> Outcome<DamageSearch> {
         let (mut search, mut offset) = (DamageSearch::new(start), start);
         while offset < self.block_size && search.wrong_bit.is_none() {
             let len = self.page_size() - offset % self.page_size();

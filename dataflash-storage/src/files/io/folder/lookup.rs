@@ -46,8 +46,8 @@ impl Lookup {
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Reads a pair. If the pair has rolled back and the mount saw no rollback, the damage is new. The call
-    /// then fails, and the next call mounts again.
+    /// Reads a pair as `Disk::fetch` does, and also checks for new damage. If the pair has rolled back and
+    /// the mount saw no rollback, the damage is new. The call then fails, and the next call mounts again.
     pub async fn fetch(&mut self, blocks: Blocks, name: &[u8]) -> Outcome<Pair> {
         let pair = self.disk.fetch(blocks, name).await?;
         if pair.rollback != Rollback::None && !self.state.has_rollback {
@@ -69,8 +69,8 @@ impl<M: Medium> Filesystem<'_, M> {
         }
     }
 
-    /// Follows a path as far as its folders exist. Returns the number of names that come after the name at
-    /// `lookup`.
+    /// Follows a path as far as its folders exist. `lookup` then describes the last name that was looked up.
+    /// Returns the number of names in the path after that name.
     pub async fn descend(&mut self, path: Path<'_>, lookup: &mut Lookup) -> Outcome<usize> {
         let (mut names, mut folder) = (path.names(), self.state.root);
         loop {
@@ -99,7 +99,7 @@ impl<M: Medium> Filesystem<'_, M> {
                 }
                 _ => {}
             }
-            if lookup.pair.log.has_name && !self.state.is_moved(&lookup.pair, lookup.id()) {
+            if lookup.pair.log.has_name && !self.state.is_renamed_away(&lookup.pair, lookup.id()) {
                 let mut entry = self.disk.entry(&lookup.pair, lookup.id()).await?;
                 if name.is_none() {
                     entry.structure = Structure::Folder(folder);
@@ -140,7 +140,7 @@ impl<M: Medium> Filesystem<'_, M> {
                 let PairEntry { name, structure, .. } = entries.get(&mut self.disk, id).await?;
                 self.disk.read_to_page(pair.blocks[0], name.data, 0, name.tag.data_len()).await?;
                 match core::str::from_utf8(&self.disk.page[..name.tag.data_len() as usize]) {
-                    _ if self.state.is_moved(&pair, id) => {}
+                    _ if self.state.is_renamed_away(&pair, id) => {}
                     Ok(TEMPORARY) if is_root => {}
                     Ok(name) => {
                         visit(DirEntry { name, is_dir: structure.is_folder(), len: structure.file_len() })

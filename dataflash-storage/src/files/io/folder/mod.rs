@@ -1,7 +1,7 @@
 //! Folders: reading and changing their pairs, following paths, and finding free blocks.
 //!
-//! A folder is a chain of one or more pairs, with its entries sorted by name. All pairs of all folders also
-//! form one linked list, the *list of pairs*.
+//! A folder is stored in one or more linked pairs, with its entries sorted by name. All pairs of all folders
+//! also form one linked list, the *list of pairs*.
 //!
 //! Most changes are one commit to one pair, which a power cut leaves complete or absent. Two kinds of change
 //! can need a second commit: a rename between two pairs, and adding a folder to the list or removing a folder

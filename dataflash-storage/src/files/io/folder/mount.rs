@@ -13,8 +13,8 @@ use crate::volume::Reading;
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Writes the superblock to both blocks of the first pair. They get the revision counts 0 and 1, as they
-    /// do from littlefs.
+    /// Writes the superblock to both blocks of the first pair. The blocks get the revision counts 0 and 1, as
+    /// in a format by littlefs's C code.
     pub async fn format(&mut self) -> Outcome {
         let superblock = Superblock::new(self.disk.block_size, self.disk.blocks);
         let tags = [(tag::SUPERBLOCK, &MAGIC[..]), (tag::INLINE_STRUCT, &superblock.0)];
@@ -59,15 +59,15 @@ impl<M: Medium> Filesystem<'_, M> {
         findings.damaged += u32::from(walk.is_broken);
 
         let root = root.as_ref().ok_or(Failure::Unreadable)?;
-        self.read_superblock(root).await?;
-        self.state.is_moving = self.is_move_proven(&findings).await?;
-        // The root's next commit goes to its other block if this one is full.
+        self.check_and_load_superblock(root).await?;
+        self.state.is_rename_real = self.is_rename_proven(&findings).await?;
+        // The root's next commit goes to its active block, or to its other block if the active block is full.
         let next_block = root.blocks[usize::from(root.log.end == self.disk.block_size)];
         self.disk.medium.expect_write(self.disk.address(next_block, 0)?);
         let state = &mut *self.state;
         (state.root, state.global, state.has_rollback) =
             (root.blocks, findings.global, findings.rolled_back > 0);
-        state.rolled_back |= state.has_rollback || self.disk.has_lost_first_commit;
+        state.has_ever_rolled_back |= state.has_rollback || self.disk.has_lost_first_commit;
         state.damaged_folders = state.damaged_folders.max(findings.damaged);
         // The search for free blocks can start anywhere, but it should not start at the same block in every
         // boot.
@@ -87,7 +87,7 @@ impl<M: Medium> Filesystem<'_, M> {
         self.disk.read(block, offset, &mut found.0, Reading::Confirmed).await.map(|()| found)
     }
 
-    async fn read_superblock(&mut self, root: &Pair) -> Outcome {
+    async fn check_and_load_superblock(&mut self, root: &Pair) -> Outcome {
         let found = self.superblock(root).await?;
         let [name, file, attribute] = found.limits();
         // These checks are in the order of `failure::FIELDS`.

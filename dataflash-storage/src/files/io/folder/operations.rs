@@ -23,8 +23,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     fn may_change(&self, path: Path<'_>) -> Outcome {
-        // Recovery had no room to finish a rename. The global state names the old entry by its id, and
-        // another change could shift that id.
+        // If a rename is still unfinished, recovery had no room to finish it. The global state names the old
+        // entry by its id, and another change could shift that id.
         if self.state.moved_entry().is_some() {
             return Err(Failure::Full);
         }
@@ -53,8 +53,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Whether the entry of a large file could be committed at `path` without any free block. This assumes
-    /// that the commit sets no new application value. An invalid path gives true, because free blocks would
-    /// not help it.
+    /// that the commit sets no new application value. If the lookup of the path fails, the result is true,
+    /// because that commit would fail even with free blocks.
     pub async fn has_room_for_entry(&mut self, path: Path<'_>) -> Outcome<bool> {
         let (lookup, filler) = (&mut { Lookup::EMPTY }, &[0; metadata::MAX_SIZE]);
         match self.find(path, lookup).await {
@@ -66,6 +66,7 @@ impl<M: Medium> Filesystem<'_, M> {
             lookup.entry.and_then(|entry| entry.metadata).map_or(0, |item| item.tag.data_len() as usize);
         let metadata = &filler[..(old + metadata::MAX_SIZE - metadata::MAX_APP).min(filler.len())];
         let tags = [(tag::FILE, path.name()), (tag::LIST_STRUCT, &filler[..8]), (metadata::KIND, metadata)];
+        // Reserving all blocks leaves the plan none for a split.
         match self.plan(&lookup.pair, &lookup.store(&tags), self.disk.blocks).await {
             Err(Failure::Full) => Ok(false),
             plan => plan.map(|_| true),
@@ -104,7 +105,8 @@ impl<M: Medium> Filesystem<'_, M> {
         let name = |level: usize| path.names().nth(depth - missing + level).unwrap_or_default();
 
         // The new pairs join the list after the last pair of their parent folder. If the new entry belongs in
-        // another pair of that folder, it needs a second commit. The new pairs are orphans until then.
+        // another pair of that folder, it needs a second commit. Until then the new pairs are *orphans*: they
+        // are on the list, but no folder points to them.
         let last = self.folder_end(lookup.pair.blocks).await?.last.ok_or(Failure::Damaged)?;
         let takes_two_commits = !is_same(last.blocks, lookup.pair.blocks);
         let changes = |tags, first| {
@@ -154,7 +156,7 @@ impl<M: Medium> Filesystem<'_, M> {
         let lookup = &mut { Lookup::EMPTY };
         self.find_to_change(path, lookup).await?;
         if lookup.entry.is_some() {
-            self.state.pins.note_change(PathHash::new(lookup.folder, path.name()), pins::CALL);
+            self.state.pins.note_change(PathHash::new(lookup.folder, path.name()), pins::CALL_PIN);
         }
         self.remove_entry(lookup).await
     }
@@ -248,7 +250,7 @@ impl<M: Medium> Filesystem<'_, M> {
         }
         let plan = self.plan(&target.pair, &change, 0).await?;
         for &(lookup, path) in &[(&*source, from), (&*target, to)] {
-            self.state.pins.note_change(PathHash::new(lookup.folder, path.name()), pins::CALL);
+            self.state.pins.note_change(PathHash::new(lookup.folder, path.name()), pins::CALL_PIN);
         }
         self.apply(&target.pair, &change, plan).await?;
         self.finish_change(source.folder, orphan).await

@@ -9,7 +9,8 @@ use super::{Filesystem, Medium, bisync};
 use crate::files::failure::{Failure, Outcome, unless_damaged};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Structure, Tail, is_same};
 
-/// The largest number of nested runs in a walk. An unlisted folder can contain another unlisted folder.
+/// The largest number of nested runs, which [`Walk`] explains. Runs nest because an unlisted folder can
+/// contain another unlisted folder.
 const MAX_DEPTH: usize = 9;
 
 /// A position in the list of pairs.
@@ -35,7 +36,9 @@ pub struct Walk {
     next: Option<Blocks>,
     /// A stack of runs, from the list to the run of the present pair.
     runs: heapless::Vec<Run, MAX_DEPTH>,
+    /// A visited pair may have a subfolder. If none has, there is nothing to search for.
     has_folders: bool,
+    /// The walk searches for unlisted pairs after it has followed the list.
     pub finds_unlisted: bool,
     /// All pairs so far were on the list.
     pub is_on_list: bool,

@@ -1,9 +1,9 @@
 //! Deciding whether a rename is really unfinished.
 //!
-//! The global state notes an unfinished rename, but the note can be false. The two commits of a finished
-//! rename change two shares so that the changes cancel. If damage later hides one of those commits, the old
-//! note appears again. It then names whichever entry has that id now, and deleting that entry would lose a
-//! file.
+//! The global state notes an unfinished rename, but the note can be false. The first commit of a rename puts
+//! the note in one pair's share. The second commit puts the same note in another pair's share, so the two
+//! notes cancel in the XOR. If damage later hides one of those commits, the old note appears again. It then
+//! names whichever entry has that id now, and deleting that entry would lose a file.
 
 use super::entries::EntryReader;
 use super::{Filesystem, Medium, bisync};
@@ -18,7 +18,8 @@ pub(super) struct MountFindings {
     pub rolled_back: u32,
     /// The number of those pairs for which the cause must be damage. A break in the list counts here too.
     pub damaged: u32,
-    /// The last pair that has rolled back, and the next pair of its folder.
+    /// The last pair that has rolled back, and the next pair of its folder. The commit that deletes a pair's
+    /// only entry can go to the pair before it, so either pair can be the source of a torn rename.
     pub last_rolled_back: [Option<Blocks>; 2],
 }
 
@@ -30,9 +31,9 @@ impl<M: Medium> Filesystem<'_, M> {
     /// the copy of the entry. But two inline files can be equal by chance, so an inline file needs two more
     /// conditions:
     ///
-    /// - Some pair's last change to the global state notes exactly this rename.
+    /// - In some other pair, the last change to the share added the note of exactly this rename.
     /// - No pair has rolled back, except where the rename's second commit was torn.
-    pub(super) async fn is_move_proven(&mut self, findings: &MountFindings) -> Outcome<bool> {
+    pub(super) async fn is_rename_proven(&mut self, findings: &MountFindings) -> Outcome<bool> {
         let Some((blocks, id)) = findings.global.moved_entry() else { return Ok(false) };
         let source = unless_damaged(self.disk.fetch(blocks, &[]).await)?;
         let Some(source) = source.as_ref().filter(|source| id < source.log.entries) else { return Ok(false) };
@@ -40,7 +41,8 @@ impl<M: Medium> Filesystem<'_, M> {
             return Ok(false);
         };
 
-        let (mut has_source, mut has_receipt, mut has_copy, mut was_begun) = (false, false, false, false);
+        let (mut has_source, mut has_receipt, mut has_copy, mut has_matching_note) =
+            (false, false, false, false);
         let mut walk = self.start_walk(true);
         while let Some(pair) = unless_damaged(self.next_pair(&mut walk).await)?.flatten() {
             if is_same(pair.blocks, blocks) {
@@ -49,7 +51,8 @@ impl<M: Medium> Filesystem<'_, M> {
             }
             let previous = self.disk.previous_share(&pair).await?;
             has_receipt |= previous == change::receipt(source);
-            was_begun |= self.disk.share(&pair).await?.xor(previous).moved_entry() == Some((blocks, id));
+            has_matching_note |=
+                self.disk.share(&pair).await?.xor(previous).moved_entry() == Some((blocks, id));
             let (mut entries, mut id) = (EntryReader::all(&pair), 0);
             while !has_receipt && !has_copy && id < pair.log.entries {
                 if let Some(other) = unless_damaged(entries.get(&mut self.disk, id).await)? {
@@ -62,7 +65,8 @@ impl<M: Medium> Filesystem<'_, M> {
         let is_unique = !matches!(moved.structure, Structure::Inline { .. });
         Ok(has_source
             && (has_receipt
-                || has_copy && (is_unique || was_begun && findings.rolled_back == is_source_torn.into())))
+                || has_copy
+                    && (is_unique || has_matching_note && findings.rolled_back == is_source_torn.into())))
     }
 
     async fn is_copy(&mut self, one: Structure, other: Structure) -> Outcome<bool> {

@@ -17,8 +17,9 @@ use crate::littlefs::pair::{Blocks, FIRST_PAIR, GlobalState, Pair, Rollback, Str
 
 #[bisync]
 impl<M: Medium> Filesystem<'_, M> {
-    /// Runs recovery if it is still needed. Call this before each change. If lack of room or damage stops
-    /// recovery, the change goes ahead, and the next change runs recovery again.
+    /// Runs recovery if it is still needed. Call this before each change. If recovery stops because of damage
+    /// or because there is no room, this still returns `Ok`, and the next change runs recovery again.
+    /// `may_change` then refuses the change only if a rename is still unfinished.
     pub async fn prepare_change(&mut self) -> Outcome {
         self.disk.start_writing();
         if self.state.is_recovered {
@@ -51,11 +52,11 @@ impl<M: Medium> Filesystem<'_, M> {
     /// of a rename, and removes an `orphan` from the list. `source_folder` is the first pair of the old
     /// entry's folder.
     ///
-    /// The first commit has already made the change valid. So lack of room or damage is not an error here,
-    /// and the remaining work is left to recovery.
+    /// The first commit has already made the change valid. So `Full` and `Damaged` are not errors here, and
+    /// the remaining work is left to recovery.
     pub(super) async fn finish_change(&mut self, source_folder: Blocks, orphan: Option<Blocks>) -> Outcome {
         let was_recovered = core::mem::replace(&mut self.state.is_recovered, false);
-        let mut outcome = self.finish_move(source_folder).await;
+        let mut outcome = self.finish_rename(source_folder).await;
         if let (Ok(()), Some(first)) = (outcome, orphan) {
             outcome = self.unlink(first).await;
         }
@@ -65,7 +66,7 @@ impl<M: Medium> Filesystem<'_, M> {
 
     /// Deletes the old entry of an unfinished rename. `start` is a pair at or before that entry's pair in the
     /// list.
-    async fn finish_move(&mut self, start: Blocks) -> Outcome {
+    async fn finish_rename(&mut self, start: Blocks) -> Outcome {
         let Some((blocks, id)) = self.state.moved_entry() else { return Ok(()) };
         let source = self.disk.fetch(blocks, &[]).await?;
         self.delete_entry(start, &source, id, Some(self.state.global.without_move())).await
@@ -122,10 +123,10 @@ impl<M: Medium> Filesystem<'_, M> {
 
     #[inline(never)] // Recovery is rare, and its locals would enlarge the stack frame of every change.
     async fn recover(&mut self) -> Outcome {
-        self.finish_move(FIRST_PAIR).await?;
+        self.finish_rename(FIRST_PAIR).await?;
         // If the global state still notes a rename, that rename has no proof, and the note must be cleared.
-        // This must happen before the torn commits are removed, because only they tell the next mount to
-        // doubt the note.
+        // The torn commits are the only sign that the note may be false. So the first round below clears the
+        // note, and only the second round removes the torn commits.
         let wanted = self.state.global.without_move();
         for &clears_rollbacks in &[false, true] {
             let mut cursor = ListCursor::at(FIRST_PAIR);
@@ -220,7 +221,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Marks each pair that a folder's entry or a hard tail points to. The entries in the pair `except` are
-    /// ignored. If another entry points to `except`, this returns the blocks in that entry.
+    /// ignored. Pass `[u32::MAX; 2]` to ignore no pair. If an entry in any other pair points to `except`,
+    /// this returns the two blocks that the entry names. One of them can differ from the blocks of `except`.
     ///
     /// The marks go in the bitmap of used blocks, so the next allocation must scan again.
     async fn mark_referenced_pairs(&mut self, except: Blocks) -> Outcome<Option<Blocks>> {

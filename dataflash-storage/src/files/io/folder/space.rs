@@ -53,7 +53,8 @@ impl<M: Medium> Filesystem<'_, M> {
             let Some(Chain { mut head, mut index }) = ways[way].filter(|chain| chain.index < blocks) else {
                 break;
             };
-            // The block before `head`, according to the second pointer of the block after `head`.
+            // The second pointer of the previous round's block. That pointer skips `head`, so it names the
+            // same block as the first pointer of `head` should.
             let mut skipped_to = None;
             loop {
                 self.used.insert(head);
@@ -115,9 +116,9 @@ impl<M: Medium> Filesystem<'_, M> {
     pub async fn allocate(&mut self, more: u32) -> Outcome<u32> {
         self.has_free(1).await?;
         let block = self.take_block()?;
-        let behind =
+        let free_after =
             (block + 1..self.disk.blocks).take(more as usize).take_while(|&next| !self.used.contains(next));
-        let (address, count) = (self.disk.address(block, 0)?, 1 + behind.count() as u32);
+        let (address, count) = (self.disk.address(block, 0)?, 1 + free_after.count() as u32);
         self.disk.medium.erase(address, count, Upkeep::Now).await.map(|()| block)
     }
 
@@ -144,9 +145,10 @@ impl<M: Medium> Filesystem<'_, M> {
             return self.scan().await.map(|()| true);
         }
         // A reboot forgets which blocks are erased. So erasing the next block in advance is useful only in a
-        // boot that allocates blocks repeatedly.
+        // boot that allocates blocks repeatedly. The first allocation that `maintain` sees is therefore only
+        // noted.
         if !core::mem::take(&mut self.state.has_allocated)
-            || !core::mem::replace(&mut self.state.allocates_often, true)
+            || !core::mem::replace(&mut self.state.has_seen_allocation, true)
         {
             return Ok(false);
         }

@@ -35,7 +35,8 @@ pub struct PairCommit<'a> {
 pub struct Destination {
     pub block: u32,
     pub revision: u32,
-    /// When the driver may do its upkeep after the commit's last page.
+    /// Whether the driver may do its upkeep when it has written the commit's last page, or must leave it for
+    /// later.
     pub upkeep: Upkeep,
 }
 
@@ -122,7 +123,8 @@ impl<M: Medium> Filesystem<'_, M> {
     }
 
     /// Writes the tags that belong to the pair itself: the tail, a rename's receipt, and the share of the
-    /// global state. After a split, only the part that stays in the old pair `keeps_share`.
+    /// global state. `keeps_share` is false for the new pairs of a split, because the share stays in the old
+    /// pair.
     async fn put_pair_tags(
         &mut self,
         out: &mut CommitOutput,
@@ -162,6 +164,7 @@ impl<M: Medium> Filesystem<'_, M> {
     ) -> Outcome {
         let entry = entries.get(&mut self.disk, id).await?;
         let mut first = [Some(entry.name), Some(entry.structure_tag), entry.metadata];
+        // Stale metadata must stay before the struct, or its checksum would count as valid again.
         if entry.has_stale_metadata() {
             first.swap(1, 2);
         }

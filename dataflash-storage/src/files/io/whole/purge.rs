@@ -12,7 +12,7 @@ use crate::files::purge::{Position, PurgeStep};
 use crate::littlefs::pair::{Blocks, FIRST_PAIR, Pair, Rollback, Structure};
 use crate::littlefs::skip_list;
 
-/// Each compaction rewrites one of a pair's two blocks.
+/// Each compaction rewrites one of a pair's two blocks, so two compactions remove all old tags.
 const MAX_COMPACTIONS: u8 = 2;
 /// The length of a revision count, and also of a CRC.
 const WORD: u32 = 4;
@@ -26,7 +26,7 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         if !was_recovered {
             return Ok(true);
         }
-        if core::mem::take(&mut position.may_be_unlisted)
+        if core::mem::take(&mut position.pair_may_be_gone)
             && let Some(blocks) = position.later_pair()
             && self
                 .pair_before(FIRST_PAIR, blocks)
@@ -79,7 +79,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         Ok(true)
     }
 
-    /// Runs recovery, and returns an error if recovery could not finish.
+    /// Runs recovery, and returns an error if recovery could not finish. The error is `Full` if a rename is
+    /// still unfinished, and `Damaged` otherwise.
     pub(super) async fn recover_fully(&mut self) -> Outcome {
         self.prepare_change().await?;
         match self.state.moved_entry() {
@@ -139,7 +140,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
             {
                 let end = skip_list::locate(len.min(i32::MAX as u32) - 1, self.disk.block_size).1 + 1;
                 // A damaged folder can point to a block that now belongs to another file, so nothing is
-                // erased while there is such a folder.
+                // erased once a mount has found such a folder. This lasts even after the folder has been
+                // changed, because `damaged_folders` is not cleared then.
                 let address = self.disk.address(head, end)?;
                 if end < self.disk.block_size
                     && self.state.damaged_folders == 0

@@ -19,7 +19,7 @@ use crate::littlefs::skip_list::{self, Chain, POINTER};
 use crate::littlefs::{live_tags, metadata, tag};
 use crate::volume::Reading;
 
-/// The largest chip has 4096 blocks, so no block of a file has more pointers.
+/// The largest chip has 4096 blocks, so no block of a file has more than this number of pointers.
 const MAX_POINTERS: usize = 13;
 
 #[bisync]
@@ -40,16 +40,16 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         if !self.state.is_list_complete {
             return Err(Failure::Damaged);
         }
-        let (mut cursor, mut needed, mut entries_in_all) = (ListCursor::at(FIRST_PAIR), 0, 0);
+        let (mut cursor, mut needed, mut total_entries) = (ListCursor::at(FIRST_PAIR), 0, 0);
         while let Some(pair) = self.next_listed(&mut cursor).await? {
             needed += pair.blocks.iter().filter(|&&block| block >= limit).count() as u32;
-            entries_in_all += pair.log.entries - u32::from(pair.log.has_superblock).min(pair.log.entries);
+            total_entries += pair.log.entries - u32::from(pair.log.has_superblock).min(pair.log.entries);
             if pair.log.has_superblock {
-                // The root's attributes are data too.
+                // The root's attributes count as an entry, because removing the whole region would lose them.
                 let attribute = EntryReader::one(&pair)
                     .tag(&mut self.disk, 0, live_tags::METADATA..live_tags::RANKS)
                     .await?;
-                entries_in_all += u32::from(attribute.is_some());
+                total_entries += u32::from(attribute.is_some());
             }
             let mut entries = EntryReader::all(&pair);
             for id in 0..pair.log.entries {
@@ -61,16 +61,16 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         }
         self.scan().await?;
         let free = (0..limit).filter(|&block| !self.used.contains(block)).count() as u32;
-        if needed <= free || limit == 0 && entries_in_all == 0 { Ok(()) } else { Err(Failure::Full) }
+        if needed <= free || limit == 0 && total_entries == 0 { Ok(()) } else { Err(Failure::Full) }
     }
 
     /// Counts the blocks of a file that must move, and checks the file's pointers. A damaged pointer could
     /// lead into another file, and the move would then change that file.
     async fn count_blocks_to_move(&mut self, chain: Chain, limit: u32) -> Outcome<u32> {
-        let (lost, mut block) = (limit..self.disk.blocks, chain.head);
+        let (beyond_limit, mut block) = (limit..self.disk.blocks, chain.head);
         let (mut count, mut is_affected, mut is_sound) = (0, false, true);
         for index in (0..=chain.index).rev() {
-            count += u32::from(lost.contains(&block));
+            count += u32::from(beyond_limit.contains(&block));
             if block >= self.disk.blocks {
                 is_sound = false;
                 break;
@@ -78,10 +78,12 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
             let (mut next, mut nearer) = (block, block);
             for level in 0..skip_list::pointers(index) {
                 let target = self.disk.word(block, POINTER * level).await?;
-                // A pointer must lead to the same block as two steps along the next shorter pointers.
+                // Each pointer reaches twice as far back as the pointer before it. So it must lead to the
+                // same block as two steps with the shorter pointer.
                 is_sound &= level == 0
-                    || nearer < lost.end && self.disk.word(nearer, POINTER * (level - 1)).await? == target;
-                is_affected |= lost.contains(&target);
+                    || nearer < beyond_limit.end
+                        && self.disk.word(nearer, POINTER * (level - 1)).await? == target;
+                is_affected |= beyond_limit.contains(&target);
                 (next, nearer) = (if level == 0 { target } else { next }, target);
             }
             block = next;
@@ -93,7 +95,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
     pub async fn move_folders_below(&mut self, limit: u32) -> Outcome {
         self.disk.start_writing();
         let mut before = FIRST_PAIR;
-        // A pair has two blocks and takes up to three rounds, so this limit ends only a list with a loop.
+        // A pair has two blocks and takes up to three rounds. The rounds therefore run out only if the list
+        // has a loop.
         for _ in 0..2 * self.disk.blocks {
             let tail = self.fetch(before, &[]).await?.log.tail;
             let Some(mut blocks) = tail.blocks() else {
@@ -193,7 +196,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
         Ok(())
     }
 
-    /// Makes the pointers that skip blocks agree with the first pointers again.
+    /// Rewrites the *far pointers*, which skip blocks, so that they lead to the moved blocks. The first
+    /// pointer of each block leads to the block before it, and `move_chain` has already corrected those.
     async fn renew_far_pointers(&mut self, chain: Chain, limit: u32) -> Outcome {
         let mut block = chain.head;
         for index in (1..=chain.index).rev() {
@@ -202,8 +206,8 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
             }
             let pointers = &mut [[0; POINTER as usize]; MAX_POINTERS][..skip_list::pointers(index) as usize];
             self.disk.read(block, 0, pointers.as_flattened_mut(), Reading::Confirmed).await?;
-            let lost = limit..self.disk.blocks;
-            if pointers.iter().any(|&pointer| lost.contains(&u32::from_le_bytes(pointer))) {
+            let beyond_limit = limit..self.disk.blocks;
+            if pointers.iter().any(|&pointer| beyond_limit.contains(&u32::from_le_bytes(pointer))) {
                 let mut target = block;
                 for distance in 1..=1u32 << (pointers.len() - 1) {
                     target = self.disk.word(target, 0).await?;
