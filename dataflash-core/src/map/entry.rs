@@ -155,7 +155,7 @@ impl MapEntry {
         let counts = match self.state() {
             BlockState::Unknown | BlockState::Erased { .. } => true,
             BlockState::Sampled { page } => page == index,
-            BlockState::Retired => false,
+            BlockState::Retired => return false,
         };
         if counts || random < u32::MAX / RESAMPLING_ODDS {
             self.set_state(BlockState::Sampled { page: index });

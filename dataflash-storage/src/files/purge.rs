@@ -29,10 +29,13 @@ pub struct Position {
     pub pairs: u32,
     /// The filesystem has changed since the last step, so the pair in `step` may no longer be on the list.
     pub pair_may_be_gone: bool,
+    /// Damage has kept this pass from erasing some old bytes. The last step reports that.
+    pub has_left_bytes: bool,
 }
 
 impl Position {
-    pub const START: Self = Self { step: PurgeStep::Relink, pairs: 0, pair_may_be_gone: false };
+    pub const START: Self =
+        Self { step: PurgeStep::Relink, pairs: 0, pair_may_be_gone: false, has_left_bytes: false };
 
     /// The pair that the next step needs. This is `None` for the first pair, because that pair is always on
     /// the list.

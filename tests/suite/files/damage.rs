@@ -74,6 +74,22 @@ fn a_folder_that_rolls_back_is_reported_and_costs_no_other_its_file() {
 }
 
 #[test]
+fn a_purge_says_so_if_a_damaged_folder_makes_it_leave_the_end_of_a_file() {
+    let sim = after_a_rename();
+    let mut storage = boot(&sim);
+    storage.files().replace("cut", ("x".repeat(1_000) + "SECRET").as_bytes()).unwrap();
+    storage.files().edit("cut", dataflash_storage::Attributes::new(), |file| file.set_size(900)).unwrap();
+    sim.poke(find(&sim, b"MOVED"), b"wreck");
+    // The first purge rewrites the damaged folder, so the next boot finds no damage.
+    for expected in [&[Error::Damaged][..], &[]] {
+        let mut storage = boot(&sim);
+        let results = std::iter::repeat_with(|| storage.purge()).take_while(|&result| result != Ok(false));
+        assert_eq!(results.filter_map(Result::err).collect::<Vec<_>>(), expected);
+        assert_eq!(sim.image().windows(6).any(|bytes| bytes == b"SECRET"), !expected.is_empty());
+    }
+}
+
+#[test]
 fn a_folder_that_damage_has_cut_off_from_the_list_keeps_its_blocks() {
     let sim = chip(Model::At45db041d);
     let mut storage = boot(&sim);

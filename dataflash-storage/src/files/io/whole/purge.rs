@@ -69,9 +69,10 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
             }
             PurgeStep::FileEnd(blocks, id) => {
                 let pair = self.fetch(blocks, &[]).await?;
-                match (self.purge_file_end(&pair, id).await?, pair.log.tail.blocks()) {
+                match (self.purge_file_end(&pair, id, position).await?, pair.log.tail.blocks()) {
                     (Some(id), _) => PurgeStep::FileEnd(blocks, id + 1),
                     (None, Some(next)) => self.step_to_next_pair(next, position)?,
+                    (None, None) if position.has_left_bytes => return Err(Failure::Damaged),
                     (None, None) => return Ok(false),
                 }
             }
@@ -129,7 +130,12 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
 
     /// Finds the first large file from the id `start` on, and erases the bytes after its end. Returns the
     /// file's id. A file that was cut short keeps its block, so old content can follow the new end.
-    async fn purge_file_end(&mut self, pair: &Pair, start: u32) -> Outcome<Option<u32>> {
+    async fn purge_file_end(
+        &mut self,
+        pair: &Pair,
+        start: u32,
+        position: &mut Position,
+    ) -> Outcome<Option<u32>> {
         // A handle may still be reading the longer content. Closing that handle makes the purge run again.
         if !pair.log.has_lists || self.state.pins.holds_old_content() {
             return Ok(None);
@@ -139,15 +145,15 @@ impl<B: Bus, G: Geometry> Filesystem<'_, FlashMedium<'_, B, G>> {
             if let Structure::List { head, len: len @ 1.. } = entries.get(&mut self.disk, id).await?.structure
             {
                 let end = skip_list::locate(len.min(i32::MAX as u32) - 1, self.disk.block_size).1 + 1;
-                // A damaged folder can point to a block that now belongs to another file, so nothing is
-                // erased once a mount has found such a folder. This lasts even after the folder has been
-                // changed, because `damaged_folders` is not cleared then.
                 let address = self.disk.address(head, end)?;
-                if end < self.disk.block_size
-                    && self.state.damaged_folders == 0
-                    && !self.disk.medium.is_blank_from(address).await?
-                {
-                    self.disk.medium.truncate_block(address).await?;
+                if end < self.disk.block_size && !self.disk.medium.is_blank_from(address).await? {
+                    // A damaged folder can point to a block that now belongs to another file. So nothing is erased
+                    // in a boot that has found such a folder.
+                    if self.state.damaged_folders > 0 {
+                        position.has_left_bytes = true;
+                    } else {
+                        self.disk.medium.truncate_block(address).await?;
+                    }
                 }
                 return Ok(Some(id));
             }
