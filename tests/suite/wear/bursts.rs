@@ -100,3 +100,27 @@ fn a_lost_reading_of_the_protection_register_does_not_turn_protection_on() {
         assert_eq!(flash.write(0, &noise(2, 528)), Ok(()), "frame {frame}");
     }
 }
+
+/// Firmware may format the chip after `JournalDamaged`, so a poor contact must not cause that error.
+#[test]
+fn a_bouncing_contact_does_not_make_a_good_journal_look_damaged() {
+    let base = chip(Model::At45db161e);
+    // The journal has 32 pages. Its newest records lie early in the second lap, after a page that has failed.
+    let (first_page, mut label) = (511 * 528, [0; 8]);
+    // Byte 4 of a record is the low byte of its sequence number.
+    while !(32..0xFF).contains(&label[4]) {
+        quick_flash(&base, CONFIG).write(0, &[1; 528]).unwrap();
+        base.peek(first_page - 5 * 528, &mut label);
+    }
+    base.poke(first_page, b"noise");
+    for (level, frame) in [0, 0xFF].into_iter().flat_map(|level| (0..40).map(move |frame| (level, frame))) {
+        let sim = base.fork();
+        sim.float_line(level);
+        sim.drop_frames(frame, 0x5555_5555_5555_5555);
+        assert_ne!(
+            quick_flash(&sim, CONFIG).mount(),
+            Err(dataflash_core::Error::JournalDamaged),
+            "frame {frame}"
+        );
+    }
+}

@@ -34,9 +34,17 @@ impl<B: Bus, G: Geometry> DataFlash<B, G> {
                 layout_of::<&mut Self, _>(|flash| flash.write_record(None, Slot(0))),
                 layout_of::<&mut Self, _>(|flash| flash.refresh_slot(Slot(0))),
             );
-            self.configure().await?;
+            // A poor contact can hide the labels of the newest records, and the journal then looks damaged. Firmware
+            // may format the chip after that error, so the journal is read a second time first.
+            let mut may_retry = true;
+            loop {
+                self.configure().await?;
+                match self.journal().load().await {
+                    Err(Error::JournalDamaged) if may_retry => may_retry = false,
+                    result => break result?,
+                }
+            }
             let _held_across_the_await = layouts;
-            self.journal().load().await?;
             self.boot.boot_random = plan::next_random(plan::next_random(self.journal.head.sequence));
             self.boot.rng_state = self.boot.boot_random;
             self.validity.end(change);
