@@ -124,3 +124,28 @@ fn a_bouncing_contact_does_not_make_a_good_journal_look_damaged() {
         );
     }
 }
+
+/// Noise in a page makes the journal give up that block, so the failed tries go on after a gap.
+#[test]
+fn failed_records_after_an_abandoned_block_still_age_the_journals_sector() {
+    let (sim, config) = (chip(Model::At45db161d), Config::new());
+    (0..130).for_each(|_| quick_flash(&sim, config).write(0, &[1; 528]).unwrap());
+    let mut noisy_page = None;
+    let bus = dataflash_tests::TamperedBus::new(&sim, |header, _| {
+        let [0x83, high, middle, _] = *header else { return true };
+        let page = usize::from(u16::from_be_bytes([high, middle]) >> 2);
+        // The journal runs backwards, so this is the second page that it tries in a block.
+        let is_hit = page % 8 == 6 && page == *noisy_page.get_or_insert(page);
+        if is_hit {
+            sim.poke(page * 528, b"noise");
+        }
+        !is_hit
+    });
+    sim.weaken_programs(0, u64::MAX);
+    sim.cut_power(dataflash_sim::Cut::InOperation(100), Tear::Partial);
+    DataFlash::with_config(bus, Any, config).write(0, &[2; 528]).unwrap_err();
+    sim.cancel_faults();
+    sim.power_on();
+    let block = quick_flash(&sim, config).blocks().unwrap().find(|it| it.block.0 == 486).unwrap();
+    assert!(block.age + 16 >= sim.age(486 * 8), "{block:?}, {}", sim.age(486 * 8));
+}

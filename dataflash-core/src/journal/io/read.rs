@@ -214,14 +214,6 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
         let near = self
             .scan_after_head(self.state.head.after(self.state.head.index, &self.table.extent), page)
             .await?;
-        self.state.pages_after_head = near.pages;
-        // When tries have failed in this many pages, further tries leave no new sign. Only the boot that made
-        // them knows their number, so any other boot must treat the ages as unknown.
-        if self.state.unrecorded_ops == 0
-            && near.attempts >= self.state.head.free_pages(&self.table.extent) / 2
-        {
-            self.state.unrecorded_ops = MAX_AGE;
-        }
         // The writer may have marked the block of those pages as dead, and gone on in the next block.
         let far = match near.pages {
             0 => PagesAfterHead::default(),
@@ -229,6 +221,14 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
                 self.scan_after_head(self.state.head.after_block(near.last, &self.table.extent), page).await?
             }
         };
+        self.state.pages_after_head = near.pages + far.attempts;
+        // When tries have failed in this many pages, further tries leave no new sign. Only the boot that made
+        // them knows their number, so any other boot must treat the ages as unknown.
+        if self.state.unrecorded_ops == 0
+            && near.attempts + far.attempts >= self.state.head.free_pages(&self.table.extent) / 2
+        {
+            self.state.unrecorded_ops = MAX_AGE;
+        }
         Ok(near.records.max(far.records) < COPIES)
     }
 
