@@ -130,7 +130,9 @@ fn a_bouncing_contact_does_not_make_a_good_journal_look_damaged() {
 fn failed_records_after_an_abandoned_block_still_age_the_journals_sector() {
     let (sim, config) = (chip(Model::At45db161d), Config::new());
     (0..130).for_each(|_| quick_flash(&sim, config).write(0, &[1; 528]).unwrap());
-    let mut noisy_page = None;
+    // The age of a block beside the journal, as the driver and as the simulator count it.
+    let ages = || [quick_flash(&sim, config).blocks().unwrap().nth(486).unwrap().age, sim.age(486 * 8)];
+    let (before, mut noisy_page) = (ages(), None);
     let bus = dataflash_tests::TamperedBus::new(&sim, |header, _| {
         let [0x83, high, middle, _] = *header else { return true };
         let page = usize::from(u16::from_be_bytes([high, middle]) >> 2);
@@ -146,6 +148,6 @@ fn failed_records_after_an_abandoned_block_still_age_the_journals_sector() {
     DataFlash::with_config(bus, Any, config).write(0, &[2; 528]).unwrap_err();
     sim.cancel_faults();
     sim.power_on();
-    let block = quick_flash(&sim, config).blocks().unwrap().find(|it| it.block.0 == 486).unwrap();
-    assert!(block.age + 16 >= sim.age(486 * 8), "{block:?}, {}", sim.age(486 * 8));
+    let after = ages();
+    assert!(after[0] - before[0] + 16 >= after[1] - before[1], "from {before:?} to {after:?}");
 }

@@ -30,6 +30,19 @@ fn history(mut visit: impl FnMut(&Sim<'_>, &FlashModel)) {
     assert_eq!(flash.health().unwrap().journal_wear, 2, "the journal has wrapped");
 }
 
+/// A label holds the sequence number and its complement, so the same bit in both keeps the label valid.
+#[test]
+fn a_bad_page_whose_label_is_far_ahead_loses_no_data() {
+    history(|sim, model| {
+        let image = sim.image();
+        for index in (0..RING).filter(|&index| image[ring_page(index)..].starts_with(b"DFJ")) {
+            let (sim, mut model) = (sim.fork(), model.clone());
+            [6, 10].into_iter().for_each(|byte| flip(&sim, ring_page(index) + byte, 0x40));
+            model.check_cold(&sim, CONFIG);
+        }
+    });
+}
+
 #[test]
 fn the_loss_of_any_one_journal_page_loses_no_data() {
     history(|sim, model| {

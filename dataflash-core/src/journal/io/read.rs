@@ -15,6 +15,8 @@ use crate::map::table::MAX_AGE;
 struct LabelScan {
     /// The highest sequence number, and the last journal page that has it.
     highest: Option<(u32, u16)>,
+    /// The same for the highest label of all other pages.
+    second_highest: Option<(u32, u16)>,
     /// A record with at least this sequence number was written.
     floor: u32,
     /// The journal holds more than a first record that was torn or failed.
@@ -56,10 +58,17 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             scan = self.scan_labels(IfBlank::Prove).await?;
         }
         // The highest label may belong to a bad page, so the head can have a lower sequence number.
-        if let Some((highest, place)) = scan.highest
-            && let Some(index) = self.find(highest, None, place, &mut page).await?
-        {
-            self.replay_from(index, &mut page).await?;
+        while let Some((highest, place)) = scan.highest {
+            if let Some(index) = self.find(highest, None, place, &mut page).await? {
+                self.replay_from(index, &mut page).await?;
+                break;
+            }
+            // Two wrong bits can give a bad page a valid label with any number. No true label is more than a lap
+            // ahead of all others, so such a label is ignored.
+            match scan.second_highest.take() {
+                Some(second) if highest - second.0 > self.pages().into() => scan.highest = Some(second),
+                _ => break,
+            }
         }
         let is_valid = if self.state.head.exists() {
             self.state.head.sequence >= scan.lowest_head().max(scan.floor)
@@ -118,8 +127,10 @@ impl<B: Bus, G: Geometry> Journal<'_, B, G> {
             blank = if label.is_record() { IfBlank::Prove } else { IfBlank::Trust };
             scan.may_have_missed_the_start |= index == 0 && !label.is_record();
             match (label, scan.highest) {
-                (Label::Record(sequence), Some((most, _))) if sequence < most => {}
-                (Label::Record(sequence), _) => scan.highest = Some((sequence, index)),
+                (Label::Record(sequence), Some((most, _))) if sequence < most => {
+                    scan.second_highest = scan.second_highest.max(Some((sequence, index)));
+                }
+                (Label::Record(sequence), _) => scan.second_highest = scan.highest.replace((sequence, index)),
                 (Label::Floor(sequence), _) => scan.floor = scan.floor.max(sequence),
                 _ => {}
             }
