@@ -36,7 +36,7 @@ fn a_bad_page_whose_label_is_far_ahead_loses_no_data() {
     history(|sim, model| {
         let image = sim.image();
         for index in (0..RING).filter(|&index| image[ring_page(index)..].starts_with(b"DFJ")) {
-            let (sim, mut model) = (sim.fork(), model.clone());
+            let sim = sim.fork();
             [6, 10].into_iter().for_each(|byte| flip(&sim, ring_page(index) + byte, 0x40));
             model.check_cold(&sim, CONFIG);
         }
