@@ -95,8 +95,8 @@ pub enum Error<E> {
         /// One past its last sector.
         end: u8,
     },
-    /// The journal has lost too many records to be read safely, or other data lies in its place. Nothing was
-    /// written.
+    /// The journal has lost too many records to be read safely, or other data lies in its place. The chip's
+    /// content has not changed.
     #[error("the block journal is damaged, or other data lies in its place")]
     JournalDamaged,
     /// A later release wrote the journal. Nothing was written.

@@ -66,15 +66,21 @@ fn a_torn_page_that_looks_blank_is_never_programmed_without_an_erase() {
     }
 }
 
-#[test]
-fn settling_freezes_a_page_that_reads_differently_each_time() {
-    let sim = chip(Model::At45db161d);
-    let mut flash = mounted(&sim, Config::new());
+/// Writes page 0, and cuts the power while page 1 gets `data`, so that page 1 reads differently each time.
+fn tear_second_page<'a>(sim: &'a Sim<'_>, data: &[u8]) -> dataflash_tests::Flash<'a> {
+    let mut flash = mounted(sim, Config::new());
     flash.erase(0, 4 * 4224).unwrap();
     flash.write(0, &noise(1, 528)).unwrap();
     sim.cut_power(Cut::InOperation(0), Tear::Unstable);
-    flash.write(528, &noise(2, 528)).unwrap_err();
+    flash.write(528, data).unwrap_err();
     sim.power_on();
+    flash
+}
+
+#[test]
+fn settling_freezes_a_page_that_reads_differently_each_time() {
+    let sim = chip(Model::At45db161d);
+    let mut flash = tear_second_page(&sim, &noise(2, 528));
     let distinct_readings = |flash: &mut dataflash_tests::Flash<'_>| {
         let read = |_| {
             let mut bytes = vec![0; 2 * 528];
@@ -92,12 +98,7 @@ fn settling_freezes_a_page_that_reads_differently_each_time() {
 #[test]
 fn a_bit_that_flips_on_the_bus_does_not_get_into_the_copy_of_a_torn_page() {
     let torn = chip(Model::At45db161e);
-    let mut flash = mounted(&torn, Config::new());
-    flash.erase(0, 4 * 4224).unwrap();
-    flash.write(0, &noise(1, 528)).unwrap();
-    torn.cut_power(Cut::InOperation(0), Tear::Unstable);
-    flash.write(528, &[0; 528]).unwrap_err();
-    torn.power_on();
+    tear_second_page(&torn, &[0; 528]);
     let settle = |flip_after: Option<u64>| {
         let sim = torn.fork();
         let (mut flash, mut page) = (mounted(&sim, Config::new()), [0; 528]);

@@ -14,10 +14,11 @@ impl<B: Bus, G: Geometry, const KEYS: usize, const CACHE: usize> Storage<B, G, K
     /// nothing was left to do. Removing data does not erase its bytes, so to destroy a secret, call `purge` until
     /// it returns `false`.
     ///
-    /// It covers all regions, the spares and the journal, and a power cut loses no live data. Other calls may come between two
-    /// steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
+    /// It covers all regions, the spares and the journal, and a power cut loses no live data. Other calls may come
+    /// between two steps. A step takes at most 250 ms, unless it has to open or scan a large region, as a mount does.
     ///
-    /// - After a boot, it has to search the whole chip again. If it finds nothing, it writes nothing.
+    /// - After a boot, it has to search the whole chip again. If it finds nothing, it writes nothing. But while
+    ///   a page of the journal keeps failing, each purge rewrites the whole journal once.
     /// - What an open `Handle` reads is kept until that handle has been dropped.
     /// - A block that has failed may keep its bytes. `flash().unerased_blocks()` counts those.
     /// - A region that cannot be purged whole gives its error once, and the next call goes on with the others. That is
